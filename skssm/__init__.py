@@ -1,0 +1,10 @@
+"""scikit-learn estimators that separate signals in time series with state-space models."""
+
+from . import _kernels  # noqa: F401  (first, so that an unbuilt checkout says how to build)
+from ._stream import Stream
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Stream",
+]

@@ -1,0 +1,81 @@
+"""Read a user's `X` into a `Record`, for one estimator."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from .._memory import check_memory
+from .._typing import Floats, Integers
+from .clock import infer_step, place_rows, time_index
+from .phase import check_phase_unit, to_radians
+from .record import Record
+from .values import read_values
+
+
+def read_record(estimator: Any, X: Any, *, reset: bool, previous_time: Any = None) -> Record:
+    """Validate `X`. With `reset`, remember its columns and step; otherwise compare with them.
+
+    `previous_time` is the last time of the chunk before this one, in a stream.
+    """
+    values = read_values(X)
+    columns = X if hasattr(X, "columns") else values
+    validate_data(estimator, columns, reset=reset, skip_check_array=True)
+
+    times, rows = time_index(X), None
+    if reset:
+        estimator._step = None if times is None else infer_step(times)
+    if times is not None and (step := estimator._step or infer_step(times)):
+        rows = place_rows(times, step, previous_time)
+    if rows is not None:
+        values = _with_gaps(values, rows)
+
+    phase = None
+    if (position := phase_position(estimator)) is not None:
+        if reset:
+            check_phase_unit(values[:, position], estimator.phase_unit)
+        phase = to_radians(values[:, position].copy(), estimator.phase_unit)
+        values = np.ascontiguousarray(np.delete(values, position, axis=1))
+
+    values = values.view()
+    values.flags.writeable = False
+    return Record(values, np.arange(values.shape[1]), phase, rows, times)
+
+
+def phase_position(estimator: Any) -> int | None:
+    """Return the position of the estimator's phase column in its input, if it has one."""
+    column = getattr(estimator, "phase_column", None)
+    if column is None:
+        return None
+    names, n_columns = list(getattr(estimator, "feature_names_in_", [])), estimator.n_features_in_
+    if isinstance(column, str):
+        if column not in names:
+            found = f"its columns are {names[:20]}" if names else "it has no column names"
+            raise ValueError(
+                f"phase_column={column!r} is not a column of X: {found}. Pass a DataFrame that "
+                "has this column, or give the column's position."
+            )
+        position = names.index(column)
+    elif isinstance(column, Integral) and -n_columns <= int(column) < n_columns:
+        position = int(column) % n_columns
+    else:
+        raise ValueError(
+            f"phase_column must be the name or position of one of the {n_columns} columns of X; "
+            f"got {column!r}."
+        )
+    if n_columns == 1:
+        raise ValueError("X has only its phase column. Pass the data and the phase side by side.")
+    return position
+
+
+def _with_gaps(values: Floats, rows: Integers) -> Floats:
+    shape = (int(rows[-1]) + 1, values.shape[1])
+    check_memory(
+        80.0 * shape[0] * shape[1],  # the grid and a few components of its size
+        f"Filling the gaps in the time index, to {shape[0]:,} rows,",
+        "Split X at its longest gaps, or correct its times.",
+    )
+    grid = np.full(shape, np.nan)
+    grid[rows] = values
+    return grid

@@ -1,0 +1,49 @@
+"""A validated record, as the estimators' numerical code sees it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .._typing import Floats, Integers, Mask
+
+
+@dataclass(frozen=True)
+class Record:
+    """Equally spaced rows of float64, NaN where missing.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_steps, n_channels)
+        C-contiguous and read-only: it may be the caller's own memory. Steps that a time index
+        skips are rows of NaN.
+    channels : ndarray of shape (n_channels,)
+        Position of each column among the input's data channels.
+    phase : ndarray of shape (n_steps,) or None
+        The phase column in radians, NaN where unknown.
+    rows : ndarray of shape (n_samples,) or None
+        The step of each input row; None if no step was skipped.
+    times : pandas.Index or None
+        The input's time index.
+    """
+
+    values: Floats
+    channels: Integers
+    phase: Floats | None = None
+    rows: Integers | None = None
+    times: Any = None
+
+    @property
+    def n_samples(self) -> int:
+        """Number of rows in the input."""
+        return len(self.values if self.rows is None else self.rows)
+
+    def at_input_rows(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Drop the steps that were inserted for skipped times."""
+        return array if self.rows is None else array[self.rows]
+
+    def select(self, keep: Mask) -> "Record":
+        """Return the record with only some of its channels."""
+        if keep.all():
+            return self
+        return replace(self, values=self.values.compress(keep, 1), channels=self.channels[keep])

@@ -1,0 +1,1 @@
+"""Linear Gaussian models, their optimiser and the smoothness-prior smoother."""

@@ -1,0 +1,1 @@
+"""Seeded simulators, one for each method. Each returns the truth beside the data."""
