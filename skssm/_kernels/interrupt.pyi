@@ -1,0 +1,1 @@
+# check_interrupt is for compiled callers only.

@@ -1,0 +1,20 @@
+"""The Kalman filter, smoother and gradient in float64. The recursion is in recursion/."""
+
+cdef extern from *:
+    """
+    typedef const double* __restrict Input;
+    typedef double* __restrict Output;
+    #define SPECIALISE 1
+    """
+    ctypedef const double* Input
+    ctypedef double* Output
+    const bint SPECIALISE
+
+cdef object DTYPE = "float64"
+
+
+cdef inline double value_of(double number) noexcept nogil:
+    return number
+
+
+include "recursion/passes.pxi"

@@ -1,0 +1,3 @@
+ctypedef double complex real
+
+include "recursion/declarations.pxi"

@@ -1,0 +1,125 @@
+# The gradient, as the adjoint of the filter, backwards over one block's history.
+#
+# The smoother's r is the derivative of the log-likelihood with respect to the predicted mean, and
+# N - r r' is -2 times that with respect to the predicted covariance. Rows in the steady state
+# borrow their gain from one earlier row, so they only add to sums that this row then takes
+# through the covariance: a steady row costs O(n_states), as it does going forward.
+
+
+cdef inline void add_transition_outer(
+    shape* size, const System* system, real weight, Input r, Input x, Output gradient
+) noexcept nogil:
+    cdef Py_ssize_t m = dimension(size, system), entry, i, k
+    if shape is Sparse or shape is Single:
+        for entry in range(count_entries(size, system)):
+            i, k = locate_entry(size, system, entry)
+            gradient[i * m + k] += weight * r[i] * x[k]
+    else:
+        for entry in range(m // 2):
+            k = 2 * entry
+            for i in range(k, k + 2):
+                add_scaled(2, weight * r[i], x + k, gradient + i * m + k)
+
+
+cdef inline void retract_transition(
+    shape* size, const System* system, Work* work, const real* P, real* N, real* gradient
+) noexcept nogil:
+    """N = T' N T, and subtract N T P from the transition's gradient, unless P is NULL."""
+    cdef Py_ssize_t m = dimension(size, system), entry, i, k
+    cdef real* half = work.matrices[0]
+    copy(m * m, N, work.matrices[1])
+    move_matrix(size, system, True, work.matrices[1], half, N)
+    if P == NULL:
+        return
+    # (N T P)[i, k] is the sum over j of half[j, i] P[j, k]. Side by side, the sums vectorise.
+    cdef Py_ssize_t j
+    cdef real block[4]
+    if shape is Sparse or shape is Single:
+        for entry in range(count_entries(size, system)):
+            i, k = locate_entry(size, system, entry)
+            block[0] = 0
+            for j in range(m):
+                block[0] += half[j * m + i] * P[j * m + k]
+            gradient[i * m + k] -= block[0]
+    else:
+        for entry in range(m // 2):
+            i = 2 * entry
+            clear(4, block)
+            for j in range(m):
+                add_scaled(2, half[j * m + i], P + j * m + i, block)
+                add_scaled(2, half[j * m + i + 1], P + j * m + i, block + 2)
+            add_scaled(2, -1, block, gradient + i * m + i)
+            add_scaled(2, -1, block + 2, gradient + (i + 1) * m + i)
+
+
+cdef inline void differentiate_covariance(
+    shape* size, const System* system, Work* work, Py_ssize_t t, Py_ssize_t slot,
+    Py_ssize_t n_sharing, const Gradient* gradient,
+) noexcept nogil:
+    """Go back through row t's covariance step, for all the rows that used its gains."""
+    cdef Py_ssize_t m = dimension(size, system), J = system.n_channels, i, j
+    cdef real* N = work.adjoint.information[0]
+    cdef const real* update = update_at(m, system, work.history.updates, slot, J - 1)
+    cdef const real* z
+    cdef real* g
+    cdef real* by_z
+    cdef real D
+    for i in range(m):
+        at_row(gradient.process_variance, t)[i] -= 0.5 * N[i * m + i]
+    retract_transition(size, system, work, update + 1 + m, N, gradient.transition)
+    for j in range(J - 1, -1, -1):
+        update = update_at(m, system, work.history.updates, slot, j)
+        if update[0] == 0:
+            continue
+        z, g = at_row(system.design, t) + j * m, work.adjoint.pending + j * (m + 1)
+        D = retract_information(m, z, update + 1, n_sharing * update[0] - g[m], g, N)
+        at_row(gradient.noise_variance, t)[j] -= 0.5 * D
+        if gradient.design.values != NULL:
+            by_z = at_row(gradient.design, t) + j * m
+            add_scaled(m, 0.5 * D, z, g)
+            add_product(m, update + 1 + m, g, by_z)
+            add_scaled(m, -n_sharing, update + 1, by_z)
+        clear(m + 1, g)
+
+
+cdef void differentiate_rows(
+    shape* size, const System* system, Work* work, Py_ssize_t first, real weight,
+    const Gradient* gradient,
+) noexcept nogil:
+    """Add one block's share of the gradient. `weight` is the inverse of the common scale."""
+    cdef Py_ssize_t m = dimension(size, system), J = system.n_channels, row, t, j, slot
+    cdef Py_ssize_t n_sharing = 0
+    cdef History* history = &work.history
+    cdef const real* update
+    cdef real* pending
+    cdef real v, e, u
+    cdef real on_stack[3][12]
+    cdef real* r = work.vectors[2]
+    cdef real* s = work.vectors[3]
+    cdef real* x = work.vectors[0]
+    if shape is not Sparse and shape is not Pairs:
+        r, s, x = on_stack[0], on_stack[1], on_stack[2]
+    copy(m, work.adjoint.score[0], r)
+    for row in range(history.n_rows - 1, history.n_diffuse_rows - 1, -1):
+        t, slot = first + row, history.slots[row]
+        copy(m, history.means + row * m, x)
+        add_transition_outer(size, system, weight, r, x, gradient.transition)
+        move(size, system, True, r, s)
+        for j in range(J - 1, -1, -1):
+            update = update_at(m, system, history.updates, slot, j)
+            pending = work.adjoint.pending + j * (m + 1)
+            v = history.innovations[row * J + j]
+            e = v * update[0]
+            u = e - dot(m, update + 1, s)
+            add_scaled(m, weight * e, s, pending)
+            pending[m] += weight * e * e
+            add_scaled(m, u, at_row(system.design, t) + j * m, s)
+            if gradient.design.values != NULL:
+                add_scaled(m, weight * u, x, at_row(gradient.design, t) + j * m)
+                add_scaled(m, -v, update + 1, x)
+        copy(m, s, r)
+        n_sharing += 1
+        if row == 0 or history.slots[row - 1] != slot:
+            differentiate_covariance(size, system, work, t, slot, n_sharing, gradient)
+            n_sharing = 0
+    copy(m, r, work.adjoint.score[0])

@@ -1,0 +1,234 @@
+# Small dense algebra. A function with a `shape` is compiled once for each structure below, so
+# that its loops have constant bounds. The argument only selects the copy and is never read.
+
+cdef struct Single:
+    char states[1]
+
+
+cdef struct Pairs2:
+    char states[2]
+
+
+cdef struct Pairs4:
+    char states[4]
+
+
+cdef struct Pairs6:
+    char states[6]
+
+
+cdef struct Pairs8:
+    char states[8]
+
+
+cdef struct Pairs10:
+    char states[10]
+
+
+cdef struct Pairs12:
+    char states[12]
+
+
+cdef struct Pairs:  # any number of 2x2 blocks
+    char unused
+
+
+cdef struct Sparse:  # any transition
+    char unused
+
+
+ctypedef fused shape:
+    Single
+    Pairs2
+    Pairs4
+    Pairs6
+    Pairs8
+    Pairs10
+    Pairs12
+    Pairs
+    Sparse
+
+
+cdef Sparse* ANY = NULL
+
+
+cdef inline Py_ssize_t dimension(shape* size, const System* system) noexcept nogil:
+    if shape is Sparse or shape is Pairs:
+        return system.n_states
+    else:
+        return sizeof(shape)
+
+
+cdef inline real* at_row(Varying array, Py_ssize_t t) noexcept nogil:
+    return array.values + t * array.stride
+
+
+cdef inline real non_negative(real variance) noexcept nogil:
+    return 0 if value_of(variance) < 0 else variance
+
+
+cdef inline void copy(Py_ssize_t n, Input source, Output target) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        target[i] = source[i]
+
+
+cdef inline void clear(Py_ssize_t n, Output target) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        target[i] = 0
+
+
+cdef inline real dot(Py_ssize_t m, Input a, Input b) noexcept nogil:
+    # Two sums, because the compiler may not reorder one into vector lanes.
+    cdef Py_ssize_t i
+    if m == 1:
+        return a[0] * b[0]
+    cdef real even = a[0] * b[0], odd = a[1] * b[1]
+    for i in range(1, m // 2):
+        even += a[2 * i] * b[2 * i]
+        odd += a[2 * i + 1] * b[2 * i + 1]
+    if m % 2:
+        even += a[m - 1] * b[m - 1]
+    return even + odd
+
+
+cdef inline void add_scaled(Py_ssize_t m, real factor, Input a, Output out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(m):
+        out[i] += factor * a[i]
+
+
+cdef inline void add_product(Py_ssize_t m, Input P, Input a, Output out) noexcept nogil:
+    """out += P a, for a symmetric P."""
+    cdef Py_ssize_t i
+    for i in range(m):
+        add_scaled(m, a[i], P + i * m, out)
+
+
+cdef inline void multiply(Py_ssize_t m, Input P, Input a, Output out) noexcept nogil:
+    """out = P a, for a symmetric P. Zeros in `a`, which designs are full of, cost nothing."""
+    cdef Py_ssize_t i
+    for i in range(m):
+        out[i] = P[i] * a[0]
+    for i in range(1, m):
+        if m <= 2 or a[i] != 0:
+            add_scaled(m, a[i], P + i * m, out)
+
+
+cdef inline void subtract_outer(Py_ssize_t m, Input P, Input a, Input b, Output out) noexcept nogil:
+    """out = P - a b'."""
+    cdef Py_ssize_t i, k
+    for i in range(m):
+        for k in range(m):
+            out[i * m + k] = P[i * m + k] - a[i] * b[k]
+
+
+cdef inline void subtract_symmetric(Py_ssize_t m, Input a, Input b, Output N) noexcept nogil:
+    """N -= a b' + b a'."""
+    cdef Py_ssize_t i, k
+    for i in range(m):
+        for k in range(m):
+            N[i * m + k] -= a[i] * b[k] + b[i] * a[k]
+
+
+cdef inline void move(
+    shape* size, const System* system, bint back, Input x, Output out
+) noexcept nogil:
+    """out = T x, or T' x going back."""
+    cdef Py_ssize_t m = dimension(size, system), _pair, i, k, entry
+    cdef Py_ssize_t right = m if back else 1, down = 1 if back else m
+    cdef const real* T = system.transition
+    if shape is Single:
+        out[0] = T[0] * x[0]
+    elif shape is Sparse:
+        clear(m, out)
+        for entry in range(system.n_entries):
+            i, k = system.entries[2 * entry + back], system.entries[2 * entry + 1 - back]
+            out[i] += T[i * down + k * right] * x[k]
+    else:
+        for _pair in range(m // 2):
+            i = 2 * _pair
+            k = i * m + i
+            out[i] = T[k] * x[i] + T[k + right] * x[i + 1]
+            out[i + 1] = T[k + down] * x[i] + T[k + m + 1] * x[i + 1]
+
+
+cdef inline void move_matrix(
+    shape* size, const System* system, bint back, Input P, Output half, Output out
+) noexcept nogil:
+    """out = T P T', exactly symmetric, by way of half = T P. Going back, T' takes T's place."""
+    cdef Py_ssize_t m = dimension(size, system), _pair, i, k, entry
+    cdef Py_ssize_t right = m if back else 1, down = 1 if back else m
+    cdef const real* T = system.transition
+    cdef real a, b, c, d
+    if shape is Single:
+        half[0] = T[0] * P[0]
+        out[0] = half[0] * T[0]
+    elif shape is Sparse:
+        clear(m * m, half)
+        for entry in range(system.n_entries):
+            i, k = system.entries[2 * entry + back], system.entries[2 * entry + 1 - back]
+            add_scaled(m, T[i * down + k * right], P + k * m, half + i * m)
+        for i in range(m):
+            move(size, system, back, half + i * m, out + i * m)
+            for k in range(i):
+                out[k * m + i] = out[i * m + k]
+    else:
+        for _pair in range(m // 2):
+            i = 2 * _pair
+            k = i * m + i
+            a, b, c, d = T[k], T[k + right], T[k + down], T[k + m + 1]
+            for k in range(m):
+                half[i * m + k] = a * P[i * m + k] + b * P[(i + 1) * m + k]
+                half[(i + 1) * m + k] = c * P[i * m + k] + d * P[(i + 1) * m + k]
+            for k in range(i + 2):
+                out[i * m + k] = a * half[k * m + i] + b * half[k * m + i + 1]
+                out[(i + 1) * m + k] = c * half[k * m + i] + d * half[k * m + i + 1]
+            for k in range(i):
+                out[k * m + i] = out[i * m + k]
+                out[k * m + i + 1] = out[(i + 1) * m + k]
+            out[i * m + i + 1] = out[(i + 1) * m + i]
+
+
+cdef inline Py_ssize_t count_entries(shape* size, const System* system) noexcept nogil:
+    if shape is Sparse:
+        return system.n_entries
+    elif shape is Single:
+        return 1
+    else:
+        return 2 * dimension(size, system)
+
+
+cdef inline (Py_ssize_t, Py_ssize_t) locate_entry(
+    shape* size, const System* system, Py_ssize_t entry
+) noexcept nogil:
+    """Return the row and column of one of the transition's entries."""
+    if shape is Sparse:
+        return system.entries[2 * entry], system.entries[2 * entry + 1]
+    else:
+        return entry // 2, entry // 4 * 2 + entry % 2
+
+
+cdef inline bint has_settled(Py_ssize_t m, Input before, Input diagonal_of) noexcept nogil:
+    """Whether a matrix's diagonal is as `before`, by a test that is free of units."""
+    cdef Py_ssize_t i
+    cdef double now
+    for i in range(m):
+        now = value_of(diagonal_of[i * m + i])
+        if not fabs(now - value_of(before[i])) <= 1e-12 * now:
+            return False
+    return True
+
+
+cdef inline void copy_diagonal(Py_ssize_t m, Input P, Output diagonal) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(m):
+        diagonal[i] = P[i * m + i]
+
+
+cdef inline real* update_at(
+    Py_ssize_t m, const System* system, real* updates, Py_ssize_t slot, Py_ssize_t channel
+) noexcept nogil:
+    """Return one channel's update: its precision, then its gain, then the covariance after it."""
+    return updates + (slot * system.n_channels + channel) * (1 + m + m * m)

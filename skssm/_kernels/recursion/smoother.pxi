@@ -1,0 +1,80 @@
+# The fixed-interval smoother, backwards over one block's history, down to its diffuse rows.
+
+
+cdef inline real retract_information(
+    Py_ssize_t m, Input z, Input gain, real added, Output g, Output N
+) noexcept nogil:
+    """N = L' N L + added z z' - z g' - g z', with L = I - gain z'.
+
+    Leaves N gain + g - (D / 2) z in g, and returns D, the whole coefficient of z z'.
+    """
+    cdef real D = added + dot(m, gain, g)
+    add_product(m, N, gain, g)
+    D += dot(m, gain, g)
+    add_scaled(m, -0.5 * D, z, g)
+    subtract_symmetric(m, z, g, N)
+    return D
+
+
+cdef inline bint smooth_variances(
+    shape* size, const System* system, Work* work, Py_ssize_t t, Py_ssize_t slot,
+    const Readout* out,
+) noexcept nogil:
+    """Report row t's variances, take N back through it, and tell whether N has settled."""
+    cdef Py_ssize_t m = dimension(size, system), J = system.n_channels, j, k
+    cdef real* N = work.adjoint.information[0]
+    cdef real* Pc = work.vectors[0]
+    cdef real* NPc = work.vectors[1]
+    cdef const real* update = update_at(m, system, work.history.updates, slot, J - 1)
+    copy(m * m, N, work.matrices[1])
+    move_matrix(size, system, True, work.matrices[1], work.matrices[0], N)
+    for k in range(out.size):
+        multiply(m, update + 1 + m, out.weights + k * m, Pc)
+        multiply(m, N, Pc, NPc)
+        out.variances[t * out.size + k] = non_negative(
+            dot(m, out.weights + k * m, Pc) - dot(m, Pc, NPc)
+        )
+    for j in range(J - 1, -1, -1):
+        update = update_at(m, system, work.history.updates, slot, j)
+        if update[0] != 0:
+            clear(m, Pc)
+            retract_information(m, at_row(system.design, t) + j * m, update + 1, update[0], Pc, N)
+    copy_diagonal(m, work.matrices[1], Pc)
+    return has_settled(m, Pc, N)
+
+
+cdef void smooth_rows(
+    shape* size, const System* system, Work* work, Py_ssize_t first, const Readout* out
+) noexcept nogil:
+    cdef Py_ssize_t m = dimension(size, system), J = system.n_channels, row, t, j, k, slot
+    cdef History* history = &work.history
+    cdef const real* update
+    cdef bint settled = False
+    cdef real on_stack[3][12]
+    cdef real* r = work.vectors[2]
+    cdef real* s = work.vectors[3]
+    cdef real* x = work.vectors[0]
+    if shape is not Sparse and shape is not Pairs:
+        r, s, x = on_stack[0], on_stack[1], on_stack[2]
+    copy(m, work.adjoint.score[0], r)
+    for row in range(history.n_rows - 1, history.n_diffuse_rows - 1, -1):
+        t, slot = first + row, history.slots[row]
+        move(size, system, True, r, s)
+        copy(m, history.means + row * m, x)
+        add_product(m, update_at(m, system, history.updates, slot, J - 1) + 1 + m, s, x)
+        for k in range(out.size):
+            out.means[t * out.size + k] = dot(m, out.weights + k * m, x)
+        for j in range(J - 1, -1, -1):
+            update = update_at(m, system, history.updates, slot, j)
+            add_scaled(
+                m, history.innovations[row * J + j] * update[0] - dot(m, update + 1, s),
+                at_row(system.design, t) + j * m, s,
+            )
+        copy(m, s, r)
+        if out.variances == NULL:
+            continue
+        if settled and slot == history.slots[row + 1]:
+            copy(out.size, out.variances + (t + 1) * out.size, out.variances + t * out.size)
+        else:
+            settled = smooth_variances(size, system, work, t, slot, out)
+    copy(m, r, work.adjoint.score[0])
