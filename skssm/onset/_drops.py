@@ -1,0 +1,242 @@
+"""Rapid drops and rises of the trend, fitted as smooth steps by generalised least squares."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats
+from ._model import Partition, Settings, fit_background
+from ._screening import Change, bridge_gaps, find_changes, widths
+
+Whitener = Callable[[Floats], Floats]
+
+
+class Shape(NamedTuple):
+    """A step from 0 to 1 over the unit interval, with the mean and spread of its slope."""
+
+    curve: Callable[[Floats], Floats]
+    centre: float
+    spread: float
+
+
+SHAPES = {
+    "quarter_cosine": Shape(lambda u: 1 - np.cos(np.pi / 2 * np.clip(u, 0, 1)), 0.637, 0.240),
+    "half_cosine": Shape(lambda u: (1 - np.cos(np.pi * np.clip(u, 0, 1))) / 2, 0.5, 0.218),
+    "logistic": Shape(lambda u: (1 + np.tanh(6 * (u - 0.5))) / 2, 0.5, 0.151),
+    "line": Shape(lambda u: np.clip(u, 0, 1), 0.5, 0.289),
+}
+_MOST_TERMS = 12
+_MARGIN = 100  # rows on either side of a step that fix the trend around it
+_TERM_COST = 8.0  # the deviance that a parameter must save: BIC's price in an hour at 1 Hz
+
+
+@dataclass(frozen=True)
+class Drop:
+    """A step of some shape. `weights` holds its size, then those of polynomial corrections."""
+
+    shape: str
+    start: float
+    end: float
+    weights: Floats
+
+    @property
+    def n_parameters(self) -> int:
+        """Count the weights, the ends and the shape."""
+        return len(self.weights) + 3
+
+    @property
+    def cost(self) -> float:
+        """The deviance that this drop must save."""
+        return _TERM_COST * self.n_parameters
+
+    def span(self, n_rows: int) -> slice:
+        """Return the rows on which the step is not flat, with a margin."""
+        margin = max((self.end - self.start) * 0.75, _MARGIN)
+        first = min(max(int(self.start - margin), 0), n_rows)
+        return slice(first, max(min(int(self.end + margin), n_rows), first))
+
+    def columns(self, rows: Floats) -> Floats:
+        """Return the terms that `weights` multiply, then the slopes along the start and the end."""
+        duration, nudge = self.end - self.start, 0.05
+        progress = (rows - self.start) / duration
+        terms = self._terms(progress)
+        slope = (self._terms(progress + nudge / duration) - terms) @ self.weights / nudge
+        return np.column_stack([terms, slope * (progress - 1), -slope * progress])
+
+    def values(self, rows: Floats) -> Floats:
+        """Return the step at some rows."""
+        return self._terms((rows - self.start) / (self.end - self.start)) @ self.weights
+
+    def reshaped(self, shape: str) -> "Drop":
+        """Return the plain step of another shape that is most like this one."""
+        old, new, duration = SHAPES[self.shape], SHAPES[shape], self.end - self.start
+        new_duration = duration * old.spread / new.spread
+        start = self.start + old.centre * duration - new.centre * new_duration
+        return Drop(shape, start, start + new_duration, self.weights[:1])
+
+    def with_terms(self, count: int) -> "Drop":
+        """Return this step with `count` weights, the new ones zero."""
+        return replace(self, weights=np.append(self.weights, np.zeros(count))[:count])
+
+    def _terms(self, progress: Floats) -> Floats:
+        terms = np.zeros((len(progress), len(self.weights)))
+        terms[:, 0] = SHAPES[self.shape].curve(progress)
+        if len(self.weights) > 1:
+            inside = slice(*np.searchsorted(progress, [0, 1]))
+            u = progress[inside, None]
+            chebyshev = np.cos(np.arccos(2 * u - 1) * np.arange(len(self.weights) - 1))
+            # No correction bends the start sharply, which is how a wave begins.
+            terms[inside, 1:] = u * u * (1 - u) * chebyshev
+        return terms
+
+
+def total(drops: Iterable[Drop], n_rows: int) -> Floats:
+    """Return the sum of the steps, in time linear in the rows however many they are."""
+    curves, jumps = np.zeros(n_rows), np.zeros(n_rows + 1)
+    for drop in drops:
+        span = drop.span(n_rows)
+        curves[span] += drop.values(np.arange(span.start, span.stop, dtype=float))
+        jumps[span.stop] += drop.weights[0]
+    return curves + np.cumsum(jumps[:-1])
+
+
+def find_drops(y: Floats, settings: Settings) -> list[Drop]:
+    """Find and fit the rapid changes, from the quickest to the slowest."""
+    drops: list[Drop] = []
+    if settings.drop_threshold is None or len(y) < 64:
+        return drops
+    quantum, tried = math.sqrt(12 * settings.noise_floor), np.zeros(len(y), dtype=bool)
+    rest, sums = y, np.cumsum(bridge_gaps(y))
+    for width in widths(min(len(y) / 16, 1024)):
+        changes = find_changes(sums, width, settings.drop_threshold, quantum)
+        changes = [change for change in changes if not tried[_rows_of(change)].any()]
+        if not changes:
+            continue
+        rough = [Drop("half_cosine", c.start, c.end, np.array([c.size])) for c in changes]
+        without_rough = rest - total(rough, len(y))
+        for guess in rough:
+            if drop := _fit_alone(without_rough, guess, settings):
+                drops.append(drop)
+                tried[_rows_of(drop)] = True
+        rest = y - total(drops, len(y))
+        sums = np.cumsum(bridge_gaps(rest))
+    return drops
+
+
+def refit_drops(
+    y: Floats, drops: list[Drop], partition: Partition, reshape: bool = False
+) -> list[Drop]:
+    """Refit each step under a model of the rest, and discard those that no longer pay."""
+    kept: list[Drop] = []
+    for i, drop in enumerate(drops):
+        span = drop.span(len(y))
+        first = span.start
+        if partition.onset < span.stop and first < partition.offset:
+            first = max(min(first, partition.onset - _MARGIN), 0)
+        rest = (y - total(kept + drops[i + 1 :], len(y)))[first : span.stop]
+        fitter = _Fitter(rest, first, _whitener(partition, first))
+        best, price = fitter.choose([drop]) if reshape else fitter.adjust(drop)
+        if price < fitter.price_of_none():
+            kept.append(best)
+    return kept
+
+
+def _rows_of(step: Change | Drop) -> slice:
+    return slice(max(int(step.start), 0), max(int(step.end) + 2, 0))
+
+
+def _whitener(partition: Partition, first_row: int) -> Whitener:
+    return lambda columns: partition.whiten(columns, first_row)[0]
+
+
+def _slopes(columns: Floats) -> Floats:
+    """Whiten as for a random walk with drift, which finds a step's ends from a poor guess."""
+    rows = np.flatnonzero(~np.isnan(columns[:, -1]))
+    steps, lengths = np.diff(columns[rows], axis=0), np.diff(rows)[:, None]
+    return (steps - lengths * steps.sum(axis=0) / lengths.sum()) / np.sqrt(lengths)
+
+
+def _fit_alone(rest: Floats, guess: Drop, settings: Settings) -> Drop | None:
+    """Fit one step over a background of its own. `rest` has `guess` taken out already."""
+    span = guess.span(len(rest))
+    rows = np.arange(span.start, span.stop, dtype=float)
+    y = rest[span] + guess.values(rows)
+    if np.count_nonzero(~np.isnan(y)) < 32:
+        return None
+    y -= np.nanmean(y)
+    rough = _Fitter(y, span.start, _slopes, term_cost=0)
+    fits = [rough.adjust(guess.reshaped(shape)) for shape in SHAPES]
+    starts = [drop for drop, _ in sorted(fits, key=lambda fit: fit[1])]
+    background = fit_background(y - starts[0].values(rows), settings).x
+    fitter = _Fitter(y, span.start, _whitener(Partition.quiet(background), 0))
+    best, _ = fitter.choose(starts)
+    with_step = fit_background(y - best.values(rows), settings, background)
+    fitter = _Fitter(y, span.start, _whitener(Partition.quiet(with_step.x), 0))
+    best, price = fitter.choose([best])
+    return best if price < fitter.price_of_none() else None
+
+
+class _Fitter:
+    """Least squares for one step. A price is the squared residual plus the parameters' cost."""
+
+    def __init__(
+        self, y: Floats, first_row: int, whiten: Whitener, term_cost: float = _TERM_COST
+    ) -> None:
+        self.y, self.whiten, self.term_cost = y, whiten, term_cost
+        self.rows = np.arange(first_row, first_row + len(y), dtype=float)
+
+    def price_of_none(self) -> float:
+        return float(np.sum(self.whiten(self.y[:, None]) ** 2))
+
+    def choose(self, starts: list[Drop]) -> tuple[Drop, float]:
+        """Return the best step of any shape and any number of corrections, and its price."""
+        given = {drop.shape: drop for drop in starts}
+        fits = [self.adjust(given.get(shape) or starts[0].reshaped(shape)) for shape in SHAPES]
+        fits.sort(key=lambda fit: fit[1])
+        fits += [self.correct(*fit) for fit in fits[:3]]
+        return min(fits, key=lambda fit: fit[1])
+
+    def correct(self, drop: Drop, price: float) -> tuple[Drop, float]:
+        """Choose the number of corrections."""
+        most = int(min(_MOST_TERMS, (drop.end - drop.start) / 4))
+        if most < 2:
+            return drop, price
+        columns = drop.with_terms(most).columns(self.rows)
+        factor = self.factor(np.roll(columns, 2, axis=1))  # the ends first, as they always move
+        squares = np.cumsum(factor[::-1, -1] ** 2)[::-1][3:]
+        count = 1 + int(np.argmin(squares + self.term_cost * np.arange(most)))
+        return (drop, price) if count == len(drop.weights) else self.adjust(drop.with_terms(count))
+
+    def adjust(self, drop: Drop) -> tuple[Drop, float]:
+        """Move the ends by Gauss-Newton steps, and return the step with its price."""
+        best, least, count = drop, math.inf, len(drop.weights)
+        move = np.zeros(2)
+        for _ in range(12):
+            factor = self.factor(drop.columns(self.rows))
+            square = float(np.sum(factor[count:, -1] ** 2))
+            if square < least:
+                weights = np.linalg.solve(factor[:count, :count], factor[:count, -1])
+                best, least = replace(drop, weights=weights), square
+                if square - factor[-1, -1] ** 2 < 0.1 * square / len(self.rows):
+                    break
+                move = np.linalg.solve(factor[count:-1, count:-1], factor[count:-1, -1])
+                move /= max(np.abs(move).max() / (0.3 * (drop.end - drop.start) + 0.2), 1)
+            else:
+                move /= 3
+                if np.abs(move).max() < 0.01:
+                    break
+            start = min(max(best.start + move[0], 2 * self.rows[0] - self.rows[-1]), self.rows[-1])
+            end = min(max(best.end + move[1], start + 0.5), 2 * self.rows[-1] - self.rows[0] + 1)
+            drop = replace(best, start=start, end=end)
+        return best, least + self.term_cost * best.n_parameters
+
+    def factor(self, columns: Floats) -> Floats:
+        """Return the triangular factor of the whitened columns and data, never singular."""
+        white = self.whiten(np.column_stack([columns, self.y]))
+        gram = white.T @ white
+        diagonal = np.einsum("ii->i", gram)
+        diagonal += 1e-12 * diagonal + 1e-12
+        return np.linalg.cholesky(gram).T
