@@ -3,10 +3,12 @@
 from . import _kernels  # noqa: F401  (first, so that an unbuilt checkout says how to build)
 from ._stream import Stream
 from .onset import OnsetDetector
+from .spin import SpinNoiseSeparator
 
 __version__ = "0.1.0"
 
 __all__ = [
     "OnsetDetector",
+    "SpinNoiseSeparator",
     "Stream",
 ]

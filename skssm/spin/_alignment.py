@@ -1,0 +1,165 @@
+"""The phase of records that have no phase column. Values are logarithms, one column a channel."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats
+from ._background import fit_channel, follow
+from ._model import ChannelModel, Layout, Settings
+from ._period import N_GUIDES, find_spin
+from ._phase import wrap
+from ._response import default_n_bins, robust_levels
+from ._search import refine_minimum
+from ._trend import trend_of_minima
+
+_SEARCHED_ROWS = 2**17
+_TEMPLATE_ROUNDS = 10
+_MOST_STEPS = 6
+_FINE_ENOUGH = 1e-4  # turns
+_STEP_UNCERTAINTY = 1e-3  # how far a record's period may be from the fitted one, as a share
+
+
+class Rotation(NamedTuple):
+    """A steady spin."""
+
+    start: float  # turns at the first row
+    step: float  # turns per row
+    log_cost: float = 0.0  # the log-likelihood that integrating over the unknowns takes off
+
+    def phases(self, n_rows: int) -> Floats:
+        """Return the phase of each row."""
+        return wrap(self.start + self.step * np.arange(n_rows))
+
+
+def learn_rotations(
+    records: Sequence[Floats], settings: Settings, find_step: bool
+) -> tuple[list[Rotation], float]:
+    """Put records on one phase, which is 0 at the first row of the first.
+
+    Also returns the evidence for the step, if that had to be found.
+    """
+    if len(records) == 1 and not find_step:
+        return [Rotation(0.0, settings.step)], np.inf
+    settings = replace(settings, excluded_ranges=np.zeros((0, 2)))  # phase 0 is not fixed yet
+    ranked = sorted(records, key=lambda values: np.count_nonzero(~np.isnan(values)), reverse=True)
+    heads = [values[_first_observed(values) :][:_SEARCHED_ROWS] for values in ranked]
+    heads = heads[: max(1, _SEARCHED_ROWS // len(heads[0]))]
+    step, evidence, guides = find_spin(heads)
+    step = step if find_step else settings.step
+    guides = guides[~np.isnan(heads[0][:, guides]).all(axis=0)]
+    if not len(guides):
+        return [Rotation(0.0, step)] * len(records), evidence if find_step else np.inf
+    step, models = _template(heads[0][:, guides], replace(settings, step=step), find_step)
+    if len(records) == 1 and len(records[0]) <= _SEARCHED_ROWS:
+        return [Rotation(0.0, step)], evidence
+    settings = replace(settings, step=step)
+    found = [align(values[:, guides], settings, models, find_step) for values in records]
+    rotations = [Rotation(each.start - found[0].start, each.step) for each in found]
+    return rotations, evidence if find_step else np.inf
+
+
+def align(
+    values: Floats, settings: Settings, models: Sequence[ChannelModel], find_step: bool
+) -> Rotation:
+    """Find where a record starts in the fitted response, and refine the step if that is free."""
+    contrast = np.array([np.std(model.response) / model.noise_std for model in models])
+    guides = np.argsort(-contrast * ~np.isnan(values).all(axis=0), kind="stable")[:N_GUIDES]
+    models = [replace(models[i], drift_rates=np.zeros(0)) for i in guides]
+    skipped = _first_observed(values[:, guides])
+    values = values[skipped:, guides]
+    settings = replace(settings, excluded_ranges=np.zeros((0, 2)))
+    # A slightly wrong step blurs a long record, so it is refined on ever longer stretches.
+    n_rows = round(max(2048, 16 * settings.rows_per_spin)) if find_step else _SEARCHED_ROWS
+    rotation = Rotation(_best_shift(values[:n_rows], settings, models), settings.step)
+    while True:
+        for _ in range(_MOST_STEPS):
+            layout = settings.lay_out([rotation.phases(len(values[:n_rows]))])
+            parts = [_follow(x, layout, m) for x, m in zip(values[:n_rows].T, models, strict=True)]
+            rotation, settled = _improve(rotation, layout, models, parts, find_step)
+            if settled:
+                break
+        if n_rows >= len(values) or not find_step:
+            return rotation._replace(start=rotation.start - skipped * rotation.step)
+        n_rows *= 5
+
+
+def _template(
+    values: Floats, settings: Settings, find_step: bool
+) -> tuple[float, list[ChannelModel]]:
+    """Fit the channels of one record, and refine the step along with them if it is free."""
+    rotation = Rotation(0.0, settings.step)
+    n_bins = default_n_bins(int(np.count_nonzero(~np.isnan(values), axis=0).max()))
+    for _ in range(_MOST_STEPS):
+        layout = settings.lay_out([rotation.phases(len(values))])
+        fits = [fit_channel(x.copy(), layout, n_bins, False, _TEMPLATE_ROUNDS) for x in values.T]
+        models = [fit.model for fit in fits]
+        if not find_step:
+            break
+        parts = [(fit.residual, fit.weights) for fit in fits]
+        rotation, settled = _improve(rotation, layout, models, parts, find_step)
+        if settled:
+            break
+    return rotation.step, models
+
+
+def _follow(values: Floats, layout: Layout, model: ChannelModel) -> tuple[Floats, Floats]:
+    background = follow(values, layout, model)
+    return values - background.trend - background.response, background.weights
+
+
+def _best_shift(values: Floats, settings: Settings, models: Sequence[ChannelModel]) -> float:
+    """Slide the record's own level in each bin along the response, by least squares."""
+    layout = settings.lay_out([Rotation(0.0, settings.step).phases(len(values))])
+    n_bins = len(models[0].response)
+    misfit = np.zeros(n_bins)
+    for column, model in zip(values.T, models, strict=True):
+        residual, response = column - trend_of_minima(column, layout), model.response
+        levels, counts, _ = robust_levels(residual, layout.phase, n_bins, model.noise_std, 0.0)
+        if not counts.any():
+            continue
+        levels = np.clip(levels, -3 * model.noise_std, np.ptp(response) + 3 * model.noise_std)
+        levels -= np.average(levels, weights=counts)
+        left = np.fft.rfft([counts * levels, counts, counts]).conj()
+        cross, total, squares = np.fft.irfft(
+            left * np.fft.rfft([response, response, response**2]), n_bins
+        )
+        misfit += (squares - total**2 / counts.sum() - 2 * cross) / model.noise_std**2
+    around = np.argmin(misfit) + np.arange(-1, 2)
+    return refine_minimum(around / n_bins, misfit[around % n_bins])
+
+
+def _improve(
+    rotation: Rotation,
+    layout: Layout,
+    models: Sequence[ChannelModel],
+    parts: Sequence[tuple[Floats, Floats]],
+    find_step: bool,
+) -> tuple[Rotation, bool]:
+    """Take a Gauss-Newton step, given each channel's residual and background rows.
+
+    The unknowns are the phase at the first row and the turns gained by the last.
+    """
+    n_rows = len(layout.phase)
+    design = np.vander(np.arange(n_rows) / n_rows, 1 + find_step, increasing=True).T
+    spreads = np.array([0.4, _STEP_UNCERTAINTY * rotation.step * n_rows])[: len(design)]
+    information, gradient = np.diag(spreads**-2.0), np.zeros(len(design))
+    for model, (residual, weights) in zip(models, parts, strict=True):
+        response = model.response
+        slopes = (np.roll(response, -1) - np.roll(response, 1)) * len(response) / 2
+        effects = design * (layout.response_at_rows(slopes) * weights / model.noise_std)
+        information += effects @ effects.T
+        gradient += effects @ np.where(weights > 0, residual, 0) / model.noise_std
+    change = np.linalg.lstsq(information, gradient, rcond=None)[0]
+    log_cost = np.linalg.slogdet(information)[1] / 2 + np.log(spreads).sum()
+    step = (
+        max(rotation.step + change[1] / n_rows, rotation.step / 2) if find_step else rotation.step
+    )
+    settled = np.abs(change).sum() < _FINE_ENOUGH or change @ gradient < 0.25
+    return Rotation(rotation.start + change[0], step, float(log_cost)), bool(settled)
+
+
+def _first_observed(values: Floats) -> int:
+    return int(np.argmin(np.isnan(values).all(axis=1)))

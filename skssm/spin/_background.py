@@ -1,0 +1,180 @@
+"""Estimate one channel's background: fit its model, or follow a record with a fitted one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats
+from ._drift import Drift, choose_drift
+from ._model import GATE, ChannelModel, Layout
+from ._response import mean_levels, robust_levels, smooth_levels
+from ._trend import Trend, trend_of_minima
+
+_ROBUST_ROUNDS = 3
+_TOLERANCE = 0.02  # the background's RMS change in a round, in noise standard deviations
+_MOST_FOLLOWING_ROUNDS = 30
+
+
+class Background(NamedTuple):
+    """A record's background at every row."""
+
+    trend: Floats
+    response: Floats
+    trend_variance: Floats
+    response_variance: Floats | float
+    weights: Floats  # 1 in the rows that it rests on, else 0
+
+
+class ChannelFit(NamedTuple):
+    """The result of `fit_channel`."""
+
+    model: ChannelModel
+    residual: Floats
+    weights: Floats
+    n_iter: int
+    converged: bool
+    degrees_of_freedom: float
+
+
+def fit_channel(
+    values: Floats, layout: Layout, n_bins: int, with_drift: bool, max_iter: int
+) -> ChannelFit:
+    """Alternate between the response and the trend until the background settles."""
+    fitter = _Fitter(values, layout, n_bins)
+    n_iter, converged = 0, False
+    while n_iter < min(_ROBUST_ROUNDS, max_iter):
+        fitter.robust_round(first=n_iter == 0)
+        n_iter += 1
+    while n_iter < max_iter and not converged:
+        converged = fitter.round(with_drift)
+        n_iter += 1
+    return ChannelFit(*fitter.finish(), n_iter, converged, fitter.degrees_of_freedom)
+
+
+def follow(values: Floats, layout: Layout, model: ChannelModel) -> Background:
+    """Find a record's own trend, and its drift if the model has one."""
+    fixed = layout.response_at_rows(model.response)
+    usable = layout.without_excluded(values)
+    flat = (values if np.isnan(usable).all() else usable) - fixed
+    trend = Trend(layout)
+    drift = Drift(layout, len(model.drift_rates)) if len(model.drift_rates) else None
+    trend.restart(flat, model.noise_std)
+    trend.sharpen(flat, model.step_ratio, model.noise_std)
+    steady, residual = flat, flat - trend.level
+    for _ in range(_MOST_FOLLOWING_ROUNDS):
+        trend.select(residual, model.noise_std)
+        if drift:
+            drift.update(residual, trend.weights, model)
+            steady = flat - drift.level
+        trend.smooth(steady, model.step_ratio, model.noise_std)
+        previous, residual = residual, steady - trend.level
+        if _has_settled(previous, residual, model.noise_std):
+            break
+    return Background(
+        trend.level,
+        fixed + drift.level if drift else fixed,
+        trend.variance * model.noise_std**2,
+        drift.variance() if drift else 0.0,
+        trend.weights,
+    )
+
+
+class _Fitter:
+    def __init__(self, values: Floats, layout: Layout, n_bins: int) -> None:
+        self.values, self.layout, self.n_bins = values, layout, n_bins
+        self.least_std = _resolution(values)
+        self.model = ChannelModel(np.zeros(n_bins), self.least_std, 1.0)
+        self.model.drift_start = float(np.diff(layout.bounds).max())
+        self.trend = Trend(layout)
+        self.drift: Drift | None = None
+        self.residual = values - trend_of_minima(values, layout)
+        self.degrees_of_freedom = 1.0
+
+    def robust_round(self, first: bool) -> None:
+        """Select the background afresh in each bin and each stretch, so no mistake is kept."""
+        model, trend = self.model, self.trend
+        known_std = None if first else model.noise_std
+        levels, counts, model.noise_std = robust_levels(
+            self.residual, self.layout.phase, self.n_bins, known_std, self.least_std
+        )
+        flat = self._update_response(levels, counts)
+        usable = self.layout.without_excluded(flat)
+        trend.restart(usable, model.noise_std)
+        if first:
+            model.step_ratio = trend.choose_step_ratio(usable, None)[0]
+        # A trend that can turn within a spin would take over what the response still lacks.
+        stiff = min(model.step_ratio, (8 / self.layout.settings.longest_burst) ** 2)
+        trend.sharpen(usable, stiff, model.noise_std)
+        self.residual = flat - trend.level
+        self._update_variances(usable, *trend.select(usable - trend.level, model.noise_std))
+
+    def round(self, with_drift: bool) -> bool:
+        """Refine both parts from the rows selected. Return whether they have settled."""
+        model, trend, layout = self.model, self.trend, self.layout
+        weights = trend.weights
+        if layout.excluded.any():  # these rows still show the response at their phases
+            weights = weights + (layout.excluded & (np.abs(self.residual) < GATE * model.noise_std))
+        flat = self._update_response(
+            *mean_levels(self.residual, weights, layout.phase, self.n_bins)
+        )
+        if with_drift:
+            flat -= self._update_drift(flat - trend.level)
+        usable = layout.without_excluded(flat)
+        trend.smooth(usable, model.step_ratio, model.noise_std)
+        previous, self.residual = self.residual, flat - trend.level
+        selection = trend.select(layout.without_excluded(self.residual), model.noise_std)
+        self._update_variances(usable, *selection)
+        return _has_settled(previous, self.residual, model.noise_std)
+
+    def finish(self) -> tuple[ChannelModel, Floats, Floats]:
+        """Describe the signal, and put the response's minimum at 0, as in the paper."""
+        model, residual = self.model, self.layout.without_excluded(self.residual)
+        signal = residual[residual > GATE * model.noise_std]
+        n_observed = np.count_nonzero(~np.isnan(residual))
+        model.signal_fraction = min((len(signal) + 1) / (n_observed + 100), 0.9)
+        model.signal_size = float(np.median(np.append(signal, 10 * model.noise_std)))
+        _, counts = mean_levels(residual, self.trend.weights, self.layout.phase, self.n_bins)
+        model.response = model.response - model.response[counts >= min(counts.max(), 1)].min()
+        return model, residual, self.trend.weights
+
+    def _update_response(self, levels: Floats, counts: Floats) -> Floats:
+        """Add the bins' residual levels to the response, and return the data less the result."""
+        model = self.model
+        model.response, self.degrees_of_freedom = smooth_levels(
+            model.response + levels, counts, model.noise_std
+        )
+        return self.values - self.layout.response_at_rows(model.response)
+
+    def _update_drift(self, residual: Floats) -> Floats | float:
+        model, weights = self.model, self.trend.weights
+        n_nodes = len(model.drift_rates)
+        model.drift_rates = choose_drift(
+            residual, weights, self.layout, model.noise_std, self.n_bins
+        )
+        if not len(model.drift_rates):
+            return 0.0
+        if self.drift is None or n_nodes != len(model.drift_rates):
+            self.drift = Drift(self.layout, len(model.drift_rates))
+        self.drift.update(residual - self.drift.level, weights, model)
+        return self.drift.level
+
+    def _update_variances(self, usable: Floats, count: float, lower_share: float) -> None:
+        """Choose the trend's variance. The noise is sized by its lower half, where no signal is."""
+        model = self.model
+        model.step_ratio, variance = self.trend.choose_step_ratio(usable, model.step_ratio)
+        unfitted = max(1 - self.degrees_of_freedom / max(count, 1), 0.5)
+        model.noise_std = max(float(np.sqrt(variance * lower_share / unfitted)), self.least_std)
+
+
+def _has_settled(previous: Floats, residual: Floats, noise_std: float) -> bool:
+    change = residual - previous
+    change = change[~np.isnan(change)] if np.isnan(change.sum()) else change
+    return bool(change @ change <= len(change) * (_TOLERANCE * noise_std) ** 2)
+
+
+def _resolution(values: Floats) -> float:
+    """Return a floor for the noise, so that one step of quantised telemetry is never signal."""
+    sample = values[:: len(values) // 2000 + 1]
+    gaps = np.diff(np.unique(sample[~np.isnan(sample)]))
+    spread = float(np.fmax.reduce(values) - np.fmin.reduce(values))
+    return max(0.4 * float(np.median(gaps)) if len(gaps) > 2 else 0.0, 1e-5 * spread, 1e-100)

@@ -1,0 +1,111 @@
+"""Find the spin's frequency from the data: the comb of spectral lines with most evidence."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats, Integers
+from ._search import refine_minimum
+
+N_GUIDES = 4  # the channels that the phase is taken from
+_MOST_VALUES = 2**23  # of all channels together: the rest are not searched
+_PADDING = 4
+_N_PEAKS = 10
+_N_HARMONICS = 64
+_HIGHEST_ORDER = 10  # a peak may be up to this harmonic of the spin
+_FEW_SPINS = np.arange(2.0, 12.0, 0.004)  # lines this close make no clear peaks: scan for them
+_LINE_STRENGTHS = np.array([1.0, 5.0, 30.0])  # a harmonic's power over the noise floor, a priori
+_SATURATION = 60.0
+
+
+class Spin(NamedTuple):
+    """The result of `find_spin`."""
+
+    frequency: float  # turns per row
+    evidence: float  # roughly a log Bayes factor, less the price of the search
+    guides: Integers  # the channels that show it best
+
+
+def find_spin(records: Sequence[Floats]) -> Spin:
+    """Search records of log data, of shape (n_rows, n_channels), for a common period."""
+    n_rows, n_channels = max(map(len, records)), records[0].shape[1]
+    stride = n_channels * sum(map(len, records)) // _MOST_VALUES + 1
+    channels = np.arange(0, n_channels, stride)
+    spectra = np.array([_whitened_spectrum([r[:, c] for r in records], n_rows) for c in channels])
+    best = np.argsort(-spectra.max(axis=1), kind="stable")[:N_GUIDES]
+    power = spectra[best].mean(axis=0)
+    lines = _line_evidence(power)
+
+    candidates, prices = _candidates(power, n_rows)
+    totals = _comb_evidence(candidates, lines, n_rows) - prices[:, None]
+    winner, last = np.unravel_index(np.argmax(totals), totals.shape)
+    frequency = _sharpen(candidates[winner], int(last) + 1, power, n_rows)
+    return Spin(frequency, float(totals.max() - np.log(n_rows)), channels[best])
+
+
+def _whitened_spectrum(records: Sequence[Floats], n_rows: int) -> Floats:
+    """Return the periodogram over its local floor, so that noise of any colour has mean 1."""
+    from scipy.fft import next_fast_len, rfft
+
+    size = 2 * next_fast_len(_PADDING * n_rows // 2, real=True)
+    power = np.zeros(size // 2 + 1)
+    for values in records:
+        known = np.flatnonzero(~np.isnan(values))
+        if len(known) > 2:
+            clipped = np.clip(values[known], *np.quantile(values[known], [0.005, 0.995]))
+            steps = np.diff(np.interp(np.arange(len(values)), known, clipped))
+            taper = np.minimum(1, 10 * np.sin(np.linspace(0, np.pi, len(steps) + 2)[1:-1]) ** 2)
+            power += np.abs(rfft((steps - steps.mean()) * taper, size)) ** 2
+    width = min(_PADDING * int(np.clip(n_rows // 64, 24, 256)), len(power))
+    blocks = power[: len(power) // width * width].reshape(-1, width)
+    floor = np.maximum(np.median(blocks, axis=1) / np.log(2), 1e-9 * power.max() + 1e-300)
+    centers = width * (np.arange(len(floor)) + 0.5)
+    return power / np.exp(np.interp(np.arange(len(power)), centers, np.log(floor)))
+
+
+def _line_evidence(power: Floats) -> Floats:
+    """Return the log odds of a line. They saturate, so that one huge peak is not a comb."""
+    capped = _SATURATION * np.log1p(power / _SATURATION)
+    odds = sum(np.exp(capped * s / (1 + s) - capped) / (1 + s) for s in _LINE_STRENGTHS)
+    return capped + np.log(odds / len(_LINE_STRENGTHS))
+
+
+def _candidates(power: Floats, n_rows: int) -> tuple[Floats, Floats]:
+    """Return the frequencies that have a tall peak as a harmonic, aliased or not, with prices."""
+    inner = power[1:-1]
+    peaks = 1 + np.flatnonzero((inner > power[:-2]) & (inner >= power[2:]))
+    tallest = peaks[np.argsort(-power[peaks], kind="stable")[:_N_PEAKS]]
+    around = np.arange(-1.0, 2.0)
+    lines = [peak + refine_minimum(around, -power[peak - 1 : peak + 2]) for peak in tallest]
+    frequencies = np.array([*lines, len(power) - 1]) / (2 * (len(power) - 1))
+
+    orders, wraps = np.tril_indices(_HIGHEST_ORDER)
+    combs = _fold((frequencies[:, None] + wraps) / (orders + 1)).ravel()
+    prices = np.tile(2 * np.log(orders + 1) + 3 * (wraps > 0), len(frequencies))
+    combs = np.append(combs, _FEW_SPINS / n_rows)
+    prices = np.append(prices, np.full(len(_FEW_SPINS), 6.0))
+    possible = (combs >= min(2 / n_rows, 0.5)) & (combs <= 0.5)
+    return combs[possible], prices[possible]
+
+
+def _comb_evidence(frequencies: Floats, lines: Floats, n_rows: int) -> Floats:
+    """Sum the evidence of each frequency's first 1, 2, ... harmonics."""
+    orders = np.arange(1, _N_HARMONICS + 1)
+    harmonics = _fold(np.outer(frequencies, np.arange(1, 2 * _N_HARMONICS)))
+    evidence = lines[np.rint(harmonics[:, :_N_HARMONICS] * 2 * (len(lines) - 1)).astype(np.intp)]
+    # If the phase repeats after q rows, the harmonics past q / 2 fall on the earlier ones.
+    repeats = np.logical_or.accumulate(harmonics < 1.5 / n_rows, axis=1)[:, ::2]
+    # Among combs of the same lines, the true one meets the strong lines first.
+    return np.cumsum(np.where(repeats, 0, evidence * (1 - 0.002 * orders)), axis=1)
+
+
+def _sharpen(frequency: float, n_harmonics: int, power: Floats, n_rows: int) -> float:
+    grid = frequency + np.linspace(-0.2, 0.2, 8 * n_harmonics + 1) / n_rows
+    harmonics = _fold(np.outer(grid, np.arange(1, n_harmonics + 1)))
+    total = np.interp(harmonics, np.linspace(0, 0.5, len(power)), power).sum(axis=1)
+    return min(refine_minimum(grid, -total), 0.5)
+
+
+def _fold(frequencies: Floats) -> Floats:
+    return np.abs(frequencies - np.rint(frequencies))

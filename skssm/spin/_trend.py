@@ -1,0 +1,116 @@
+"""The long-term trend of the background."""
+
+import numpy as np
+
+from .._kernels import spin_trend
+from .._statespace import smoothness
+from .._typing import Floats
+from ._model import GATE, LONGEST_DIP, Layout
+from ._search import refine_minimum
+
+_EDGE = 2.0  # beside a burst, a row this many standard deviations high is part of it
+_SIGNIFICANT = 4.0  # the squared standardised residual from which a step's variance grows
+_SHARPENING_PASSES = 3
+_FEWEST_ROWS_PER_MINIMUM = 16
+_LOG_RATIOS = np.linspace(-17.5, 0.0, spin_trend.N_LANES)
+_NEARBY = 0.6 * (np.arange(spin_trend.N_LANES) - (spin_trend.N_LANES - 1) / 2)
+
+
+def trend_of_minima(values: Floats, layout: Layout) -> Floats:
+    """Return the paper's first trend: each spin's minimum, smoothed by minimum ABIC."""
+    offsets: Floats | float = 0.0
+    if len(layout.bounds) > 2:  # records may lie at any levels
+        levels = [_low_level(record) for record in np.split(values, layout.bounds[1:-1])]
+        offsets = np.repeat(levels, np.diff(layout.bounds))
+        values = values - offsets
+    size = min(max(round(layout.settings.rows_per_spin), _FEWEST_ROWS_PER_MINIMUM), len(values))
+    firsts = size * np.arange(len(values) // size)
+    minima = np.fmin.reduceat(values, firsts)
+    known = ~np.isnan(minima)
+    if known.sum() < 5:  # too few to smooth, or to tell a dropout among them
+        minima[known] = [_low_level(values[first : first + size]) for first in firsts[known]]
+    else:
+        minima[known] = _without_spikes(minima[known])
+        minima = smoothness.smooth(minima, 1, smoothness.fit_smoothness(minima, 1).smoothness)
+    if not known.any():
+        return np.zeros(len(values))
+    return offsets + np.interp(np.arange(len(values)), firsts[known] + size / 2, minima[known])
+
+
+def _low_level(values: Floats) -> float:
+    ordered = np.sort(values[~np.isnan(values)])
+    return float(ordered[len(ordered) // 16]) if len(ordered) else 0.0
+
+
+def _without_spikes(minima: Floats) -> Floats:
+    """Replace only the stray values by a running median: replacing all would mislead ABIC."""
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(minima, 2, mode="reflect"), 5)
+    typical = np.sort(windows)[:, 2]
+    deviation = np.abs(minima - typical)
+    return np.where(deviation > 3 * np.quantile(deviation, 0.7), typical, minima)
+
+
+class Trend:
+    """A trend under revision, with the rows that it rests on.
+
+    The methods take log data less the response, with NaN in the rows that must not be used.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.level, self.variance, self.weights, self._extra = np.zeros((4, len(layout.phase)))
+
+    def restart(self, values: Floats, noise_std: float) -> None:
+        """Select the background rows by the lower envelope, which needs no earlier trend."""
+        layout = self._layout
+        spin_trend.lower_envelope(
+            values, layout.bounds, layout.settings.longest_burst, LONGEST_DIP, self.level
+        )
+        if not self.select(values - self.level - noise_std / 2, noise_std)[0]:
+            self.weights[:] = ~np.isnan(values)
+
+    def select(self, residual: Floats, noise_std: float) -> tuple[float, float]:
+        """Select the background rows. Return their number and the lower half's share of variance."""
+        weights = np.empty(len(residual))
+        count, squares, n_low, low_squares = spin_trend.select_background(
+            residual, noise_std, GATE, _EDGE, weights
+        )
+        if count:
+            self.weights = weights
+        return count, low_squares / n_low * count / squares if low_squares > 0 else 1.0
+
+    def choose_step_ratio(self, values: Floats, near: float | None) -> tuple[float, float]:
+        """Return the step variance of minimum ABIC, over the noise variance, and the latter."""
+        if near is None:
+            near = self._best_ratio(values, _LOG_RATIOS)[0]
+        center = np.clip(np.log(near), _LOG_RATIOS[0] - _NEARBY[0], -_NEARBY[-1])
+        return self._best_ratio(values, center + _NEARBY)
+
+    def smooth(self, values: Floats, step_ratio: float, noise_std: float) -> None:
+        """Smooth the selected rows, and let the steps vary more where the trend has jumped."""
+        spin_trend.smooth_walk(
+            values,
+            self.weights,
+            self._layout.bounds,
+            step_ratio,
+            self._extra,
+            _SIGNIFICANT * noise_std**2,
+            self.level,
+            self.variance,
+        )
+
+    def sharpen(self, values: Floats, step_ratio: float, noise_std: float) -> None:
+        """Locate the jumps before a blurred trend can cost them the rows on either side."""
+        for _ in range(_SHARPENING_PASSES):
+            self.smooth(values, step_ratio, noise_std)
+
+    def _best_ratio(self, values: Floats, grid: Floats) -> tuple[float, float]:
+        bounds = self._layout.bounds
+        terms = np.empty((2, len(bounds) - 1, len(grid)))
+        spin_trend.walk_likelihood(values, self.weights, bounds, self._extra, np.exp(grid), *terms)
+        squares, log_determinant = terms.sum(axis=1)
+        n_free = max(self.weights.sum() - (len(bounds) - 1), 1)
+        if not squares.min() > 0:
+            return float(np.exp(grid[0])), 0.0
+        best = refine_minimum(grid, n_free * np.log(squares) + log_determinant)
+        return float(np.exp(best)), float(np.interp(best, grid, squares) / n_free)
