@@ -4,6 +4,7 @@ from . import _kernels  # noqa: F401  (first, so that an unbuilt checkout says h
 from ._stream import Stream
 from .onset import OnsetDetector
 from .spin import SpinNoiseSeparator
+from .trend import TrendSmoother
 
 __version__ = "0.1.0"
 
@@ -11,4 +12,5 @@ __all__ = [
     "OnsetDetector",
     "SpinNoiseSeparator",
     "Stream",
+    "TrendSmoother",
 ]

@@ -108,6 +108,7 @@ cdef inline int smooth_open(const Table* t, int order, const double* q, int n_la
 cdef int smooth_table(Table t, int order, bint periodic, const double* smoothness,
                       Py_ssize_t n_columns) except -1 nogil:
     cdef double[LANES] q
+    cdef Py_ssize_t unchecked = 0
     cdef bint ring = periodic and t.n_rows > order
     cdef int k, width = 1 if ring else <int>min(LANES, 1 + CHECK_MASK // t.n_rows)
     cdef Link* links = <Link*>malloc(t.n_rows * (3 if ring else width) * sizeof(Link))
@@ -129,6 +130,10 @@ cdef int smooth_table(Table t, int order, bint periodic, const double* smoothnes
             if t.variance != NULL:
                 t.variance += width
             n_columns -= width
+            unchecked += width * t.n_rows
+            if unchecked > 8 * CHECK_MASK:
+                check_interrupt()
+                unchecked = 0
     finally:
         free(links)
     return 0

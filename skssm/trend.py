@@ -1,0 +1,237 @@
+"""TrendSmoother: the smoothness-prior smoother as an estimator."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.utils import gen_batches
+
+from ._base import BaseSeparator
+from ._channels import DATA
+from ._input import Record
+from ._memory import check_memory
+from ._parallel import parallel_map
+from ._parameters import check_flag, check_number
+from ._persistence import exported
+from ._statespace import smoothness as core
+from ._typing import Components, Floats
+
+# Values in one task: a few tens of milliseconds of work.
+_FIT_BATCH = 2**18
+_SMOOTH_BATCH = 2**21
+
+
+@exported
+class TrendSmoother(BaseSeparator):
+    """Separate a smooth trend from white noise, with the smoothness chosen by minimum ABIC.
+
+    The trend of each channel minimises the sum of squared residuals plus `smoothness` times the
+    sum of its squared differences. Gaps are interpolated.
+
+    Parameters
+    ----------
+    order : {1, 2}, default=1
+        Order of the differences. Order 1 holds the trend level beyond the data. Order 2 gives a
+        smoother curve and continues its slope; it is the Hodrick-Prescott filter.
+    smoothness : float, optional
+        The noise variance over the variance of a difference; larger is smoother. It has no
+        unit. By default it is estimated for each channel.
+    periodic : bool, default=False
+        Treat each record as one cycle, whose last row is followed by its first.
+    causal : bool, default=False
+        Let each output row depend only on the rows up to it, and enable `stream`.
+    output : {"trend", "residual"}, default="trend"
+        What `transform` returns.
+    sampling_rate : float, optional
+        Rows per unit of time. By default, Hz from a time index, or else 1.
+    n_jobs : int, optional
+        Number of jobs to spread the channels over.
+    verbose : int, default=0
+        If not 0, show a progress bar.
+
+    Attributes
+    ----------
+    smoothness_ : ndarray of shape (n_channels,)
+        The smoothness, given or estimated.
+    noise_variance_ : ndarray of shape (n_channels,)
+        Variance of the noise.
+    abic_ : ndarray of shape (n_channels,)
+        Minus twice the marginal log-likelihood. Lower is better, also across orders.
+    log_likelihood_ : float
+        Marginal log-likelihood of the training data, over all channels.
+    n_iter_ : int
+        Newton steps taken by the slowest channel.
+    converged_ : bool
+        Whether every channel reached its minimum.
+    sampling_rate_ : float
+        The sampling rate in use.
+    n_features_in_ : int
+        Number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    Notes
+    -----
+    `decompose` returns `trend`, its standard error `trend_std`, and `residual`, which is NaN in
+    gaps. Where a record has not yet determined the trend, as before the first observation of a
+    causal filter, the mean and standard deviation of the training data stand in.
+
+    References
+    ----------
+    T. Higuchi (1991). Method to subtract an effect of the geocorona EUV radiation from the Low
+    Energy Particle (LEP) data by the Akebono (EXOS-D) satellite. J. Geomag. Geoelectr.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skssm import TrendSmoother
+    >>> X = np.array([[0.0], [1.0], [np.nan], [3.0], [4.0]])
+    >>> TrendSmoother(order=2, smoothness=10).fit_transform(X)[2].round(3)
+    array([2.])
+    """
+
+    _outputs = ("trend", "residual")
+    _channel_attributes: ClassVar = {
+        "smoothness_": np.nan,
+        "noise_variance_": np.nan,
+        "abic_": np.nan,
+        "_mean": np.nan,
+        "_scale": np.nan,
+    }
+    _convergence_remedy = "Give smoothness a value."
+
+    def __init__(
+        self,
+        order: int = 1,
+        *,
+        smoothness: float | None = None,
+        periodic: bool = False,
+        causal: bool = False,
+        output: str = "trend",
+        sampling_rate: float | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.order = order
+        self.smoothness = smoothness
+        self.periodic = periodic
+        self.causal = causal
+        self.output = output
+        self.sampling_rate = sampling_rate
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_number("order", self.order, at_least=1, at_most=2, integer=True)
+        check_number(
+            "smoothness", self.smoothness, at_least=1e-12, at_most=1e40, also=[None, "auto"]
+        )
+        check_flag("periodic", self.periodic)
+        if self.periodic and self.causal:
+            raise ValueError(
+                "periodic=True ties the first row to the last, so it cannot be causal. "
+                "Set one of periodic and causal to False."
+            )
+
+    def _minimum_rows(self) -> tuple[int, str]:
+        return self.order + 2, "Pass a longer record."
+
+    def _fit(self, records: Sequence[Record]) -> None:
+        n_rows, n_channels = sum(len(r.values) for r in records), records[0].values.shape[1]
+        batches = gen_batches(n_channels, max(1, _FIT_BATCH // n_rows))
+        tasks = [[record.values[:, batch] for record in records] for batch in batches]
+        fixed = None if isinstance(self.smoothness, str) else self.smoothness
+        fit = partial(_fit_batch, order=self.order, periodic=self.periodic, fixed=fixed)
+        parts = parallel_map(fit, tasks, self.n_jobs, self.verbose, "Channels")
+        *fields, self._mean, self._scale, count = map(np.concatenate, zip(*parts, strict=True))
+        best = core.SmoothnessFit(*fields)
+        self.smoothness_ = best.smoothness
+        self.noise_variance_ = np.where(best.n_free > 0, best.noise_variance, self._scale**2)
+        self.abic_ = best.abic + self._start_deviance(count - best.n_free)
+        self.log_likelihood_ = float(-self.abic_.sum() / 2)
+        self.n_iter_, self.converged_ = int(best.n_iter.max()), bool(best.converged.all())
+
+    def _start_deviance(self, n_spent: Floats) -> Floats:
+        """Charge for the observations that fix the flat start, in the data's unit."""
+        return n_spent * np.log(2 * np.pi * self._scale**2)
+
+    def _channel_components(self) -> dict[str, Any]:
+        return {"trend": DATA, "trend_std": 0.0, "residual": 0.0}
+
+    def _smooth(self, record: Record) -> Components:
+        trend, variance = self._in_batches(core.smooth_with_variance, record)
+        return self._components(record, trend, variance)
+
+    def _smooth_output(self, record: Record) -> Floats:
+        trend = self._in_batches(core.smooth, record)
+        return trend if self.output == "trend" else record.values - trend
+
+    def _in_batches(self, smoother: Callable[..., Any], record: Record) -> Any:
+        values = record.values
+        check_memory(
+            32.0 * values.size + 72.0 * len(values),
+            f"Smoothing {len(values):,} rows of {values.shape[1]:,} channel(s)",
+            "Split X by channel or by time.",
+        )
+        work = partial(_smooth_batch, smoother=smoother, order=self.order, periodic=self.periodic)
+        batches = list(gen_batches(values.shape[1], max(1, _SMOOTH_BATCH // len(values))))
+        if len(batches) == 1 or effective_n_jobs(self.n_jobs) == 1:
+            return work((values, self.smoothness_))
+        tasks = [(values[:, batch], self.smoothness_[batch]) for batch in batches]
+        return np.concatenate(parallel_map(work, tasks, self.n_jobs), axis=-1)
+
+    def _filter(self, record: Record, state: dict[str, Any]) -> Components:
+        trend, variance, state["walk"] = core.causal_filter(
+            record.values, self.order, self.smoothness_, state.get("walk")
+        )
+        np.copyto(trend, self._mean, where=np.isnan(trend))
+        return self._components(record, trend, variance)
+
+    def _components(self, record: Record, trend: Floats, variance: Floats) -> Components:
+        std = np.sqrt(variance * self.noise_variance_)
+        np.copyto(std, self._scale, where=np.isinf(std))
+        return {"trend": trend, "trend_std": std, "residual": record.values - trend}
+
+    def _log_likelihood(self, record: Record) -> float:
+        each, n_free = core.log_likelihood(
+            record.values,
+            self.order,
+            self.smoothness_,
+            self.noise_variance_,
+            periodic=self.periodic,
+        )
+        n_spent = np.count_nonzero(~np.isnan(record.values), axis=0) - n_free
+        return float(np.sum(each - self._start_deviance(n_spent) / 2))
+
+    def _n_parameters(self) -> int:
+        is_fixed = not isinstance(self.smoothness, str | None)
+        return int(np.isfinite(self.smoothness_).sum()) * (1 if is_fixed else 2)
+
+    def _features(self, record: Record) -> Components:
+        trend = self._in_batches(core.smooth, record)
+        return {
+            "trend_mean": trend.mean(axis=0),
+            "trend_change": trend[-1] - trend[0],
+            "trend_spread": trend.std(axis=0),
+            "residual_spread": np.nanstd(record.values - trend, axis=0),
+        }
+
+
+def _fit_batch(
+    tables: list[Floats], order: int, periodic: bool, fixed: float | None
+) -> tuple[Any, ...]:
+    """Return the fit of some channels, then their means, standard deviations and counts."""
+    best = core.fit_smoothness(tables, order, periodic=periodic, fixed=fixed)
+    joined = np.concatenate(tables)
+    count = np.count_nonzero(~np.isnan(joined), axis=0)
+    return *best, np.nanmean(joined, axis=0), np.nanstd(joined, axis=0), count
+
+
+def _smooth_batch(
+    task: tuple[Floats, Floats], smoother: Callable[..., Any], order: int, periodic: bool
+) -> Any:
+    values, smoothness = task
+    return smoother(values, order, smoothness, periodic=periodic)
