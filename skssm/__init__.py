@@ -3,6 +3,7 @@
 from . import _kernels  # noqa: F401  (first, so that an unbuilt checkout says how to build)
 from ._stream import Stream
 from .onset import OnsetDetector
+from .oscillator import OscillatorDecomposer
 from .spin import SpinNoiseSeparator
 from .trend import TrendSmoother
 
@@ -10,6 +11,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "OnsetDetector",
+    "OscillatorDecomposer",
     "SpinNoiseSeparator",
     "Stream",
     "TrendSmoother",

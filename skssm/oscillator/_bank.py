@@ -1,0 +1,120 @@
+"""A bank of oscillators: its parameters, state-space form, spectrum and sample paths."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._statespace.model import LinearGaussianModel, known_start
+from .._typing import Floats
+
+Complexes = NDArray[np.complex128]
+
+
+class Bank(NamedTuple):
+    """K oscillators seen through J channels, with one row as the unit of time.
+
+    As a complex number, oscillator k follows w <- damping exp(i angle) w + noise, and channel j
+    sees the real part of conj(loadings[j, k]) w.
+    """
+
+    damping: Floats
+    angle: Floats
+    process: Floats
+    loadings: Complexes  # (J, K)
+    noise: Floats  # (J,)
+
+    @property
+    def order(self) -> int:
+        return len(self.damping)
+
+    @property
+    def stationary(self) -> Floats:
+        """The variance of each coordinate."""
+        return self.process / (1 - self.damping**2)
+
+    @property
+    def design(self) -> Floats:
+        """The loadings as a real matrix of shape (J, 2K)."""
+        return np.ascontiguousarray(self.loadings).view(float)
+
+    def take(self, chosen: Any) -> "Bank":
+        """Return the bank of some oscillators."""
+        poles = self.damping[chosen], self.angle[chosen], self.process[chosen]
+        return Bank(*poles, self.loadings[:, chosen], self.noise)
+
+    def join(self, other: "Bank") -> "Bank":
+        """Return the oscillators of both banks, with this one's noise."""
+        joined = (np.concatenate(pair, axis=-1) for pair in zip(self[:4], other[:4], strict=True))
+        return Bank._make([*joined, self.noise])
+
+    def rescaled(self, scales: Floats) -> "Bank":
+        """Return the bank for channels multiplied by `scales`."""
+        return self._replace(loadings=self.loadings * scales[:, None], noise=self.noise * scales**2)
+
+    def folded(self) -> "Bank":
+        """Return the same model with angles that ascend within [0, pi]."""
+        angle = (self.angle + np.pi) % (2 * np.pi) - np.pi
+        # Turning the other way mirrors the second coordinate.
+        loadings = np.where(angle < 0, self.loadings.conj(), self.loadings)
+        bank = self._replace(angle=np.abs(angle), loadings=loadings)
+        return bank.take(np.argsort(bank.angle, kind="stable"))
+
+    def divided(self, reference: Complexes | Floats) -> "Bank":
+        """Return the same model with each oscillator's loadings divided by `reference`."""
+        process = self.process * np.abs(reference) ** 2
+        return self._replace(process=process, loadings=self.loadings / reference)
+
+    def anchored(self) -> "Bank":
+        """Return the same model with loadings of 1 in the first channel, as the paper has it."""
+        least = 1e-12 * np.abs(self.loadings).max(axis=0)
+        bank = self.divided(np.where(self.loadings[0] == 0, least, self.loadings[0]))
+        bank.loadings[0] = 1
+        return bank
+
+    def model(self) -> LinearGaussianModel:
+        """Return the state-space form, started from its stationary law."""
+        return rotation_model(self.damping, self.angle, self.process, self.design, self.noise)
+
+    def responses(self, angles: Floats) -> tuple[Floats, Floats]:
+        """Return the spectrum, of shape (n_angles, K), from each pole and from its mirror image."""
+
+        def lobe(offset: Floats) -> Floats:
+            distance = (1 - self.damping) ** 2 + 4 * self.damping * np.sin(offset / 2) ** 2
+            return self.process / (2 * distance)
+
+        return lobe(self.angle - angles[:, None]), lobe(self.angle + angles[:, None])
+
+    def spectrum(self, angles: Floats) -> Complexes:
+        """Return the expected periodogram matrix Y Y* / n at each angle."""
+        direct, mirrored = self.responses(angles)
+        outer = self.loadings.T.conj()[:, :, None] * self.loadings.T[:, None, :]
+        flat = outer.reshape(self.order, len(self.noise) ** 2)
+        matrices = (direct @ flat + mirrored @ flat.conj()).reshape(-1, *outer.shape[1:])
+        return matrices + np.diag(self.noise)
+
+    def simulate(self, n_rows: int, rng: np.random.Generator) -> tuple[Floats, Complexes]:
+        """Draw the channels, of shape (n_rows, J), and the oscillators behind them."""
+        from scipy.signal import lfilter
+
+        states = rng.standard_normal((n_rows, 2 * self.order)).view(complex) * np.sqrt(self.process)
+        states[0] /= np.sqrt(1 - self.damping**2)
+        for k, pole in enumerate(self.damping * np.exp(1j * self.angle)):
+            states[:, k] = lfilter([1], [1, -pole], states[:, k])
+        noise = rng.standard_normal((n_rows, len(self.noise))) * np.sqrt(self.noise)
+        return states.view(float) @ self.design.T + noise, states
+
+
+def rotation_model(
+    damping: Floats, angle: Floats, process: Floats, design: Floats, noise: Floats
+) -> LinearGaussianModel:
+    """Return the state-space form. Every step is analytic, as the Hessian needs."""
+    n_states, first = 2 * len(damping), np.arange(0, 2 * len(damping), 2)
+    transition = np.zeros((n_states, n_states), dtype=damping.dtype)
+    transition[first, first] = transition[first + 1, first + 1] = damping * np.cos(angle)
+    transition[first + 1, first] = damping * np.sin(angle)
+    transition[first, first + 1] = -transition[first + 1, first]
+    start = known_start(np.zeros(n_states), np.diag(np.repeat(process / (1 - damping**2), 2)))
+    pairs = np.arange(n_states) // 2
+    pattern = pairs == pairs[:, None]
+    return LinearGaussianModel(transition, design, np.repeat(process, 2), noise, start, pattern)

@@ -1,0 +1,455 @@
+"""The OscillatorDecomposer estimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils import Bunch
+
+from .._base import BaseSeparator
+from .._channels import DATA, widen_attribute
+from .._input import Record
+from .._memory import check_memory
+from .._parameters import check_flag, check_number, check_option, make_generator
+from .._persistence import exported
+from .._statespace.model import State
+from .._typing import Components, Floats, Mask, Seed
+from .._warnings import warn
+from . import _summaries
+from ._bank import Bank
+from ._criteria import CRITERIA, count_parameters, criterion_path
+from ._given import read_array, read_bank
+from ._information import observed_information, standard_errors
+from ._search import Search
+
+
+@exported
+class OscillatorDecomposer(BaseSeparator):
+    """Decompose a record into stochastic oscillators and white noise.
+
+    Each oscillator is a point in the plane that turns at its own frequency, shrinks by its
+    damping and is pushed by noise. The first channel sums the oscillators' first coordinates;
+    the others see them with their own gain and phase.
+
+    Parameters
+    ----------
+    n_oscillators : int or "auto", default="auto"
+        How many to fit. "auto" chooses by `criterion`.
+    max_oscillators : int, default=6
+        The most that "auto" tries. Very short records get fewer.
+    criterion : {"adjusted_aic", "aic", "bic"}, default="adjusted_aic"
+        "adjusted_aic" charges each oscillator what a search over all frequencies gains on noise
+        alone. "aic" is the paper's, and adds false lines on long records.
+    center : bool, default=True
+        Whether to remove each channel's training mean.
+    noise : {"shared", "per_channel"}, default="shared"
+        One noise variance, as in the paper, or one for each channel. Channels in different
+        units need "per_channel".
+    likelihood : {"auto", "exact", "whittle"}, default="auto"
+        What to maximise. "auto" searches long records on the Whittle likelihood and finishes on
+        the exact one. Reported likelihoods and criteria are always exact.
+    solver : {"quasi-newton", "trust-region"}, default="quasi-newton"
+        How the best start of each order is taken to its maximum.
+    causal : bool, default=False
+        Whether to filter, so that row i depends only on rows up to i, instead of smoothing.
+    output : {"components", "denoised", "amplitude", "phase"}, default="components"
+        What `transform` returns.
+    band_level : float, default=0.95
+        The probability within the phase band of `decompose`.
+    sampling_rate : float, optional
+        Rows per unit of time. By default Hz from a fixed-step time index, else 1.
+    max_iter : int, default=500
+        The most steps of the solver for each order.
+    tol : float, default=1e-4
+        The gain in log-likelihood that is too small to pursue.
+    n_jobs : int, optional
+        How many starts to run at once.
+    verbose : int, default=0
+        Whether to show a progress bar.
+
+    Attributes
+    ----------
+    n_oscillators_ : int
+        The number of oscillators, K.
+    frequencies_ : ndarray of shape (K,)
+        Ascending, in the unit of `sampling_rate_`.
+    damping_ : ndarray of shape (K,)
+        The factor by which each shrinks per row. Near 1 is a sharp line.
+    process_variances_ : ndarray of shape (K,)
+        Of the noise that drives each coordinate.
+    noise_variance_ : float, or ndarray of shape (n_channels,) for noise="per_channel"
+        Of the observation noise.
+    loadings_ : ndarray of shape (n_channels, K, 2)
+        The weight of each coordinate in each channel.
+    phase_differences_ : ndarray of shape (n_channels, K)
+        Radians by which each channel lags the first.
+    mean_ : ndarray of shape (n_channels,)
+        What is removed before modelling.
+    aic_ : float
+        The AIC of the fitted model.
+    aic_path_, criterion_path_ : ndarray
+        The AIC, and `criterion`, for 1, 2, ... oscillators.
+    log_likelihood_ : float
+        Of the training data.
+    n_iter_ : int
+        The solver's steps for the chosen order.
+    converged_ : bool
+        Whether it met `tol`.
+    sampling_rate_ : float
+        The rate in use.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    Notes
+    -----
+    `decompose` returns `components`, `amplitude`, `phase` (radians), `phase_lower`,
+    `phase_upper`, `components_std` and `amplitude_std`, with a column for each oscillator, and
+    `denoised`, `denoised_std` and `residual`, with a column for each channel.
+
+    Examples
+    --------
+    >>> from skssm import OscillatorDecomposer
+    >>> from skssm.datasets import make_oscillators
+    >>> X = make_oscillators(2000, frequencies=[10, 30], sampling_rate=200, random_state=0).data
+    >>> OscillatorDecomposer(sampling_rate=200).fit(X).frequencies_.round()
+    array([10., 30.])
+    """
+
+    _outputs: ClassVar = ("components", "denoised", "amplitude", "phase")
+    _convergence_remedy: ClassVar = "Raise max_iter or tol, or fit fewer oscillators."
+
+    def __init__(
+        self,
+        n_oscillators: int | str = "auto",
+        *,
+        max_oscillators: int = 6,
+        criterion: str = "adjusted_aic",
+        center: bool = True,
+        noise: str = "shared",
+        likelihood: str = "auto",
+        solver: str = "quasi-newton",
+        causal: bool = False,
+        output: str = "components",
+        band_level: float = 0.95,
+        sampling_rate: float | None = None,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_oscillators = n_oscillators
+        self.max_oscillators = max_oscillators
+        self.criterion = criterion
+        self.center = center
+        self.noise = noise
+        self.likelihood = likelihood
+        self.solver = solver
+        self.causal = causal
+        self.output = output
+        self.band_level = band_level
+        self.sampling_rate = sampling_rate
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @classmethod
+    def from_parameters(
+        cls,
+        frequencies: ArrayLike,
+        damping: ArrayLike,
+        process_variances: ArrayLike,
+        noise_variance: ArrayLike,
+        loadings: ArrayLike | None = None,
+        mean: ArrayLike = 0.0,
+        **params: Any,
+    ) -> Self:
+        """Return a fitted estimator with known parameters.
+
+        Parameters
+        ----------
+        frequencies, damping, process_variances : array-like of shape (K,)
+            As the attributes. The oscillators are put in order of frequency.
+        noise_variance : float or array-like of shape (n_channels,)
+            Of the observation noise.
+        loadings : array-like of shape (n_channels, K, 2), optional
+            With (1, 0) throughout the first channel. By default there is one channel.
+        mean : float or array-like of shape (n_channels,), default=0.0
+            Of each channel.
+        **params : dict
+            Parameters of the estimator, such as `sampling_rate`.
+
+        Returns
+        -------
+        OscillatorDecomposer
+            Having seen no data, it has NaN for its likelihood and criteria.
+        """
+        shared = np.size(noise_variance) == 1 and params.get("noise") != "per_channel"
+        given = {
+            "n_oscillators": np.size(frequencies) or 1,
+            "noise": "shared" if shared else "per_channel",
+        }
+        self = cls(**given | params)
+        self._check_parameters()
+        self._step, self.sampling_rate_ = None, float(self.sampling_rate or 1)
+        noise = np.squeeze(noise_variance)
+        bank = read_bank(
+            frequencies, damping, process_variances, noise, loadings, self.sampling_rate_
+        )
+        self._store(bank, shared)
+        self.mean_ = read_array("mean", np.squeeze(mean), bank.noise.shape)
+        self.n_features_in_, self._modelled = len(bank.noise), np.ones(len(bank.noise), dtype=bool)
+        self.n_iter_, self.converged_, self.log_likelihood_, self.aic_ = 0, True, np.nan, np.nan
+        self.aic_path_, self.criterion_path_ = np.full((2, bank.order), np.nan)
+        self._standard_errors: dict[str, Floats] | None = None
+        return self
+
+    def confidence_intervals(self, level: float = 0.95, X: Any = None) -> Bunch:
+        """Return confidence intervals from the observed information.
+
+        A parameter on its boundary, or not identified, gets NaN and a warning.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage.
+        X : array-like of shape (n_samples, n_channels), optional
+            The record that the parameters were estimated from. Only an estimator made by
+            `from_parameters` needs it.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            `frequencies`, `periods`, `damping`, `process_variances`, `noise_variance`,
+            `loadings` and `phase_differences`. Each has the shape of its estimate, and then an
+            axis for the lower and upper limit.
+        """
+        self._check_ready()
+        check_number("level", level, above=0, below=1)
+        core, errors = self._core()[0], self._standard_errors
+        with np.errstate(all="ignore"):
+            if X is not None:
+                errors = standard_errors(*core._at(self._read(X).select(self._modelled)))
+            if errors is None:
+                raise ValueError("This estimator has seen no data. Pass the record as X.")
+            found = _summaries.intervals(core._bank(), errors, self.sampling_rate_, level)
+        if unknown := [name for name, limits in found.items() if np.isnan(limits).any()]:
+            warn(
+                f"Some of {', '.join(unknown)} lie on their boundary or are not identified, so "
+                "their intervals are NaN and the others hold them fixed. Fewer oscillators or a "
+                "longer record may help."
+            )
+        for name in self._channel_attributes:
+            if (name := name.rstrip("_")) in found:
+                found[name] = widen_attribute(found[name], self._modelled, 0.0)
+        if self._shares_noise:
+            found["noise_variance"] = found["noise_variance"][0]
+        return Bunch(**found)
+
+    def observed_information(self, X: Any) -> Floats:
+        """Return the Hessian of a record's negative log-likelihood at the fitted parameters.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_channels)
+            The record.
+
+        Returns
+        -------
+        ndarray of shape (n_parameters, n_parameters)
+            In the order `damping_`, `frequencies_`, `process_variances_`, `loadings_[1:]`
+            flattened, `noise_variance_`. Channels that are passed through are left out.
+        """
+        record = self._read(X).select(self._modelled)
+        with np.errstate(all="ignore"):
+            information = observed_information(*self._core()[0]._at(record))
+        units = np.ones(len(information))
+        units[self.n_oscillators_ : 2 * self.n_oscillators_] = 2 * np.pi / self.sampling_rate_
+        return information * np.outer(units, units)
+
+    def spectral_density(self, frequencies: ArrayLike) -> Bunch:
+        """Return the model's one-sided spectra, on the scale of `scipy.signal.welch` and `csd`.
+
+        Parameters
+        ----------
+        frequencies : array-like of shape (n_frequencies,)
+            In the unit of `sampling_rate_`.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            `total` and `noise`, of shape (n_frequencies, n_channels); `oscillators`, with a
+            further axis of length K; and the complex `cross` and `coherency`, with a further
+            axis of channels. The coherence is ``abs(coherency) ** 2``.
+        """
+        self._check_ready()
+        frequencies = read_array("frequencies", frequencies, (np.size(frequencies),))
+        return Bunch(**_summaries.spectra(self._bank(), frequencies, self.sampling_rate_))
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Floats:
+        """Draw a record from the model.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of rows.
+        random_state : int, Generator or RandomState, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_channels)
+            A stationary record.
+        """
+        self._check_ready()
+        check_number("n_samples", n_samples, at_least=1, integer=True)
+        self._check_room(n_samples, 4, "Draw fewer rows.")
+        return self._bank().simulate(n_samples, make_generator(random_state))[0] + self.mean_
+
+    # Fitting
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_number("n_oscillators", self.n_oscillators, at_least=1, integer=True, also=["auto"])
+        check_number("max_oscillators", self.max_oscillators, at_least=1, integer=True)
+        check_option("criterion", self.criterion, CRITERIA)
+        check_flag("center", self.center)
+        check_option("noise", self.noise, ("shared", "per_channel"))
+        check_option("likelihood", self.likelihood, ("auto", "exact", "whittle"))
+        check_option("solver", self.solver, ("quasi-newton", "trust-region"))
+        check_number("band_level", self.band_level, above=0, below=1)
+        check_number("max_iter", self.max_iter, at_least=1, integer=True)
+        check_number("tol", self.tol, above=0)
+
+    def _minimum_rows(self) -> tuple[int, str]:
+        order = 1 if self.n_oscillators == "auto" else int(self.n_oscillators)
+        return 3 * order + 2, "Pass a longer record, or lower n_oscillators."
+
+    def _fit(self, records: Sequence[Record]) -> None:
+        y = np.concatenate([record.values for record in records])
+        bounds = np.cumsum([0, *(len(record.values) for record in records)])
+        n_rows, shared = int((~np.isnan(y).all(axis=1)).sum()), self.noise == "shared"
+        automatic = self.n_oscillators == "auto"
+        most = (
+            min(self.max_oscillators, max(1, n_rows // 6)) if automatic else int(self.n_oscillators)
+        )
+        trust_region = self.solver == "trust-region"
+        search = Search(
+            most, self.likelihood, trust_region, self.max_iter, self.tol, self.n_jobs, self.verbose
+        )
+        self.mean_ = np.nanmean(y, axis=0) if self.center else np.zeros(y.shape[1])
+        y -= self.mean_
+        fits = search.run(y, bounds, shared)
+
+        counts = [count_parameters(fit.bank.order, y.shape[1], shared) for fit in fits]
+        self.aic_path_ = 2 * (np.array([fit.value for fit in fits]) + counts)
+        self.criterion_path_ = criterion_path(
+            self.criterion, self.aic_path_, n_rows, y.shape[1], shared
+        )
+        chosen = int(np.argmin(self.criterion_path_)) if automatic else -1
+        bank, value, self.n_iter_, self.converged_ = fits[chosen]
+        self.aic_, self.log_likelihood_ = float(self.aic_path_[chosen]), -value
+        self._store(bank, shared)
+        unit = np.sqrt(bank.stationary.sum())
+        bank = bank.rescaled(np.full(y.shape[1], 1 / unit)).divided(np.full(bank.order, 1 / unit))
+        self._standard_errors = standard_errors(bank, y / unit, bounds, shared)
+
+    def _fit_nothing(self) -> None:
+        raise ValueError(
+            "Every channel of X is constant or empty, so there is no oscillation to fit. "
+            "Pass at least one channel that varies."
+        )
+
+    def _store(self, bank: Bank, shared: bool) -> None:
+        self.n_oscillators_ = bank.order
+        self.frequencies_ = bank.angle / (2 * np.pi) * self.sampling_rate_
+        self.damping_, self.process_variances_ = bank.damping, bank.process
+        self.noise_variance_ = float(bank.noise[0]) if shared else bank.noise
+        self.loadings_ = bank.design.reshape(-1, bank.order, 2)
+        self.phase_differences_ = np.angle(bank.loadings)
+
+    def _bank(self) -> Bank:
+        angle = 2 * np.pi * self.frequencies_ / self.sampling_rate_
+        loadings = self.loadings_[..., 0] + 1j * self.loadings_[..., 1]
+        noise = np.full(len(loadings), self.noise_variance_)
+        return Bank(self.damping_, angle, self.process_variances_, loadings, noise)
+
+    def _at(self, record: Record) -> tuple[Bank, Floats, Any, bool]:
+        """Return the arguments that the information of `record` takes."""
+        bounds = np.array([0, len(record.values)])
+        return self._bank(), record.values - self.mean_, bounds, self._shares_noise
+
+    @property
+    def _shares_noise(self) -> bool:
+        return np.ndim(self.noise_variance_) == 0
+
+    @property
+    def _channel_attributes(self) -> dict[str, Any]:  # type: ignore[override]
+        names = ["loadings_", "phase_differences_", "mean_"]
+        return dict.fromkeys(names if self._shares_noise else [*names, "noise_variance_"], 0.0)
+
+    # Applying
+
+    def _usable_channels(self, record: Record) -> Mask:
+        return self._modelled  # the other channels say what an empty one would have shown
+
+    def _channel_components(self) -> dict[str, Any]:
+        return {"denoised": DATA, "denoised_std": 0.0, "residual": 0.0}
+
+    def _smooth(self, record: Record) -> Components:
+        return self._components(record, None)
+
+    def _filter(self, record: Record, state: dict[str, Any]) -> Components:
+        return self._components(record, state)
+
+    def _components(self, record: Record, state: dict[str, Any] | None) -> Components:
+        self._check_room(len(record.values), 24, "Use transform, or stream with causal=True.")
+        bank, y = self._bank(), record.values - self.mean_
+        model, readout = bank.model(), _summaries.full_readout(bank)
+        if state is None:
+            moments = model.smooth(y, readout=readout, variances=True)
+        else:
+            model = replace(model, start=State(*state.get("start", model.start)))
+            moments, start = model.filter(y, readout=readout, variances=True)
+            state["start"] = tuple(start)
+        parts = _summaries.components(bank.order, level=self.band_level, **moments)
+        parts["residual"] = y - parts["denoised"]
+        parts["denoised"] += self.mean_
+        return parts
+
+    def _smooth_output(self, record: Record) -> Floats:
+        self._check_room(len(record.values), 3, "Split the record, or stream with causal=True.")
+        bank, y = self._bank(), record.values - self.mean_
+        if self.output == "denoised":
+            return bank.model().smooth(y, readout=bank.design)["means"] + self.mean_
+        if self.output == "components":
+            return bank.model().smooth(y, readout=np.eye(2 * bank.order)[::2])["means"]
+        states = bank.model().smooth(y)["means"].view(complex)
+        return np.abs(states) if self.output == "amplitude" else np.angle(states)
+
+    def _check_room(self, n_rows: int, n_arrays: int, remedy: str) -> None:
+        size = 8.0 * n_rows * (n_arrays * self.n_oscillators_ + 5 * len(self.mean_))
+        check_memory(
+            size, f"A record of {n_rows:,} rows with {self.n_oscillators_} oscillators", remedy
+        )
+
+    def _log_likelihood(self, record: Record) -> float:
+        return self._bank().model().log_likelihood(record.values - self.mean_).value
+
+    def _n_parameters(self) -> int:
+        return count_parameters(self.n_oscillators_, len(self.mean_), self._shares_noise)
+
+    def _features(self, record: Record) -> Components:
+        states = self._bank().model().smooth(record.values - self.mean_)["means"]
+        power = np.einsum("ij,ij->j", states, states).reshape(-1, 2).mean(axis=1) / len(states)
+        return {"log_power": np.log(np.maximum(power, 1e-12 * self.process_variances_))}
+
+    def _output_names(self, channel_names: NDArray[np.object_]) -> list[str]:
+        if self.output == "denoised":
+            return super()._output_names(channel_names)
+        suffix = "" if self.output == "components" else f"_{self.output}"
+        return [f"oscillator{k}{suffix}" for k in range(self.n_oscillators_)]

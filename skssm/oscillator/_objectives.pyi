@@ -1,0 +1,30 @@
+from numpy.typing import NDArray
+
+from .._kernels.optimizer import Objective
+from .._typing import Floats, Integers
+
+NOISE_FLOOR: float
+
+class BankObjective(Objective):
+    scale: float
+
+class KalmanObjective(BankObjective):
+    def __init__(
+        self, anchors: Floats, noise_shape: Floats, shared: bool, y: Floats, bounds: Integers
+    ) -> None: ...
+
+class SchurObjective(BankObjective):
+    def __init__(
+        self, anchors: Floats, noise_shape: Floats, shared: bool, y: Floats, bounds: Integers
+    ) -> None: ...
+
+class WhittleObjective(BankObjective):
+    def __init__(
+        self,
+        anchors: Floats,
+        noise_shape: Floats,
+        shared: bool,
+        angles: Floats,
+        weights: Floats,
+        power: NDArray,
+    ) -> None: ...

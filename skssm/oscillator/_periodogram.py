@@ -1,0 +1,85 @@
+"""The periodogram of one or more series, averaged in bands that keep its sharp peaks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Floats, Integers
+from ._bank import Complexes
+
+N_EVEN_BANDS = 192
+N_PEAKS = 24
+
+
+class Periodogram(NamedTuple):
+    """Mean periodogram matrices Y Y* / n in bands of frequency."""
+
+    angles: Floats
+    weights: Floats  # the independent ordinates in each band
+    power: Complexes  # (n_bands, J, J)
+    length: int  # of the longest series, which sets the resolution
+
+
+def periodogram(y: Floats, bounds: Integers, oversampling: int = 1) -> Periodogram:
+    """Return the banded periodogram of centred series without gaps, laid end to end."""
+    from scipy import fft
+
+    lengths = np.diff(bounds)
+    n_fft = fft.next_fast_len(max(8, oversampling * int(lengths.max())), real=True)
+    transforms = [
+        fft.rfft(_tapered(y, bounds[:-1][lengths == length], length), n_fft, axis=1)
+        for length in np.unique(lengths)
+    ]
+    level = sum(
+        (transform.real**2 + transform.imag**2).sum(axis=(0, 2)) for transform in transforms
+    )
+    level = np.asarray(level)[1 : (n_fft + 1) // 2]  # the two real ordinates follow another law
+    starts = _band_starts(level, max(16, min(N_EVEN_BANDS, 2**20 // y.shape[1] ** 2)))
+    sizes = np.diff(starts, append=len(level))
+    power = np.zeros((len(starts), y.shape[1], y.shape[1]), dtype=complex)
+    for transform in transforms:
+        ordinates = transform[:, 1 : len(level) + 1]
+        for j in range(y.shape[1]):
+            cross = np.einsum("sf,sfl->fl", ordinates[:, :, j], ordinates.conj())
+            power[:, j] += np.add.reduceat(cross, starts)
+    power /= (sizes * len(y))[:, None, None]
+    angles = 2 * np.pi / n_fft * (starts + (sizes + 1) / 2)
+    return Periodogram(angles, sizes * len(y) / n_fft, power, int(lengths.max()))
+
+
+def interpolated(y: Floats) -> Floats:
+    """Bridge the gaps in each channel with straight lines."""
+    missing = np.isnan(y)
+    if not missing.any():
+        return y
+    rows = np.arange(len(y))
+    columns = zip(y.T, ~missing.T, strict=True)
+    return np.column_stack([np.interp(rows, rows[seen], column[seen]) for column, seen in columns])
+
+
+def _tapered(y: Floats, starts: Integers, length: int) -> Floats:
+    """Stack series of one length with their ends faded, so that a steep spectrum does not leak."""
+    n_faded = int(np.sqrt(length))
+    taper = np.ones(length)
+    taper[:n_faded] = np.sin(np.pi / 2 * (np.arange(n_faded) + 0.5) / n_faded) ** 2
+    taper *= taper[::-1].copy()
+    taper /= np.sqrt(np.mean(taper**2))
+    return np.stack([y[start : start + length] for start in starts]) * taper[:, None]
+
+
+def _band_starts(level: Floats, n_even: int) -> Integers:
+    """Return even bands, split ever finer toward frequency zero and toward each sharp peak."""
+    n = len(level)
+    width = n // n_even
+    if width < 2:
+        return np.arange(n)
+    blocks = level[: n // width * width].reshape(-1, width)
+    middle = np.median(blocks, axis=1)
+    around = np.median([np.roll(middle, shift) for shift in range(-3, 4)], axis=0)
+    contrast = blocks.max(axis=1) / (around + 1e-300)
+    sharpest = np.argsort(-contrast, kind="stable")[:N_PEAKS]
+    sharpest = sharpest[contrast[sharpest] > np.log2(n)]  # about the most that noise reaches
+    peaks = np.append(sharpest * width + blocks[sharpest].argmax(axis=1), 0)
+    reach = np.unique(np.round(1.5 ** np.arange(np.log(3 * width) / np.log(1.5)))).astype(np.intp)
+    starts = np.append(np.arange(0, n, width), peaks[:, None] + np.append(reach, 1 - reach))
+    return np.unique(starts[(starts >= 0) & (starts < n)])

@@ -1,0 +1,190 @@
+"""The search for the best bank of every order.
+
+The likelihood has many local maxima. Each order starts from autoregressive roots and from the
+solutions of its neighbours with one oscillator added or dropped, until no order improves. Long
+records are searched on the Whittle likelihood, and the winners are then refined on the exact one.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._memory import check_memory
+from .._parallel import parallel_map, progress
+from .._typing import Floats, Integers
+from . import _starts
+from ._bank import Bank
+from ._likelihoods import MOST_SCHUR_ROWS, Fit, Likelihood
+from ._objectives import SchurObjective
+from ._periodogram import Periodogram, interpolated, periodogram
+
+ROUGH = 1e-2  # the tolerance, in log-likelihood, for comparing starts
+DISTINCT = 0.05  # maxima closer than this are taken for the same
+N_ADDITIONS = 4
+N_SPLITS = 2
+N_KEPT = 2
+
+
+@dataclass(frozen=True)
+class Search:
+    """The settings of a search."""
+
+    most_oscillators: int
+    likelihood: str
+    trust_region: bool
+    max_iter: int
+    tolerance: float
+    n_jobs: int | None
+    verbose: int
+
+    def run(self, y: Floats, bounds: Integers, shared: bool) -> list[Fit]:
+        """Return the best fit of each order from 1 up, valued by the exact likelihood."""
+        self._check_room(*y.shape)
+        largest = np.nanmax(np.abs(y), axis=0)
+        scales = largest * np.sqrt(np.nanmean((y / largest) ** 2, axis=0))
+        noise_shape = (scales.min() / scales) ** 2 if shared else np.ones(len(scales))
+        shift = (~np.isnan(y)).sum(axis=0) @ np.log(scales)
+        fits = self._run(Likelihood.exact(y / scales, bounds, noise_shape, shared))
+        return [
+            fit._replace(bank=fit.bank.rescaled(scales).anchored(), value=fit.value + shift)
+            for fit in fits
+        ]
+
+    def _check_room(self, n_rows: int, n_channels: int) -> None:
+        n_states = 2 * self.most_oscillators + 2
+        n_parameters = (n_channels + 1.5) * n_states
+        check_memory(
+            8.0 * (8 * n_parameters**2 + 256 * n_channels * n_states**2 + 1500 * n_channels**2)
+            + 8.0 * (10 * n_rows * n_channels + 4 * n_states * min(n_rows, MOST_SCHUR_ROWS)),
+            f"Fitting {self.most_oscillators} oscillators to {n_rows:,} rows of {n_channels} channels",
+            "Lower n_oscillators or max_oscillators, or fit on fewer rows or channels.",
+        )
+
+    def _run(self, exact: Likelihood) -> list[Fit]:
+        y, bounds = exact.data
+        filled = interpolated(y)
+        if self.likelihood == "exact" or (self.likelihood == "auto" and _is_short(exact)):
+            ladder = _Ladder(self, exact, periodogram(filled, bounds, oversampling=2))
+            ladder.explore(filled)
+            return self._each(partial(self._finish, exact, None), ladder.best())
+
+        fits: list[Fit] = []
+        for _ in range(2 if np.isnan(y).any() else 1):
+            if (
+                fits
+            ):  # gaps filled by lines distort the periodogram; filled by the model, they don't
+                filled = _imputed(y, bounds, fits[-1].bank)
+            bands = periodogram(filled, bounds)
+            whittle = exact.whittle(bands)
+            ladder = _Ladder(self, whittle, bands)
+            ladder.explore(filled)
+            if self.likelihood == "whittle":
+                found = self._each(partial(self._finish, whittle, None), ladder.best())
+                fits = [fit._replace(value=exact.at(fit.bank).value) for fit in found]
+            else:
+                found = self._each(partial(self._finish, exact, whittle), ladder.best(), "Refining")
+                fits = [min(pair, key=_value) for pair in zip(found, fits or found, strict=True)]
+        return fits if self.likelihood == "whittle" else self._reconciled(fits, exact, ladder)
+
+    def _finish(self, likelihood: Likelihood, guide: Likelihood | None, fit: Fit) -> Fit:
+        return likelihood.climb(
+            fit.bank, self.tolerance, self.max_iter, guide=guide, trust_region=self.trust_region
+        )
+
+    def _reconciled(self, fits: list[Fit], exact: Likelihood, ladder: "_Ladder") -> list[Fit]:
+        """Mend the orders that the exact likelihood shows to be worse than a neighbour allows."""
+        finish = partial(self._finish, exact, ladder.likelihood)
+        for k in range(len(fits) - 2, -1, -1):
+            start = min(map(exact.at, _starts.removals(fits[k + 1].bank)), key=_value)
+            if start.value < fits[k].value - DISTINCT:
+                fits[k] = finish(start)
+        for k in range(1, len(fits)):
+            if fits[k].value > fits[k - 1].value:
+                start = Fit(_starts.additions(fits[k - 1].bank, ladder.bands, 1)[0], np.inf)
+                fits[k] = min(fits[k], finish(start), key=_value)
+        return fits
+
+    def _each(self, function: Any, tasks: list[Any], description: str = "") -> list[Fit]:
+        verbose = self.verbose if description else 0
+        return parallel_map(function, tasks, self.n_jobs, verbose, description)
+
+
+class _Ladder:
+    """The few best maxima found so far at each order, and the moves between orders."""
+
+    def __init__(self, search: Search, likelihood: Likelihood, bands: Periodogram) -> None:
+        self.search, self.likelihood, self.bands = search, likelihood, bands
+        self.top = search.most_oscillators + 1  # one beyond, to drop an oscillator from
+        self.rungs: list[list[Fit]] = [[] for _ in range(self.top + 1)]
+        self.moves_made: set[tuple[int, int, float]] = set()
+
+    def best(self) -> list[Fit]:
+        return [rung[0] for rung in self.rungs[1:-1]]
+
+    def explore(self, y: Floats) -> None:
+        shape = self.likelihood.noise_shape
+        self.rungs[0].append(Fit(_starts.empty_bank(self.bands, shape), np.inf))
+        roots = _starts.autoregressive_banks(y, shape, self.top)
+        for order in progress(range(1, self.top + 1), self.top, self.search.verbose, "Orders"):
+            self._try(order, [*self._from_roots(roots, order), *self._moves(order - 1, order)])
+        for _ in range(self.top):
+            n_moves = len(self.moves_made)
+            for order in range(self.top - 1, 0, -1):
+                self._try(order, self._moves(order + 1, order))
+            for order in range(2, self.top + 1):
+                self._try(order, self._moves(order - 1, order))
+            if len(self.moves_made) == n_moves:
+                break
+
+    def _from_roots(self, roots: list[Bank], order: int) -> Iterable[Bank]:
+        whittle = self.likelihood.whittle(self.bands)
+        for bank in [bank for bank in roots if bank.order >= order][:2]:
+            yield whittle.climb(bank.take(slice(order)), 0.1, 20, variances_only=True).bank
+
+    def _moves(self, source: int, target: int) -> list[Bank]:
+        """Return the starts for `target` from the maxima at `source` that have not given any."""
+        starts: list[Bank] = []
+        for fit in self.rungs[source]:
+            if (source, target, fit.value) in self.moves_made:
+                continue
+            self.moves_made.add((source, target, fit.value))
+            if target < source:
+                starts += _starts.removals(fit.bank)
+            else:
+                starts += _starts.additions(fit.bank, self.bands, N_ADDITIONS)
+                starts += _starts.splits(fit.bank, self.bands, N_SPLITS)
+        return starts
+
+    def _try(self, order: int, starts: list[Bank]) -> None:
+        rung = self.rungs[order]
+        climb = partial(_climb, self.likelihood, self.bands, rung[-1].value if rung else np.inf)
+        for fit in sorted(self.search._each(climb, starts), key=_value):
+            if not any(abs(fit.value - known.value) < DISTINCT for known in rung):
+                rung.append(fit)
+        rung.sort(key=_value)
+        del rung[N_KEPT:]
+
+
+def _climb(likelihood: Likelihood, bands: Periodogram, give_up_above: float, start: Bank) -> Fit:
+    start = _starts.loosened(start, bands, likelihood.noise_shape, likelihood.shared)
+    return likelihood.climb(start, ROUGH, 200, give_up_above=give_up_above)
+
+
+def _value(fit: Fit) -> float:
+    return fit.value
+
+
+def _is_short(exact: Likelihood) -> bool:
+    """Tell whether searching on the exact likelihood is cheap, or cheaper than on Whittle's."""
+    n_channels = len(exact.noise_shape)
+    return exact.n_rows <= (400 if exact.kind is SchurObjective else 300) or n_channels > 16
+
+
+def _imputed(y: Floats, bounds: Integers, bank: Bank) -> Floats:
+    """Fill the gaps with one draw from the model, given the data (Durbin and Koopman's way)."""
+    drawn, _ = bank.simulate(len(y), np.random.default_rng(0))
+    correction = bank.model().smooth(y - drawn, bounds, readout=bank.design)["means"]
+    return np.where(np.isnan(y), drawn + correction, y)

@@ -1,0 +1,148 @@
+"""Starting banks: from autoregressions, and from a neighbouring order's solution."""
+
+import warnings
+
+import numpy as np
+
+from .._typing import Floats
+from ._bank import Bank
+from ._periodogram import Periodogram
+
+MOST_AR_ROWS = 20_000
+MOST_AR_STATES = 64
+
+
+def autoregressive_banks(y: Floats, noise_shape: Floats, most_oscillators: int) -> list[Bank]:
+    """Return the roots of AR or VAR models of rising order, by falling variance."""
+    y = y[:MOST_AR_ROWS]
+    n_rows, n_channels = y.shape
+    highest = min(4 * most_oscillators, n_rows // (3 * n_channels), MOST_AR_STATES // n_channels)
+    banks = []
+    for order in sorted({max(1, highest // 4), max(1, highest // 2), highest} - {0}):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                bank = _roots(*_fit_autoregression(y, order), noise_shape)
+        except (np.linalg.LinAlgError, ValueError):
+            continue  # as for duplicated channels; the other starts remain
+        if bank.order and all(np.isfinite(part).all() for part in bank):
+            banks.append(bank)
+    return banks
+
+
+def _fit_autoregression(y: Floats, order: int) -> tuple[Floats, Floats]:
+    """Return the coefficients, of shape (J, J * order), and the innovation covariance."""
+    if y.shape[1] == 1:
+        from statsmodels.regression.linear_model import burg
+
+        coefficients, variance = burg(y[:, 0], order, demean=False)
+        return np.reshape(coefficients, (1, order)), np.reshape(variance, (1, 1))
+    from statsmodels.tsa.vector_ar.var_model import VAR
+
+    result = VAR(y).fit(order, trend="n")
+    return np.hstack(result.coefs), result.sigma_u
+
+
+def _roots(coefficients: Floats, covariance: Floats, noise_shape: Floats) -> Bank:
+    n_channels, n_states = coefficients.shape
+    companion = np.eye(n_states, k=-n_channels)
+    companion[:n_channels] = coefficients
+    poles, modes = np.linalg.eig(companion)
+    inputs = np.linalg.inv(modes)[:, :n_channels]
+    drive = np.einsum("kj,jl,kl->k", inputs, covariance, inputs.conj()).real
+    sizes = np.linalg.norm(modes[:n_channels], axis=0)
+    loadings = (modes[:n_channels] / sizes).conj() if n_channels > 1 else np.ones((1, n_states))
+    bank = Bank(
+        np.clip(np.abs(poles), 0.05, 0.999),
+        np.abs(np.angle(poles)).clip(1e-3, np.pi - 1e-3),  # 0 and pi are saddle points
+        np.maximum(drive * sizes**2, 1e-12) * np.where(poles.imag > 0, 2, 1),
+        loadings.astype(complex),
+        noise_shape * max(0.3 * np.min(np.diag(covariance) / noise_shape), 1e-12),
+    ).take(poles.imag >= 0)
+    return bank.take(np.argsort(-bank.stationary, kind="stable"))
+
+
+def empty_bank(bands: Periodogram, noise_shape: Floats) -> Bank:
+    """Return the bank without oscillators, whose noise lies at the periodogram's median."""
+    level = np.median(bands.power.real.diagonal(axis1=1, axis2=2), axis=0)
+    noise = noise_shape * max(np.min(level / noise_shape), 1e-10)
+    nothing = np.empty(0)
+    return Bank(nothing, nothing, nothing, np.empty((len(noise), 0), dtype=complex), noise)
+
+
+def loosened(bank: Bank, bands: Periodogram, noise_shape: Floats, shared: bool) -> Bank:
+    """Move a bank off its boundaries, where gradients vanish and a search could not leave."""
+    if not bank.order:
+        return bank
+    damping = np.clip(bank.damping, 0.05, 1 - 0.2 / max(bands.length, 10))
+    margin = 0.3 * (1 - damping)
+    angle = np.clip(bank.angle, margin, np.pi - margin)
+    lowest = np.abs(bank.loadings) ** 2 @ (bank.process / (1 + damping) ** 2)
+    if shared:
+        lowest = noise_shape * np.min(lowest / noise_shape)
+    noise = np.maximum(bank.noise, 0.1 * lowest)
+    return Bank(damping, angle, bank.stationary * (1 - damping**2), bank.loadings, noise)
+
+
+def additions(bank: Bank, bands: Periodogram, count: int) -> list[Bank]:
+    """Return the bank with one more oscillator, at each of the places where it fits worst.
+
+    The whitened periodogram is averaged over windows of every width. Each window is scored by
+    what a bump of that width would gain in likelihood.
+    """
+    n_bands, n_channels = bands.power.shape[:2]
+    spectrum = bank.spectrum(bands.angles)
+    spectrum += 1e-10 * spectrum.real * np.eye(n_channels)
+    root = np.linalg.cholesky(spectrum)
+    inverse = np.linalg.inv(root)
+    white = inverse @ bands.power @ inverse.conj().swapaxes(1, 2)
+    excess = bands.weights * (np.trace(white, axis1=1, axis2=2).real - n_channels)
+    total_excess, total_weight = (np.append(0, np.cumsum(a)) for a in (excess, bands.weights))
+
+    widths = 2 ** np.arange(max(1, int(np.log2(n_bands))))
+    first = np.concatenate([np.arange(n_bands - width + 1) for width in widths])
+    stop = first + np.repeat(widths, n_bands - widths + 1)
+    weight = total_weight[stop] - total_weight[first]
+    height = np.maximum((total_excess[stop] - total_excess[first]) / weight, 1e-3)
+    gain = np.maximum(weight, 1) * (height - np.log1p(height))
+
+    banks = []
+    for _ in range(count):
+        best = int(np.argmax(gain))
+        if gain[best] < 0:
+            break
+        window = slice(first[best], stop[best])
+        banks.append(bank.join(_bump(bands, window, white[window], root[window])))
+        size, overlap = stop - first, np.minimum(stop, stop[best]) - np.maximum(first, first[best])
+        gain[(overlap >= 0) & (size <= 4 * size[best]) & (4 * size >= size[best])] = -1
+    return banks
+
+
+def _bump(bands: Periodogram, window: slice, white: np.ndarray, root: np.ndarray) -> Bank:
+    """Return the one oscillator that would explain the excess power in a window."""
+    weights = bands.weights[window] / bands.weights[window].sum()
+    heights, directions = np.linalg.eigh(np.tensordot(weights, white, 1))
+    loading = (root[len(root) // 2] @ directions[:, -1]).conj()
+    size = np.linalg.norm(loading)
+    share = bands.weights[window].sum() / bands.weights.sum()
+    decay = np.clip(np.pi * share / 2, 1 / bands.length, 0.7)
+    process = 2 * max(heights[-1] - 1, 0.3) * (size * decay) ** 2
+    pole = np.array([[1 - decay], [weights @ bands.angles[window]], [process]])
+    loadings = loading[:, None] / size if len(loading) > 1 else np.ones((1, 1), dtype=complex)
+    return Bank(pole[0], pole[1], pole[2], loadings, np.empty(0))
+
+
+def splits(bank: Bank, bands: Periodogram, count: int) -> list[Bank]:
+    """Return the bank with one of its strongest oscillators split into two neighbours."""
+    power = bank.stationary * (np.abs(bank.loadings) ** 2).sum(axis=0)
+    banks = []
+    for k in np.argsort(-power, kind="stable")[:count]:
+        split = bank.take(np.append(np.arange(bank.order), k))
+        split.angle[[k, -1]] += np.array([-0.5, 0.5]) * (1 - bank.damping[k] + 2 / bands.length)
+        split.process[[k, -1]] /= 2
+        banks.append(split)
+    return banks
+
+
+def removals(bank: Bank) -> list[Bank]:
+    """Return the bank less each of its oscillators in turn."""
+    return [bank.take(np.arange(bank.order) != k) for k in range(bank.order)]

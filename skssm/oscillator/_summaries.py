@@ -1,0 +1,94 @@
+"""What a user reads off a bank: components with bands, intervals and spectra."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from .._typing import Components, Floats
+from ._bank import Bank
+
+
+def full_readout(bank: Bank) -> Floats:
+    """Return the readouts behind `components`: both coordinates, their sum, and the channels."""
+    first, second = np.eye(2 * bank.order)[::2], np.eye(2 * bank.order)[1::2]
+    return np.concatenate([first, second, first + second, bank.design])
+
+
+def components(order: int, means: Floats, variances: Floats, level: float) -> Components:
+    """Return the oscillators' components and bands, from the moments of `full_readout`."""
+    cuts = [order, 2 * order, 3 * order]
+    x, y, _, denoised = np.split(means, cuts, axis=1)
+    x_variance, y_variance, sum_variance, denoised_variance = np.split(variances, cuts, axis=1)
+    amplitude, phase = np.hypot(x, y), np.arctan2(y, x)
+
+    # The covariance along the radius and across it.
+    middle, half = (x_variance + y_variance) / 2, (x_variance - y_variance) / 2
+    covariance = sum_variance / 2 - middle
+    cosine, sine = np.cos(2 * phase), np.sin(2 * phase)
+    lean = half * cosine + covariance * sine
+    along, across = np.maximum(middle + lean, 0), np.maximum(middle - lean, 0)
+    below, above = _phase_margins(
+        amplitude, along, across, covariance * cosine - half * sine, level
+    )
+    return {
+        "components": x.copy(),
+        "components_std": np.sqrt(x_variance),
+        "amplitude": amplitude,
+        "amplitude_std": np.sqrt(along),
+        "phase": phase,
+        "phase_lower": phase - below,
+        "phase_upper": phase + above,
+        "denoised": denoised.copy(),
+        "denoised_std": np.sqrt(denoised_variance),
+    }
+
+
+def _phase_margins(
+    amplitude: Floats, along: Floats, across: Floats, covariance: Floats, level: float
+) -> tuple[Floats, Floats]:
+    """Return the angles to the two rays that each cut off half of the excluded probability.
+
+    These are Fieller's tangents to the credible ellipse. Where it holds the origin the phase is
+    unknown, and the band is the whole circle.
+    """
+    reach = covariance**2 + across * ((amplitude / ndtri((1 + level) / 2)) ** 2 - along)
+    known, root = (reach >= 0) & (amplitude > 0), np.sqrt(np.abs(reach))
+    below = np.where(known, np.arctan2(across, root - covariance), np.pi)
+    return below, np.where(known, np.arctan2(across, root + covariance), np.pi)
+
+
+def intervals(bank: Bank, errors: dict[str, Floats], rate: float, level: float) -> Components:
+    """Return Wald intervals, with the lower and upper limits along a last axis."""
+    signs = ndtri((1 + level) / 2) * np.array([-1, 1])
+
+    def around(name: str, estimate: Floats, inverse: Callable = np.asarray) -> Floats:
+        return inverse(estimate[..., None] + errors[name][..., None] * signs)
+
+    frequencies = around("angle", bank.angle).clip(0, np.pi) * rate / (2 * np.pi)
+    noise = bank.noise[: len(errors["log_noise_variance"])]
+    return {
+        "frequencies": frequencies,
+        "periods": 1 / frequencies[:, ::-1],
+        "damping": around("logit_damping", logit(bank.damping), expit),
+        "process_variances": around("log_process_variance", np.log(bank.process), np.exp),
+        "noise_variance": around("log_noise_variance", np.log(noise), np.exp),
+        "loadings": around("loadings", bank.design.reshape(-1, bank.order, 2)),
+        "phase_differences": around("phase_difference", np.angle(bank.loadings)),
+    }
+
+
+def spectra(bank: Bank, frequencies: Floats, rate: float) -> Components:
+    """Return one-sided spectral densities, on the scale of scipy.signal.welch and csd."""
+    angles, unit = 2 * np.pi * frequencies / rate, 2 / rate
+    cross = unit * bank.spectrum(angles).conj()
+    total = cross.real.diagonal(axis1=1, axis2=2).copy()
+    lobes = np.add(*bank.responses(angles))
+    amplitudes = np.sqrt(total[:, :, None]) * np.sqrt(total[:, None, :])
+    return {
+        "total": total,
+        "oscillators": unit * lobes[:, None, :] * np.abs(bank.loadings) ** 2,
+        "noise": np.tile(unit * bank.noise, (len(angles), 1)),
+        "cross": cross,
+        "coherency": np.divide(cross, amplitudes, out=np.zeros_like(cross), where=amplitudes > 0),
+    }

@@ -1,0 +1,9 @@
+"""Displays in the style of scikit-learn's. They need matplotlib, from the `[plot]` extra."""
+
+from ._oscillator import OscillatorDisplay, OscillatorOrderDisplay, OscillatorSpectrumDisplay
+
+__all__ = [
+    "OscillatorDisplay",
+    "OscillatorOrderDisplay",
+    "OscillatorSpectrumDisplay",
+]

@@ -1,0 +1,115 @@
+"""Timing, memory and the table, for the speed_*.py scripts.
+
+Each script has a generator `comparisons()` of `Comparison` rows, asserts that our answers agree
+with the peer's before it yields, and ends with `if __name__ == "__main__": report(comparisons())`.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import tracemalloc
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+ROOT = Path(__file__).resolve().parents[2]
+DATA = ROOT.parent / "shared" / "data"
+OLD_NUMPY_PEERS = ["numpy<2", "particles", "obspy"]
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
+
+
+@dataclass
+class Comparison:
+    """Our time beside a peer's. The ratio is the peer's time over ours, so higher is better."""
+
+    work: str
+    peer: str
+    seconds: float
+    peer_seconds: float
+    target: float | None = None  # the least ratio; "at most 4x the peer's time" is 1 / 4
+    megabytes: float | None = None
+    peer_megabytes: float | None = None
+    note: str = ""
+
+    def row(self):
+        ratio = self.peer_seconds / self.seconds
+        target = "" if self.target is None else f"{self.target:.3g}x"
+        if self.target is not None and ratio < self.target:
+            target += " (missed)"
+        sizes = [
+            f"{size:.3g}" for size in (self.megabytes, self.peer_megabytes) if size is not None
+        ]
+        times = [_duration(self.seconds), _duration(self.peer_seconds)]
+        cells = [
+            self.work,
+            self.peer,
+            *times,
+            f"{ratio:.3g}x",
+            target,
+            " / ".join(sizes),
+            self.note,
+        ]
+        return f"| {' | '.join(cells)} |"
+
+
+def best_time(function, repeats=5, budget=3.0):
+    """Return the least wall time of up to `repeats` calls, stopping after `budget` seconds."""
+    times = []
+    while len(times) < repeats and sum(times) < budget:
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_megabytes(function):
+    """Return the most memory that one call holds at once, in Python objects and NumPy arrays."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def compare(work, peer, ours, theirs, target=None, *, memory=True, note=""):
+    """Time two functions of no arguments, and measure their memory."""
+    sizes = [peak_megabytes(function) if memory else None for function in (ours, theirs)]
+    return Comparison(work, peer, best_time(ours), best_time(theirs), target, *sizes, note)
+
+
+def run_peer(script, *arguments):
+    """Run a script beside this file where `particles` and ObsPy are; return its last line's JSON."""
+    command = [peer_python(), str(Path(__file__).with_name(script)), *map(str, arguments)]
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | ONE_THREAD)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+@cache
+def peer_python():
+    """Return SKSSM_PEER_PYTHON, or else make an environment for the peers that need NumPy 1."""
+    if given := os.environ.get("SKSSM_PEER_PYTHON"):
+        return given
+    folder = ROOT / ".venv-peers"
+    python = str(folder / ("Scripts" if os.name == "nt" else "bin") / "python")
+    if not folder.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run([python, "-m", "pip", "install", "-q", *OLD_NUMPY_PEERS], check=True)
+    return python
+
+
+def report(comparisons):
+    """Print the comparisons as a Markdown table, with BLAS held to one thread."""
+    print("| Work | Peer | skssm | Peer's time | Ratio | Target | Peak MB, ours / peer's | Note |")
+    print("|---|---|--:|--:|--:|--:|--:|---|")
+    with threadpool_limits(1):
+        for comparison in comparisons:
+            print(comparison.row(), flush=True)
+
+
+def _duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
