@@ -14,6 +14,7 @@ from sklearn.utils.metaestimators import available_if
 
 from . import _channels
 from ._input import Record
+from ._input.clock import steps_per_second
 from ._input.phase import PHASE_UNITS
 from ._input.reader import phase_position, read_record
 from ._parameters import check_flag, check_number, check_option
@@ -247,8 +248,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         return self
 
     def _fit_records(self, records: Sequence[Record]) -> None:
-        unit, amount = self._step or ("rows", 1.0)
-        self.sampling_rate_ = float(self.sampling_rate or (1 / amount if unit == "seconds" else 1))
+        self.sampling_rate_ = float(self.sampling_rate or steps_per_second(self._step) or 1)
         modelled = _channels.varying_channels(records)
         self._check_length(records, modelled)
         if not modelled.all():
@@ -331,6 +331,24 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         if not modelled.all() and name in (fills := self._channel_components()):
             output = _channels.widen_component(output, record, modelled, fills[name])
         return record.at_input_rows(output)
+
+    def _feature_table(self, record: Record) -> dict[str, float]:
+        """Return the features of a record by name. A channel that is not modelled has none."""
+        core, modelled = self._core(record)
+        if not modelled.any():
+            return {}
+        with np.errstate(all="ignore"):
+            features = core._features(record.select(modelled))
+        owners = self._feature_owners(modelled)
+        return {
+            f"{owner}_{name}": float(values[i])
+            for i, owner in enumerate(owners)
+            for name, values in features.items()
+        }
+
+    def _feature_owners(self, modelled: Mask) -> Sequence[str]:
+        """Name what each value of a feature belongs to."""
+        return list(self._channel_names()[modelled])
 
     def _output_names(self, channel_names: NDArray[np.object_]) -> list[str]:
         return [f"{channel}_{self.output}" for channel in channel_names]

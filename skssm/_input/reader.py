@@ -11,7 +11,7 @@ from .._typing import Floats, Integers
 from .clock import infer_step, place_rows, time_index
 from .phase import check_phase_unit, to_radians
 from .record import Record
-from .values import read_values
+from .values import read_values, warn_if_transposed
 
 
 def read_record(estimator: Any, X: Any, *, reset: bool, previous_time: Any = None) -> Record:
@@ -20,14 +20,14 @@ def read_record(estimator: Any, X: Any, *, reset: bool, previous_time: Any = Non
     `previous_time` is the last time of the chunk before this one, in a stream.
     """
     values = read_values(X)
-    columns = X if hasattr(X, "columns") else values
-    validate_data(estimator, columns, reset=reset, skip_check_array=True)
+    _check_columns(estimator, X if hasattr(X, "columns") else values, reset)
 
     times, rows = time_index(X), None
     if reset:
+        warn_if_transposed(values)
         estimator._step = None if times is None else infer_step(times)
     if times is not None and (step := estimator._step or infer_step(times)):
-        rows = place_rows(times, step, previous_time)
+        rows = place_rows(times, step, previous_time, fitted=not reset)
     if rows is not None:
         values = _with_gaps(values, rows)
 
@@ -67,6 +67,17 @@ def phase_position(estimator: Any) -> int | None:
     if n_columns == 1:
         raise ValueError("X has only its phase column. Pass the data and the phase side by side.")
     return position
+
+
+def _check_columns(estimator: Any, X: Any, reset: bool) -> None:
+    try:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+    except ValueError as error:
+        column = getattr(estimator, "phase_column", None)
+        if column is None or column in list(getattr(X, "columns", [])):
+            raise
+        hint = f"X must hold the phase column too (phase_column={column!r}), as it did in fit."
+        raise ValueError(f"{error} {hint}") from None
 
 
 def _with_gaps(values: Floats, rows: Integers) -> Floats:

@@ -448,8 +448,11 @@ class OscillatorDecomposer(BaseSeparator):
         power = np.einsum("ij,ij->j", states, states).reshape(-1, 2).mean(axis=1) / len(states)
         return {"log_power": np.log(np.maximum(power, 1e-12 * self.process_variances_))}
 
+    def _feature_owners(self, modelled: Mask) -> Sequence[str]:
+        return [f"oscillator{k}" for k in range(self.n_oscillators_)]
+
     def _output_names(self, channel_names: NDArray[np.object_]) -> list[str]:
         if self.output == "denoised":
             return super()._output_names(channel_names)
         suffix = "" if self.output == "components" else f"_{self.output}"
-        return [f"oscillator{k}{suffix}" for k in range(self.n_oscillators_)]
+        return [owner + suffix for owner in self._feature_owners(self._modelled)]

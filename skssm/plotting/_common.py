@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._input import Record
+from .._input.clock import steps_per_second
 from .._typing import Floats
 
 N_COLUMNS = 2000  # more than a figure has pixels across
@@ -71,7 +72,6 @@ def time_axis(estimator: Any, X: Any, record: Record) -> TimeAxis:
     if times is not None and times.dtype.kind == "m":
         return TimeAxis(times.total_seconds().to_numpy(), "Time (s)")
     if times is not None:
-        times = times.to_timestamp() if hasattr(times, "to_timestamp") else times
         label = "Time" if times.tz is None else f"Time ({times.tz})"
         return TimeAxis(times.tz_localize(None).to_numpy(), label)
     index: Any = getattr(X, "index", None)
@@ -85,7 +85,7 @@ def time_unit(estimator: Any) -> str:
     """Name the unit of the estimator's periods."""
     if estimator.sampling_rate is not None:
         return "unit of time"
-    return "s" if estimator._step and estimator._step[0] == "seconds" else "row"
+    return "s" if steps_per_second(estimator._step) else "row"
 
 
 def label_time(ax: Any, time: TimeAxis) -> None:
