@@ -4,6 +4,7 @@ from . import _kernels  # noqa: F401  (first, so that an unbuilt checkout says h
 from ._stream import Stream
 from .onset import OnsetDetector
 from .oscillator import OscillatorDecomposer
+from .series import SeriesTransformer
 from .spin import SpinNoiseSeparator
 from .trend import TrendSmoother
 
@@ -12,6 +13,7 @@ __version__ = "0.1.0"
 __all__ = [
     "OnsetDetector",
     "OscillatorDecomposer",
+    "SeriesTransformer",
     "SpinNoiseSeparator",
     "Stream",
     "TrendSmoother",

@@ -16,11 +16,11 @@ from . import _channels
 from ._input import Record
 from ._input.clock import steps_per_second
 from ._input.phase import PHASE_UNITS
-from ._input.reader import phase_position, read_record
-from ._parameters import check_flag, check_number, check_option
+from ._input.reader import check_input_features, phase_position, read_record
+from ._parameters import check_flag, check_number, check_option, check_workers
 from ._persistence import Versioned
 from ._stream import Stream
-from ._typing import Components, Mask
+from ._typing import Components, Floats, Mask
 from ._warnings import warn
 
 
@@ -63,11 +63,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         """Refuse bad parameters. Subclasses extend this."""
         check_option("output", self.output, self._outputs)
         check_number("sampling_rate", self.sampling_rate, above=0, also=[None])
-        check_number("n_jobs", self.n_jobs, integer=True, also=[None])
-        if self.n_jobs == 0:
-            raise ValueError("n_jobs must not be 0: use None or 1 for one job, -1 for all cores.")
-        if not isinstance(self.verbose, bool):
-            check_number("verbose", self.verbose, at_least=0, integer=True)
+        check_workers(self.n_jobs, self.verbose)
         if hasattr(self, "causal"):
             check_flag("causal", self.causal)
         if hasattr(self, "phase_unit"):
@@ -119,6 +115,33 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
     @abstractmethod
     def _features(self, record: Record) -> Components:
         """Summarise a record: for each feature's name, one value per channel."""
+
+    def _features_of_each(self, records: Sequence[Record]) -> list[dict[str, Floats]]:
+        """Return each record's features, with a value for each of `_feature_owners`."""
+        summaries = []
+        for record in records:
+            core, modelled = self._core(record)
+            with np.errstate(all="ignore"):
+                found = core._features(record.select(modelled)) if modelled.any() else {}
+            summaries.append(
+                {
+                    name: _channels.widen_attribute(np.asarray(values, float), modelled, np.nan)
+                    for name, values in found.items()
+                }
+            )
+        return summaries
+
+    def _feature_owners(self) -> list[str]:
+        """Name what the values of a feature belong to."""
+        return list(self._channel_names())
+
+    def _parameter_features(self) -> dict[str, Floats]:
+        """Return the fitted parameters that describe a series that was fitted on its own."""
+        return {}
+
+    def _widest(self) -> Self:
+        """Return a stand-in with every column that a fit with these settings could have."""
+        return self
 
     # The public calls
 
@@ -187,11 +210,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
             Higher is better. Scores compare across parameter settings.
         """
         record = self._read(X)
-        core, modelled = self._core(record)
-        if not modelled.any():
-            return 0.0
-        with np.errstate(all="ignore"):
-            return float(core._log_likelihood(record.select(modelled))) / record.n_samples
+        return self._record_likelihood(record) / record.n_samples
 
     @available_if(_is_causal)
     def stream(self) -> Stream:
@@ -307,6 +326,20 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
     def _usable_channels(self, record: Record) -> Mask:
         return _channels.observed_channels(record)
 
+    def _record_likelihood(self, record: Record) -> float:
+        core, modelled = self._core(record)
+        if not modelled.any():
+            return 0.0
+        with np.errstate(all="ignore"):
+            return float(core._log_likelihood(record.select(modelled)))
+
+    def _deviance(self, X: Any) -> tuple[float, int, int]:
+        """Return -2 log-likelihood, the number of parameters and the rows with data."""
+        record = self._read(X)
+        n_parameters = self._core()[0]._n_parameters() if self._modelled.any() else 0
+        n_rows = int(np.sum(~np.isnan(record.values).all(axis=1)))
+        return -2 * self._record_likelihood(record), n_parameters, n_rows
+
     def _decompose_record(self, record: Record, state: dict[str, Any]) -> Components:
         causal = getattr(self, "causal", False)
         core, modelled = self._core(None if causal else record)  # a filter forecasts when empty
@@ -332,39 +365,11 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
             output = _channels.widen_component(output, record, modelled, fills[name])
         return record.at_input_rows(output)
 
-    def _feature_table(self, record: Record) -> dict[str, float]:
-        """Return the features of a record by name. A channel that is not modelled has none."""
-        core, modelled = self._core(record)
-        if not modelled.any():
-            return {}
-        with np.errstate(all="ignore"):
-            features = core._features(record.select(modelled))
-        owners = self._feature_owners(modelled)
-        return {
-            f"{owner}_{name}": float(values[i])
-            for i, owner in enumerate(owners)
-            for name, values in features.items()
-        }
-
-    def _feature_owners(self, modelled: Mask) -> Sequence[str]:
-        """Name what each value of a feature belongs to."""
-        return list(self._channel_names()[modelled])
-
     def _output_names(self, channel_names: NDArray[np.object_]) -> list[str]:
         return [f"{channel}_{self.output}" for channel in channel_names]
 
     def _channel_names(self, input_features: Any = None) -> NDArray[np.object_]:
         """Return the names of the data channels: the input's columns less the phase."""
-        seen = getattr(self, "feature_names_in_", None)
-        if input_features is None:
-            input_features = [f"x{i}" for i in range(self.n_features_in_)] if seen is None else seen
-        names = np.asarray(input_features, dtype=object)
-        if seen is not None and not np.array_equal(seen, names):
-            raise ValueError("input_features is not equal to feature_names_in_. Leave it out.")
-        if len(names) != self.n_features_in_:
-            raise ValueError(
-                "input_features should have length equal to the number of features "
-                f"({self.n_features_in_}); got {len(names)}."
-            )
+        names = check_input_features(self, input_features)
         position = phase_position(self)
         return names if position is None else np.delete(names, position)

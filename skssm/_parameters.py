@@ -52,6 +52,15 @@ def check_flag(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be True or False; got {value!r}.")
 
 
+def check_workers(n_jobs: Any, verbose: Any) -> None:
+    """Check the two parameters that every estimator passes to `parallel_map`."""
+    check_number("n_jobs", n_jobs, integer=True, also=[None])
+    if n_jobs == 0:
+        raise ValueError("n_jobs must not be 0: use None or 1 for one job, -1 for all cores.")
+    if not isinstance(verbose, bool):
+        check_number("verbose", verbose, at_least=0, integer=True)
+
+
 def make_generator(random_state: Seed) -> np.random.Generator:
     """Return a generator for `random_state`, never NumPy's global one."""
     if isinstance(random_state, np.random.Generator):

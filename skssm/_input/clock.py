@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Floats, Integers
+from .._typing import Floats, Integers, Mask
 
 Step = tuple[str, float]
 
-MOST_JITTER = 0.25  # of a step, in the interval between two rows
 _RESAMPLE = "Resample X to a fixed step, as with X.resample(step).mean(), which leaves NaN in gaps."
 
 
@@ -69,8 +68,8 @@ def place_rows(times: Any, step: Step, previous: Any = None, *, fitted: bool) ->
         raise ValueError("The estimator was fitted on dates. Give X a DatetimeIndex too, or none.")
     intervals = np.diff(_elapsed(times, unit)) / amount
     counts = np.round(intervals)
-    slack = MOST_JITTER if unit == "seconds" else 0
-    off_grid = (counts < 1) | (np.abs(intervals - counts) > slack + 1e-4 * slack * counts)
+    errors = intervals - counts
+    off_grid = (counts < 1) | (_beyond_jitter(errors, counts) if unit == "seconds" else errors != 0)
     if fitted and (off_grid.any() or len(counts) >= (2 if previous is None else 8)):
         _check_same_step(times, step, intervals, off_grid.any())
     if off_grid.any():
@@ -83,6 +82,18 @@ def place_rows(times: Any, step: Step, previous: Any = None, *, fitted: bool) ->
         return None
     rows = np.cumsum(counts.astype(np.intp))
     return np.append(0, rows) if previous is None else rows - 1
+
+
+def _beyond_jitter(errors: Floats, counts: Floats) -> Mask:
+    """Mark the intervals, `counts + errors` steps long, that a jittery clock does not explain."""
+    errors = np.where(counts <= 1000, errors, 0)  # over so long a gap, any clock drifts
+    if not errors.any():
+        return np.zeros(len(errors), dtype=bool)
+    beyond = np.abs(errors) > (0.4 if np.mean(errors**2) < 0.15**2 else 0.25)
+    # Jitter cancels over many rows, and a change of rate does not.
+    drift = np.add.reduceat(errors, np.arange(0, len(errors), 32))
+    beyond[::32] |= np.abs(drift) > 1.5
+    return beyond
 
 
 def _check_same_step(times: Any, step: Step, intervals: Floats, off_grid: bool) -> None:
@@ -121,7 +132,11 @@ def _as_native(index: Any) -> Any:
 
     if index.dtype.kind == "m":
         return pd.TimedeltaIndex(index)
-    return pd.DatetimeIndex(index) if index.dtype.kind in "MO" and index.inferred_type != "string" else index
+    return (
+        pd.DatetimeIndex(index)
+        if index.dtype.kind in "MO" and index.inferred_type != "string"
+        else index
+    )
 
 
 def _calendar_unit(times: Any) -> str:

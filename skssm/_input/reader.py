@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.utils.validation import validate_data
 
 from .._memory import check_memory
@@ -67,6 +68,24 @@ def phase_position(estimator: Any) -> int | None:
     if n_columns == 1:
         raise ValueError("X has only its phase column. Pass the data and the phase side by side.")
     return position
+
+
+def check_input_features(estimator: Any, input_features: Any) -> NDArray[np.object_]:
+    """Return the names of the input columns, which must match those seen in fit."""
+    seen = getattr(estimator, "feature_names_in_", None)
+    if input_features is None:
+        input_features = (
+            [f"x{i}" for i in range(estimator.n_features_in_)] if seen is None else seen
+        )
+    names = np.asarray(input_features, dtype=object)
+    if seen is not None and not np.array_equal(seen, names):
+        raise ValueError("input_features is not equal to feature_names_in_. Leave it out.")
+    if len(names) != estimator.n_features_in_:
+        raise ValueError(
+            "input_features should have length equal to the number of features "
+            f"({estimator.n_features_in_}); got {len(names)}."
+        )
+    return names
 
 
 def _check_columns(estimator: Any, X: Any, reset: bool) -> None:

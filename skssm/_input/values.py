@@ -122,7 +122,9 @@ def _refuse_times(label: str) -> None:
 
 
 def _refuse_text(items: list[Any], label: str) -> None:
-    texts = [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
+    texts = [
+        item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items
+    ]
     example = next((text for text in texts if not _is_number(text)), texts[0])
     remedy = (
         "That looks like a decimal comma: read the file with pandas.read_csv(..., decimal=',')."

@@ -1,5 +1,6 @@
 """The OscillatorDecomposer estimator."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -15,7 +16,7 @@ from .._memory import check_memory
 from .._parameters import check_flag, check_number, check_option, make_generator
 from .._persistence import exported
 from .._statespace.model import State
-from .._typing import Components, Floats, Mask, Seed
+from .._typing import Components, Floats, Integers, Mask, Seed
 from .._warnings import warn
 from . import _summaries
 from ._bank import Bank
@@ -330,8 +331,7 @@ class OscillatorDecomposer(BaseSeparator):
         return 3 * order + 2, "Pass a longer record, or lower n_oscillators."
 
     def _fit(self, records: Sequence[Record]) -> None:
-        y = np.concatenate([record.values for record in records])
-        bounds = np.cumsum([0, *(len(record.values) for record in records)])
+        y, bounds = _joined(records)
         n_rows, shared = int((~np.isnan(y).all(axis=1)).sum()), self.noise == "shared"
         automatic = self.n_oscillators == "auto"
         most = (
@@ -378,7 +378,7 @@ class OscillatorDecomposer(BaseSeparator):
         noise = np.full(len(loadings), self.noise_variance_)
         return Bank(self.damping_, angle, self.process_variances_, loadings, noise)
 
-    def _at(self, record: Record) -> tuple[Bank, Floats, Any, bool]:
+    def _at(self, record: Record) -> tuple[Bank, Floats, Integers, bool]:
         """Return the arguments that the information of `record` takes."""
         bounds = np.array([0, len(record.values)])
         return self._bank(), record.values - self.mean_, bounds, self._shares_noise
@@ -444,15 +444,35 @@ class OscillatorDecomposer(BaseSeparator):
         return count_parameters(self.n_oscillators_, len(self.mean_), self._shares_noise)
 
     def _features(self, record: Record) -> Components:
-        states = self._bank().model().smooth(record.values - self.mean_)["means"]
-        power = np.einsum("ij,ij->j", states, states).reshape(-1, 2).mean(axis=1) / len(states)
-        return {"log_power": np.log(np.maximum(power, 1e-12 * self.process_variances_))}
+        return self._features_of_each([record])[0]
 
-    def _feature_owners(self, modelled: Mask) -> Sequence[str]:
+    def _features_of_each(self, records: Sequence[Record]) -> list[dict[str, Floats]]:
+        y, bounds = _joined(records)
+        states = self._bank().model().smooth(y - self.mean_, bounds)["means"]
+        energy = np.add.reduceat(states**2, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
+        power = np.maximum(energy / np.diff(bounds)[:, None], 1e-12 * self.process_variances_)
+        return [{"log_power": row} for row in np.log(power)]
+
+    def _feature_owners(self) -> list[str]:
         return [f"oscillator{k}" for k in range(self.n_oscillators_)]
+
+    def _parameter_features(self) -> dict[str, Floats]:
+        return {"frequency": self.frequencies_, "damping": self.damping_}
+
+    def _widest(self) -> Self:
+        widest = copy.copy(self)
+        if self.n_oscillators == "auto":
+            widest.n_oscillators_ = self.max_oscillators
+        return widest
 
     def _output_names(self, channel_names: NDArray[np.object_]) -> list[str]:
         if self.output == "denoised":
             return super()._output_names(channel_names)
         suffix = "" if self.output == "components" else f"_{self.output}"
-        return [owner + suffix for owner in self._feature_owners(self._modelled)]
+        return [owner + suffix for owner in self._feature_owners()]
+
+
+def _joined(records: Sequence[Record]) -> tuple[Floats, Integers]:
+    """Return a copy of the records end to end, and where each starts."""
+    bounds = np.cumsum([0, *(len(record.values) for record in records)])
+    return np.concatenate([record.values for record in records]), bounds
