@@ -2,6 +2,7 @@
 
 from . import _kernels  # noqa: F401  (first, so that an unbuilt checkout says how to build)
 from ._stream import Stream
+from .geocorona import GeocoronaRemover
 from .onset import OnsetDetector
 from .oscillator import OscillatorDecomposer
 from .series import SeriesTransformer
@@ -11,6 +12,7 @@ from .trend import TrendSmoother
 __version__ = "0.1.0"
 
 __all__ = [
+    "GeocoronaRemover",
     "OnsetDetector",
     "OscillatorDecomposer",
     "SeriesTransformer",

@@ -1,0 +1,61 @@
+from .._kernels.background cimport Model, Row, Scores
+from .._kernels.optimizer cimport Objective
+from ._envelope cimport Envelope
+
+cdef enum:  # the parameters; the first three are log variances
+    NOISE
+    TREND_STEP
+    INTENSITY_STEP
+    PHASE
+    DRIFT
+    N_PARAMETERS
+
+cdef enum:
+    NO_RESPONSE = -1
+
+
+cdef class Channel(Objective):
+    # What all channels share:
+    cdef const double[::1] base_phase
+    cdef const Py_ssize_t[::1] bounds
+    cdef const double[:, :, ::1] cells
+    cdef const double[::1] jumps
+    cdef Py_ssize_t n_rows
+    cdef Py_ssize_t n_records
+    cdef bint is_poisson
+    cdef bint has_envelope
+    cdef double pivot  # the row that a drift leaves in place, as a share of the record
+    # Room to work in:
+    cdef double[:, ::1] room
+    cdef double[::1] history
+    cdef double[::1] values
+    cdef Row* rows
+    cdef Envelope envelope
+    cdef Py_ssize_t unchecked_rows
+    # The present channel:
+    cdef double count  # one count, on the unit scale
+    cdef double lowest_rate  # 0 for Gaussian noise
+    cdef Model model
+    cdef int shape
+    cdef double[::1] phases  # one for each record
+    cdef double drift  # of the phase, per row
+    cdef Py_ssize_t first  # the records that a pass covers
+    cdef Py_ssize_t stop
+    # From the last pass:
+    cdef Scores scores
+    cdef double deviance
+    cdef double[N_PARAMETERS] evaluated
+
+    cdef void load(self, const double* values, double scale) noexcept nogil
+    cdef void cover(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
+    cdef Py_ssize_t respond(self, Py_ssize_t record) except -1 nogil
+    cdef double filter(self, double* z_score=*) except? -1 nogil
+    cdef double smooth(self, double* variances=*) except? -1 nogil
+    cdef double update_envelope(self) except? -1 nogil
+    cdef void update_rate(self) noexcept nogil
+    cdef double least_noise(self) noexcept nogil
+    cdef void place(self, const double* x) noexcept nogil
+    cdef double improve(
+        self, bint variances, double low, double high, double most_drift
+    ) except? -1 nogil
+    cdef int zoom(self, bint phase_is_free, double most_drift) except -1 nogil

@@ -1,0 +1,209 @@
+"""One channel's ABIC as a function of its variances, phase and period, on the unit scale."""
+
+import numpy as np
+
+from libc.math cimport M_PI, exp, log
+from libc.string cimport memcmp, memcpy, memset
+
+from .._kernels.background cimport Model, Row, Scores, filter_rows, history_size, smooth_rows
+from .._kernels.interrupt cimport check_interrupt
+from .._kernels.optimizer cimport Objective
+from ._envelope cimport Envelope
+
+cdef double LEAST_NOISE = 1e-9  # below this, rounding against the wide start would show
+cdef double LEAST_STEP = 1e-24
+cdef double MOST_VARIANCE = 1e4
+cdef double TOLERANCE = 0.05  # in ABIC
+cdef double LOWEST_RATE = 0.1  # counts: a fitted rate may be zero or negative
+
+
+cdef class Channel(Objective):
+    """Room to fit the channels of some records, one after another. One object serves one thread.
+
+    The records lie end to end: record r is rows bounds[r]:bounds[r + 1]. The phase of a row is
+    its `base_phase`, plus its record's entry in `phases`, plus the drift from the pivot.
+    """
+
+    def __init__(
+        self,
+        const double[::1] base_phase not None,
+        const Py_ssize_t[::1] bounds not None,
+        const double[:, :, ::1] cells not None,
+        const double[::1] jumps not None,
+        int intensity_order,
+        int trend_order,
+        bint is_poisson,
+        bint has_envelope,
+    ):
+        super().__init__(N_PARAMETERS)
+        self.n_rows, self.n_records = base_phase.shape[0], bounds.shape[0] - 1
+        if not (
+            self.n_records > 0 == bounds[0] and bounds[self.n_records] == self.n_rows
+            and (np.diff(bounds) > 0).all() and np.abs(base_phase).max() < 8
+        ):
+            raise ValueError("bounds must rise from 0 to the number of phases, which are wrapped.")
+        if not (
+            cells.shape[0] == jumps.shape[0] > 0 and cells.shape[2] == 2
+            and (cells.shape[1]).bit_count() == 1
+        ):
+            raise ValueError("cells must have shape (len(jumps), a power of two, 2).")
+        if intensity_order not in (1, 2) or trend_order not in (1, 2):
+            raise ValueError("Each order must be 1 or 2.")
+        self.base_phase, self.bounds, self.cells, self.jumps = base_phase, bounds, cells, jumps
+        self.model = Model(1.0, 1.0, 1.0, intensity_order, trend_order)
+        self.is_poisson, self.has_envelope, self.pivot = is_poisson, has_envelope, 0.5
+        self.room = np.empty((self.n_rows, sizeof(Row) // sizeof(double)))
+        self.rows = <Row*>&self.room[0, 0]
+        self.history = np.empty(int(np.diff(bounds).max()) * history_size(&self.model))
+        self.values, self.phases = np.empty(self.n_rows), np.zeros(self.n_records)
+        self.envelope = Envelope(self.n_rows, self.n_records)
+
+    cdef void load(self, const double* values, double scale) noexcept nogil:
+        """Turn to another channel."""
+        cdef Py_ssize_t i
+        self.count, self.drift = 1 / scale, 0.0
+        self.lowest_rate = LOWEST_RATE * self.count if self.is_poisson else 0.0
+        for i in range(self.n_rows):
+            self.rows[i].value = self.values[i] = values[i] * self.count
+            self.rows[i].noise = self.rows[i].envelope = 1.0
+        self.envelope.flatten()
+        self.cover(0, self.n_records)
+
+    cdef void cover(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+        self.first, self.stop = first, stop
+
+    cdef Py_ssize_t respond(self, Py_ssize_t record) except -1 nogil:
+        """Look up a record's response at the present phase, and return its number of rows."""
+        cdef Py_ssize_t i, cell, start = self.bounds[record], n = self.bounds[record + 1] - start
+        cdef Py_ssize_t mask = self.cells.shape[1] - 1
+        cdef Row* rows = self.rows + start
+        cdef const double* base = &self.base_phase[start]
+        cdef const double* table = &self.cells[max(self.shape, 0), 0, 0]
+        cdef double at, density = (mask + 1) / (2 * M_PI), drift = self.drift
+        cdef double origin = self.phases[record] - drift * self.pivot * (n - 1) + 32 * M_PI
+        self.unchecked_rows += n
+        if self.unchecked_rows > 1_000_000:
+            self.unchecked_rows = 0
+            check_interrupt()
+        for i in range(n):
+            if self.shape == NO_RESPONSE:
+                rows[i].response = rows[i].slope = 0.0
+                continue
+            at = (base[i] + origin + drift * i) * density  # positive, so the cast rounds down
+            cell = <Py_ssize_t>at
+            at, cell = at - cell, 2 * (cell & mask)
+            rows[i].response = table[cell] + at * table[cell + 1]
+            rows[i].slope = table[cell + 1] * density
+        return n
+
+    cdef double filter(self, double* z_score=NULL) except? -1 nogil:
+        """Return the deviance of the records covered, and the last one's intensity as a z-score."""
+        cdef double deviance = 0.0
+        cdef Py_ssize_t r, n
+        for r in range(self.first, self.stop):
+            n = self.respond(r)
+            deviance += filter_rows(self.rows + self.bounds[r], n, &self.model, NULL, z_score)
+        return deviance
+
+    cdef double smooth(self, double* variances=NULL) except? -1 nogil:
+        """Smooth the records covered, set `scores`, and return the deviance."""
+        cdef Py_ssize_t r, n
+        cdef Row* rows
+        self.deviance = 0.0
+        memset(&self.scores, 0, sizeof(Scores))
+        for r in range(self.first, self.stop):
+            n, rows = self.respond(r), self.rows + self.bounds[r]
+            self.deviance += filter_rows(rows, n, &self.model, &self.history[0], NULL)
+            smooth_rows(
+                rows, n, &self.model, &self.history[0], self.pivot * (n - 1), &self.scores, variances
+            )
+        return self.deviance
+
+    cdef double update_envelope(self) except? -1 nogil:
+        """Improve the envelope from the last smoothing. Return the deviance this is worth."""
+        cdef double moved = 0.0
+        cdef Py_ssize_t r
+        if self.has_envelope and self.shape != NO_RESPONSE:
+            for r in range(self.first, self.stop):
+                moved += self.envelope.update(self.rows, self.bounds[r], self.bounds[r + 1], r)
+        return moved
+
+    cdef void update_rate(self) noexcept nogil:
+        """Let the variance of counts follow the last smoothing."""
+        cdef Py_ssize_t i
+        cdef Row* row
+        if self.is_poisson:
+            for i in range(self.bounds[self.first], self.bounds[self.stop]):
+                row = &self.rows[i]
+                row.noise = max(row.response * row.intensity + row.trend, self.lowest_rate)
+
+    cdef double least_noise(self) noexcept nogil:
+        """Counts may vary more than Poisson's law says, but not less."""
+        return self.count if self.is_poisson else LEAST_NOISE
+
+    cdef void place(self, const double* x) noexcept nogil:
+        self.model.noise = exp(x[<int>NOISE])
+        self.model.trend_step = exp(x[<int>TREND_STEP])
+        self.model.intensity_step = exp(x[<int>INTENSITY_STEP])
+        self.phases[self.first], self.drift = x[<int>PHASE], x[<int>DRIFT]
+
+    cdef double evaluate(self, const double* x, double* gradient) except? -1 nogil:
+        cdef int k
+        if memcmp(x, self.evaluated, sizeof(self.evaluated)):
+            memcpy(self.evaluated, x, sizeof(self.evaluated))
+            self.place(x)
+            self.smooth()
+        for k in range(3):
+            gradient[k] = self.scores.freedom[k] - self.scores.squares[k]
+        for k in range(2):
+            gradient[<int>PHASE + k] = self.scores.gradient[k]
+        return self.deviance
+
+    cdef double improve(
+        self, bint variances, double low, double high, double most_drift
+    ) except? -1 nogil:
+        """Minimise ABIC with the envelope held, and return the gain. It ends freshly smoothed.
+
+        The phase of the first record covered stays between `low` and `high`.
+        """
+        cdef double[N_PARAMETERS] x, lower, upper, gradient
+        cdef double[N_PARAMETERS * N_PARAMETERS] curvature
+        cdef double before = self.smooth()
+        cdef int k
+        x = [
+            log(self.model.noise), log(self.model.trend_step), log(self.model.intensity_step),
+            self.phases[self.first], self.drift,
+        ]
+        lower = [log(self.least_noise()), log(LEAST_STEP), log(LEAST_STEP), low, -most_drift]
+        upper = [log(MOST_VARIANCE), log(MOST_VARIANCE), log(MOST_VARIANCE), high, most_drift]
+        memset(curvature, 0, sizeof(curvature))
+        for k in range(3):
+            curvature[k * (N_PARAMETERS + 1)] = 1 / (0.7 * max(self.scores.freedom[k], 0.0) + 0.05)
+            if not variances:
+                lower[k] = upper[k] = x[k]
+        for k in range(3, 5):
+            curvature[k * (N_PARAMETERS + 1)] = 0.7 / (max(self.scores.information[k - 3], 0.0) + 1)
+            if self.shape == NO_RESPONSE or self.jumps[self.shape] or lower[k] == upper[k]:
+                lower[k] = upper[k] = x[k]
+        memcpy(self.evaluated, x, sizeof(self.evaluated))
+        self.minimize(x, lower, upper, 50, TOLERANCE, curvature)
+        return before - self.evaluate(x, gradient)
+
+    cdef int zoom(self, bint phase_is_free, double most_drift) except -1 nogil:
+        """Refine phase and drift on shrinking grids, for a response whose jumps defeat gradients."""
+        cdef double phase, drift, deviance, least, best_phase, best_drift, spacing = 0.02
+        cdef int i, j, n_drifts = 3 if most_drift else 0
+        cdef int n_phases = 3 if phase_is_free else 0
+        best_phase, best_drift, least = self.phases[self.first], self.drift, self.filter()
+        while spacing > 1e-4:
+            phase, drift = best_phase, best_drift
+            for i in range(-n_phases, n_phases + 1):
+                for j in range(-n_drifts, n_drifts + 1):
+                    self.phases[self.first] = phase + i * spacing
+                    self.drift = drift + j * spacing * most_drift
+                    deviance = self.filter()
+                    if deviance < least:
+                        least, best_phase, best_drift = deviance, self.phases[self.first], self.drift
+            spacing *= 0.4
+        self.phases[self.first], self.drift = best_phase, best_drift
+        return 0

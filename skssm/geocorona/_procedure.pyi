@@ -1,0 +1,45 @@
+from .._typing import Floats
+from ._channel import Channel
+
+FIXED: int
+NEAR: int
+LIKELY: int
+FREE: int
+TRACKER_SIZE: int
+FIELDS: tuple[str, ...]
+COMPONENTS: tuple[str, ...]
+
+def threshold(n_records: int, is_free: bool) -> float: ...
+def survey(ch: Channel, values: Floats, phases: Floats, fits: Floats, n_points: int) -> None: ...
+def fit(
+    ch: Channel,
+    values: Floats,
+    phases: Floats,
+    fits: Floats,
+    n_points: int,
+    knowledge: int,
+    most_drift: float,
+    max_iter: int,
+) -> None: ...
+def score(
+    ch: Channel,
+    values: Floats,
+    phases: Floats,
+    fits: Floats,
+    n_points: int,
+    knowledge: int,
+    max_iter: int,
+) -> None: ...
+def smooth(
+    ch: Channel,
+    values: Floats,
+    phases: Floats,
+    fits: Floats,
+    n_points: int,
+    knowledge: int,
+    max_iter: int,
+    out: Floats,
+) -> None: ...
+def advance(
+    ch: Channel, values: Floats, phases: Floats, fits: Floats, trackers: Floats, out: Floats
+) -> None: ...

@@ -1,0 +1,382 @@
+"""GeocoronaRemover: the estimator around the period search and the per-channel procedure."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Tags
+
+from .._base import BaseSeparator
+from .._channels import DATA
+from .._input import Record
+from .._memory import check_memory
+from .._parameters import check_flag, check_number, check_option
+from .._persistence import exported
+from .._typing import Components, Floats
+from . import _phases, _responses
+from ._fitting import Guess, fit_channels
+from ._problem import Fits, Problem, new_fits
+from ._procedure import COMPONENTS, FIXED, FREE, LIKELY, NEAR, TRACKER_SIZE
+
+_BYTES_PER_ROW, _BYTES_PER_VALUE = 350.0, 130.0
+
+
+@exported
+class GeocoronaRemover(BaseSeparator):
+    """Remove a background that returns once in each turn, with an intensity that changes.
+
+    Each channel is `response(phase) * intensity + trend + noise`, where the intensity and the
+    trend are random walks. The period, the phases, the response and the variances are found by
+    minimum ABIC. A channel with no such background is returned unchanged.
+
+    Parameters
+    ----------
+    period : float, optional
+        Period of the background as sampled, shared by all channels. A negative one turns the
+        phase backwards. By default it is found from the data, which needs two cycles or more.
+    initial_phase : float, optional
+        Phase at the first row, zero being towards the source. By default it is found for each
+        channel. `transform` keeps a given one unless the new record clearly contradicts it.
+    phase_column : str or int, optional
+        The column of `X` that holds the phase, instead of `period` and `initial_phase`.
+    phase_offsets : array-like of shape (n_channels,), optional
+        Each channel's nominal phase relative to the others, as from
+        `skssm.geocorona.phase_offsets`. Each phase is refined within 45 degrees of it.
+    phase_unit : {"degrees", "radians"}, default="degrees"
+        Unit of the three parameters above and of `initial_phase_`.
+    response : {"auto", "cos", "cos_squared", "exp_sin_squared", "quadratic"} or callable, \
+            default="auto"
+        The named shapes are 1 at phase zero and 0 beyond 90 degrees; "auto" chooses among them
+        by AIC, for each channel. A callable maps an array of radians in (-pi, pi] to the
+        response, and is used over the whole turn.
+    noise : {"gaussian", "poisson"}, default="gaussian"
+        "poisson" treats the data as counts, with a variance that follows the fitted rate.
+    envelope : bool, default=True
+        Let the variance of the intensity's steps change with time.
+    intensity_order, trend_order : {1, 2}, default=1
+        Order of each random walk.
+    causal : bool, default=False
+        Let each output row depend only on the rows up to it, and enable `stream`. This needs
+        `phase_column`, or both `period` and `initial_phase`.
+    output : {"cleaned", "background", "intensity", "trend"}, default="cleaned"
+        What `transform` returns. "cleaned" is the data less the background.
+    max_iter : int, default=100
+        Most rounds between the envelope and the other parameters.
+    sampling_rate : float, optional
+        Rows per unit of time. By default, Hz from a time index, or else 1.
+    n_jobs : int, optional
+        Number of jobs to spread the channels over.
+    verbose : int, default=0
+        If not 0, show a progress bar.
+
+    Attributes
+    ----------
+    period_ : float
+        The period, or NaN if none was found. An estimate is positive, unless `initial_phase` or
+        an uneven `response` shows that the phase turns backwards.
+    initial_phase_ : ndarray of shape (n_channels,)
+        Phase at the first row, or with `phase_column` the offset from it. NaN if clean.
+    response_ : ndarray of str of shape (n_channels,)
+        The name of the shape, "callable", or "none" for a clean channel.
+    contaminated_ : ndarray of bool of shape (n_channels,)
+        Whether the channel has a background.
+    noise_variance_ : ndarray of shape (n_channels,)
+        Variance of the noise. For counts, the variance divided by the rate: 1 or more.
+    intensity_variance_, trend_variance_ : ndarray of shape (n_channels,)
+        Variance of each walk's steps. The intensity's is the mean over time.
+    abic_ : ndarray of shape (n_channels,)
+        Minus twice the log-likelihood, with the envelope and free phases integrated out.
+    log_likelihood_ : float
+        That log-likelihood, over all channels.
+    n_iter_ : int
+        Rounds taken by the slowest channel.
+    converged_ : bool
+        Whether every channel converged.
+    sampling_rate_ : float
+        The sampling rate in use.
+    n_features_in_ : int
+        Number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    Notes
+    -----
+    `decompose` returns `background`, `intensity` and `trend`, each with its `*_std`; `cleaned`,
+    which is NaN where the value or its phase is missing; and `envelope`, the standard deviation
+    of the intensity's step. The method is validated on simulation only.
+
+    References
+    ----------
+    T. Higuchi (1991). Method to subtract an effect of the geocorona EUV radiation from the Low
+    Energy Particle (LEP) data by the Akebono (EXOS-D) satellite. J. Geomag. Geoelectr.
+
+    Examples
+    --------
+    >>> from skssm import GeocoronaRemover
+    >>> from skssm.datasets import make_geocorona
+    >>> record = make_geocorona(period=220, random_state=0)
+    >>> remover = GeocoronaRemover(sampling_rate=record.sampling_rate).fit(record.data)
+    >>> round(remover.period_), remover.response_[0]
+    (220, 'cos')
+    """
+
+    _outputs = ("cleaned", "background", "intensity", "trend")
+    _channel_attributes: ClassVar = {
+        "initial_phase_": np.nan,
+        "response_": "none",
+        "contaminated_": False,
+        "noise_variance_": np.nan,
+        "intensity_variance_": np.nan,
+        "trend_variance_": np.nan,
+        "abic_": np.nan,
+        "_centre": np.nan,
+        "_scale": np.nan,
+    }
+    _shared_attributes: ClassVar = {"period_": np.nan, "_phase_step": 0.0}
+
+    def __init__(
+        self,
+        period: float | None = None,
+        *,
+        initial_phase: float | None = None,
+        phase_column: str | int | None = None,
+        phase_offsets: ArrayLike | None = None,
+        phase_unit: str = "degrees",
+        response: str | _responses.Response = "auto",
+        noise: str = "gaussian",
+        envelope: bool = True,
+        intensity_order: int = 1,
+        trend_order: int = 1,
+        causal: bool = False,
+        output: str = "cleaned",
+        max_iter: int = 100,
+        sampling_rate: float | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.period = period
+        self.initial_phase = initial_phase
+        self.phase_column = phase_column
+        self.phase_offsets = phase_offsets
+        self.phase_unit = phase_unit
+        self.response = response
+        self.noise = noise
+        self.envelope = envelope
+        self.intensity_order = intensity_order
+        self.trend_order = trend_order
+        self.causal = causal
+        self.output = output
+        self.max_iter = max_iter
+        self.sampling_rate = sampling_rate
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = self.noise == "poisson"
+        return tags
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_number("period", self.period, also=[None, "auto"])
+        check_number("initial_phase", self.initial_phase, also=[None, "auto"])
+        if not callable(self.response):
+            check_option("response", self.response, ("auto", *_responses.NAMES))
+        check_option("noise", self.noise, ("gaussian", "poisson"))
+        check_flag("envelope", self.envelope)
+        check_number("intensity_order", self.intensity_order, at_least=1, at_most=2, integer=True)
+        check_number("trend_order", self.trend_order, at_least=1, at_most=2, integer=True)
+        check_number("max_iter", self.max_iter, at_least=1, at_most=2**31 - 1, integer=True)
+        if self.period == 0:
+            raise ValueError("period must not be 0. Leave it out to find it from the data.")
+        given = [_is_given(self.period), _is_given(self.initial_phase)]
+        if self.phase_column is not None and any(given):
+            raise ValueError(
+                "phase_column already gives the phase, so leave out period and initial_phase. "
+                "To shift a channel from the column, use phase_offsets."
+            )
+        if self.causal and self.phase_column is None and not all(given):
+            raise ValueError(
+                "causal=True needs a known phase, as finding it looks ahead. Give phase_column, "
+                "or both period and initial_phase."
+            )
+
+    def _minimum_rows(self) -> tuple[int, str]:
+        return 3 + self.intensity_order + self.trend_order, "Pass a few cycles of the background."
+
+    @property
+    def _radians(self) -> float:
+        """Radians in one `phase_unit`."""
+        return np.pi / 180 if self.phase_unit == "degrees" else 1.0
+
+    def _fit(self, records: Sequence[Record]) -> None:
+        joined = np.concatenate([record.values for record in records])
+        self._scale = np.nanstd(joined, axis=0)
+        self._centre = np.nanmean(joined, axis=0) * (self.noise == "gaussian")
+        self._phase_step = 0.0
+        if self.phase_column is not None:
+            self._phase_step = _phases.typical_step([record.phase for record in records])
+        elif _is_given(self.period):
+            self._phase_step = 2 * np.pi / (self.period * self.sampling_rate_)
+        guess = Guess(
+            step=self._phase_step
+            if self.phase_column is not None or _is_given(self.period)
+            else None,
+            start=self._given_start(),
+            offsets=self._given_offsets(records[0]),
+        )
+        problem = self._problem(records, new_fits(self._scale))
+        solved, self._phase_step = fit_channels(problem, guess, self.verbose)
+        self._keep(solved)
+
+    def _given_start(self) -> float | None:
+        if self.phase_column is not None:
+            return 0.0
+        return self.initial_phase * self._radians if _is_given(self.initial_phase) else None
+
+    def _given_offsets(self, record: Record) -> Floats | None:
+        if self.phase_offsets is None:
+            return None
+        offsets, n_channels = np.asarray(self.phase_offsets), len(self._channel_names())
+        if (
+            offsets.dtype.kind not in "iuf"
+            or offsets.shape != (n_channels,)
+            or not np.isfinite(offsets).all()
+        ):
+            raise ValueError(
+                f"phase_offsets must be {n_channels} finite number(s), one for each data channel "
+                f"of X; got {np.array2string(offsets, threshold=6)} with shape {offsets.shape}."
+            )
+        return offsets[record.channels].astype(float) * self._radians
+
+    def _keep(self, solved: Problem) -> None:
+        """Set the fitted attributes, in the data's unit."""
+        fits, scale = solved.fits, self._scale
+        period = (
+            2 * np.pi / (self._phase_step * self.sampling_rate_) if self._phase_step else np.nan
+        )
+        self.period_ = float(self.period if _is_given(self.period) else period)
+        self.contaminated_ = fits["shape"] >= 0
+        phases = solved.phases[:, 0] % (2 * np.pi) / self._radians
+        self.initial_phase_ = np.where(self.contaminated_, phases, np.nan)
+        names = np.array([*solved.tables.names, "none"], dtype=object)
+        self.response_ = names[fits["shape"].astype(int)]
+        self.noise_variance_ = fits["noise"] * scale ** (1 if solved.is_poisson else 2)
+        self.trend_variance_ = fits["trend_step"] * scale**2
+        self.intensity_variance_ = fits["intensity_step"] * (scale / solved.tables.height) ** 2
+        self.abic_ = self._in_data_unit(fits["deviance"], solved)
+        self.log_likelihood_ = float(-self.abic_.sum() / 2)
+        self.n_iter_, self.converged_ = int(fits["n_iter"].max()), bool(fits["converged"].all())
+
+    def _fitted(self, tables: _responses.Tables) -> Fits:
+        """Undo `_keep`."""
+        scale, shapes = self._scale, {name: k for k, name in enumerate(tables.names)}
+        return new_fits(
+            scale,
+            shape=np.array([shapes.get(name, -1) for name in self.response_]),
+            noise=self.noise_variance_ / scale ** (1 if self.noise == "poisson" else 2),
+            trend_step=self.trend_variance_ / scale**2,
+            intensity_step=self.intensity_variance_ * (tables.height / scale) ** 2,
+        )
+
+    def _in_data_unit(self, deviance: Floats, problem: Problem) -> Floats:
+        return deviance + 2 * np.log(self._scale) * np.sum(~np.isnan(problem.values), axis=0)
+
+    def _problem(
+        self, records: Sequence[Record], fits: Fits | None = None, state: Any = None
+    ) -> Problem:
+        """Set records before the procedure, with the fitted model unless `fits` is given."""
+        bounds = np.cumsum([0, *(len(record.values) for record in records)], dtype=np.intp)
+        check_memory(
+            bounds[-1] * (_BYTES_PER_ROW + _BYTES_PER_VALUE * len(self._scale)),
+            f"Separating {bounds[-1]:,} rows of {len(self._scale):,} channel(s)",
+            "Split X by channel or by time.",
+        )
+        values = np.concatenate([record.values for record in records])
+        if self.noise == "poisson" and (values < 0).any():
+            raise ValueError(
+                "Negative values in data: noise='poisson' needs counts. Mark missing values as "
+                "NaN, or use noise='gaussian'."
+            )
+        values -= self._centre
+        if self.phase_column is not None:
+            values[np.isnan(np.concatenate([record.phase for record in records]))] = np.nan
+        tables = _responses.tabulate(self.response)
+        return Problem(
+            values=values,
+            bounds=bounds,
+            base_phase=np.concatenate([self._base_phase(record, state) for record in records]),
+            phases=np.zeros((len(self._scale), len(records))),
+            fits=self._fitted(tables) if fits is None else fits,
+            tables=tables,
+            orders=(self.intensity_order, self.trend_order),
+            is_poisson=self.noise == "poisson",
+            has_envelope=self.envelope,
+            max_iter=self.max_iter,
+            n_jobs=self.n_jobs,
+        )
+
+    def _base_phase(self, record: Record, state: dict[str, Any] | None) -> Floats:
+        """Return the phase that the channels share. With a `state`, do not look ahead."""
+        if record.phase is not None and state is not None:
+            return _phases.carry_forward(record.phase, self._phase_step, state)
+        if record.phase is not None:
+            return _phases.fill_unknown(record.phase, self._phase_step)
+        return _phases.steady(len(record.values), self._phase_step, {} if state is None else state)
+
+    def _new_record(self, record: Record, state: Any = None) -> tuple[Problem, int]:
+        """Return the problem of a new record, and what is known of its phases."""
+        fitted = np.nan_to_num(self.initial_phase_) * self._radians
+        problem = self._problem([record], state=state).starting(fitted[:, None])
+        if self.causal or self.phase_column is not None or not self.contaminated_.any():
+            return problem, FIXED
+        if self.phase_offsets is None:
+            return problem, LIKELY if _is_given(self.initial_phase) else FREE
+        lit = np.flatnonzero(self.contaminated_)
+        shift = _phases.align(problem.select(lit), fitted[lit], may_mirror=False, may_shift=True)
+        return problem.starting(fitted[:, None] + shift.common), NEAR
+
+    def _channel_components(self) -> dict[str, Any]:
+        return {**dict.fromkeys(COMPONENTS, 0.0), "trend": DATA, "cleaned": DATA}
+
+    def _smooth(self, record: Record, names: Sequence[str] = COMPONENTS) -> Components:
+        problem, knowledge = self._new_record(record)
+        return self._finish(problem.smooth(knowledge, names), record, problem)
+
+    def _smooth_output(self, record: Record) -> Floats:
+        needed = "background" if self.output == "cleaned" else self.output
+        return self._smooth(record, [needed])[self.output]
+
+    def _filter(self, record: Record, state: dict[str, Any]) -> Components:
+        problem, _ = self._new_record(record, state)
+        trackers = state.setdefault("trackers", np.zeros((len(self._scale), TRACKER_SIZE)))
+        return self._finish(problem.advance(trackers), record, problem)
+
+    def _finish(self, components: Components, record: Record, problem: Problem) -> Components:
+        """Undo the centring and the response's scaling, and subtract the background."""
+        if "trend" in components:
+            components["trend"] += self._centre
+        for name in {"intensity", "intensity_std", "envelope"} & components.keys():
+            components[name] *= self.contaminated_ / problem.tables.height
+        if "background" in components:
+            cleaned = components["cleaned"] = record.values - components["background"]
+            cleaned[np.isnan(problem.values) & self.contaminated_] = np.nan
+        return components
+
+    def _log_likelihood(self, record: Record) -> float:
+        problem, knowledge = self._new_record(record)
+        return float(-self._in_data_unit(problem.deviance(knowledge), problem).sum() / 2)
+
+    def _n_parameters(self) -> int:
+        n_lit, n_modelled = int(self.contaminated_.sum()), int(np.isfinite(self._scale).sum())
+        has_period = n_lit > 0 and self.phase_column is None and not _is_given(self.period)
+        return 2 * n_modelled + n_lit + has_period
+
+    def _features(self, record: Record) -> Components:
+        parts = self._smooth(record, ["background", "intensity", "trend", "envelope"])
+        return {f"{name}_mean": parts[name].mean(axis=0) for name in parts if name != "cleaned"}
+
+
+def _is_given(parameter: Any) -> bool:
+    return not isinstance(parameter, str | None)
