@@ -1,0 +1,296 @@
+/* Loops over particles, in plain C that compilers turn into vector instructions.
+ *
+ * States and log-densities are double. Noise and weights are float, which doubles the lanes:
+ * their rounding error is far below the Monte Carlo error of any cloud that fits in memory.
+ */
+#ifndef SKSSM_LANES_H
+#define SKSSM_LANES_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#define LANES 16
+#define BLOCK 512 /* particles that go through all stages together, in the first-level cache */
+
+#if defined(_MSC_VER)
+#define restrict __restrict
+#endif
+
+/* A loop over lanes has to stay a loop for the vectoriser to see it. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define EACH_LANE(l) _Pragma("GCC unroll 1") for (int l = 0; l < LANES; l++)
+#else
+#define EACH_LANE(l) for (int l = 0; l < LANES; l++)
+#endif
+
+#if defined(__GNUC__)
+#define UNROLLED _Pragma("GCC unroll 8")
+#else
+#define UNROLLED
+#endif
+
+/* Elementary functions, good to about six digits */
+
+static inline float float_from_bits(int32_t bits) {
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+
+/* For positive, normal x. */
+static inline float lane_log(float x) {
+    int32_t bits;
+    memcpy(&bits, &x, sizeof bits);
+    int32_t exponent = (bits - 0x3f3504f3) >> 23; /* leaves a mantissa within sqrt(2) of 1 */
+    float mantissa = float_from_bits(bits - exponent * (1 << 23));
+    float s = (mantissa - 1) / (mantissa + 1), t = s * s;
+    return s * (2 + t * (2.f / 3 + t * (2.f / 5 + t * (2.f / 7)))) + exponent * 0.69314718f;
+}
+
+/* For |x| <= 80. The terms are paired so that they do not wait for each other. */
+static inline float bounded_exp(float x) {
+    int32_t biased = (int32_t)(x * 1.44269504f + 127.5f);
+    float r = x - (biased - 127) * 0.69314718f, t = r * r;
+    float tail = (0.5f + r * (1.f / 6)) + t * (1.f / 24 + r * (1.f / 120));
+    return (1 + r + t * tail) * float_from_bits(biased << 23);
+}
+
+/* Saturates beyond |x| = 80. */
+static inline float lane_exp(float x) {
+    x = x > -80 ? x : -80;
+    return bounded_exp(x < 80 ? x : 80);
+}
+
+/* For |x| <= pi / 2. */
+static inline float lane_sin(float x) {
+    float t = x * x;
+    float tail = (1.f / 120 - t * (1.f / 5040)) + t * t * (1.f / 362880);
+    return x * (1 - t * (1.f / 6) + t * t * tail);
+}
+
+static inline float lane_log_add(float a, float b) {
+    return (a > b ? a : b) + lane_log(1 + lane_exp(-fabsf(a - b)));
+}
+
+/* Random numbers: one xoshiro128++ generator (Blackman and Vigna) in each lane.
+ * Every function takes n <= BLOCK and an output of BLOCK values. */
+
+typedef struct {
+    uint32_t words[4][LANES];
+} Random;
+
+/* Points that go round the circle in equal strides from a random start. Each alone is uniform,
+ * and any run of them covers the circle evenly, so that rare large steps come in their due number. */
+typedef struct {
+    uint32_t position, stride;
+} Spiral;
+
+static inline uint32_t rotate(uint32_t x, int by) { return (x << by) | (x >> (32 - by)); }
+
+static inline void draw_bits(Random *restrict random, uint32_t *restrict out, int n) {
+    for (ptrdiff_t i = 0; i < n; i += LANES, out += LANES) {
+        EACH_LANE(l) {
+            uint32_t a = random->words[0][l], b = random->words[1][l];
+            uint32_t c = random->words[2][l] ^ a, d = random->words[3][l];
+            out[l] = rotate(a + d, 7) + a;
+            d ^= b;
+            random->words[0][l] = a ^ d;
+            random->words[1][l] = b ^ c;
+            random->words[2][l] = c ^ (b << 9);
+            random->words[3][l] = rotate(d, 11);
+        }
+    }
+}
+
+/* In (0, 1], from the upper 31 bits; finest near 0, where the tails come from. */
+static inline float unit_interval(uint32_t bits) {
+    return ((int32_t)(bits >> 1) + 0.5f) * (1.f / 2147483648.f);
+}
+
+static inline float signed_by_last_bit(float x, uint32_t bits) { return bits & 1 ? -x : x; }
+
+static inline void draw_uniform(Random *random, float *restrict out, int n) {
+    uint32_t bits[BLOCK];
+    draw_bits(random, bits, n);
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = unit_interval(bits[i]);
+}
+
+/* The stride is a continued fraction of random small terms, which keeps it far from simple ratios.
+ * A new one at each row keeps the rows unrelated. */
+static inline Spiral draw_spiral(Random *random) {
+    uint32_t bits[LANES];
+    double numerator = 0, denominator = 1;
+    draw_bits(random, bits, LANES);
+    for (int term = 0; term < 2 * LANES; term++) {
+        uint32_t half = term & 1 ? bits[term / 2] >> 16 : bits[term / 2] & 0xffff;
+        double next = (1 + (3 * half >> 16)) * denominator + numerator;
+        numerator = denominator, denominator = next;
+    }
+    draw_bits(random, bits, LANES);
+    Spiral spiral = {bits[0], (uint32_t)(4294967296. * numerator / denominator)};
+    return spiral;
+}
+
+/* The leading bit goes last, where the laws below take their sign. */
+static inline void follow_spiral(Spiral *spiral, uint32_t *restrict out, int n) {
+    uint32_t position = spiral->position, stride = spiral->stride;
+    for (ptrdiff_t i = 0; i < n; i++, position += stride) out[i] = rotate(position, 1);
+    spiral->position = position;
+}
+
+/* Box and Muller's pairs, from (n + 1) / 2 words of each kind. */
+static inline void to_normal(const uint32_t *radial, const uint32_t *angular, float *restrict out,
+                             int n) {
+    float radii[BLOCK / 2];
+    int half = (n + 1) / 2;
+    for (ptrdiff_t i = 0; i < half; i++) radii[i] = fabsf(2 * lane_log(unit_interval(radial[i])));
+    for (ptrdiff_t i = 0; i < half; i++) {
+        float radius = sqrtf(radii[i]), angle = 1.57079633f * unit_interval(angular[i]);
+        out[i] = signed_by_last_bit(radius * lane_sin(angle), radial[i]);
+        out[half + i] = signed_by_last_bit(radius * lane_sin(1.57079633f - angle), angular[i]);
+    }
+}
+
+static inline void to_cauchy(const uint32_t *bits, float *restrict out, int n) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        float angle = 1.57079633f * unit_interval(bits[i]);
+        out[i] = signed_by_last_bit(lane_sin(1.57079633f - angle) / lane_sin(angle), bits[i]);
+    }
+}
+
+/* Bailey's polar form, which needs no rejection. */
+static inline void to_student(const uint32_t *radial, const uint32_t *angular, float degrees,
+                              float *restrict out, int n) {
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = -2 / degrees * lane_log(unit_interval(radial[i]));
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = degrees * fabsf(lane_exp(out[i]) - 1);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        float sine = lane_sin(1.57079633f * unit_interval(angular[i]));
+        out[i] = signed_by_last_bit(sqrtf(out[i]) * sine, radial[i]);
+    }
+}
+
+static inline void draw_normal(Random *random, float *restrict out, int n) {
+    uint32_t radial[BLOCK / 2], angular[BLOCK / 2];
+    draw_bits(random, radial, (n + 1) / 2);
+    draw_bits(random, angular, (n + 1) / 2);
+    to_normal(radial, angular, out, n);
+}
+
+/* Reductions. Each lane keeps its own total, as compilers may not reorder a sum. */
+
+#define REDUCE(type, start, combine, term)                                  \
+    type lanes[LANES], result = start;                                      \
+    int whole = n - n % LANES;                                              \
+    EACH_LANE(l) lanes[l] = start;                                          \
+    for (ptrdiff_t first = 0; first < whole; first += LANES) {              \
+        EACH_LANE(l) {                                                      \
+            ptrdiff_t i = first + l;                                        \
+            lanes[l] = combine(lanes[l], term);                             \
+        }                                                                   \
+    }                                                                       \
+    for (ptrdiff_t i = whole; i < n; i++) result = combine(result, term);         \
+    EACH_LANE(l) result = combine(result, lanes[l]);                        \
+    return result
+
+#define ADD(a, b) ((a) + (b))
+#define LARGER(a, b) ((a) > (b) ? (a) : (b))
+
+static inline double largest(const double *x, int n) { REDUCE(double, -1e300, LARGER, x[i]); }
+
+static inline float sum_weights(const float *w, int n) { REDUCE(float, 0, ADD, w[i]); }
+
+static inline float sum_squared_weights(const float *w, int n) {
+    REDUCE(float, 0, ADD, w[i] * w[i]);
+}
+
+static inline double weighted_sum(const float *w, const double *x, double center, int n) {
+    REDUCE(double, 0, ADD, w[i] * (x[i] - center));
+}
+
+static inline double weighted_squares(const float *w, const double *x, double center, int n) {
+    REDUCE(double, 0, ADD, w[i] * (x[i] - center) * (x[i] - center));
+}
+
+/* Weights, ancestors and resampling */
+
+/* Negligible weights become 0, as subnormal numbers are slow. */
+static inline void exponentiate(const double *restrict log_weights, double peak,
+                                float *restrict weights, int n) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        float below = (float)(log_weights[i] - peak);
+        weights[i] = below > -40 ? below : -40;
+    }
+    for (ptrdiff_t i = 0; i < n; i++) {
+        float weight = bounded_exp(weights[i]);
+        weights[i] = weights[i] > -40 ? weight : 0;
+    }
+}
+
+static inline void pick_states(const double *states, const int32_t *index, int n, double *out) {
+    UNROLLED for (ptrdiff_t i = 0; i < n; i++) out[i] = states[index[i]];
+}
+
+/* Follow `index` one map further back. `out` may be `index`. */
+static inline void compose(const int32_t *parents, const int32_t *index, int n, int32_t *out) {
+    UNROLLED for (ptrdiff_t i = 0; i < n; i++) out[i] = parents[index[i]];
+}
+
+#define COPIES 4 /* spare entries that a list of parents needs at its end */
+
+#define POINT 28 /* binary digits after the point, in a position along the draws */
+
+static inline float largest_weight(const float *w, int n) { REDUCE(float, 0, LARGER, w[i]); }
+
+/* Systematic resampling without branches: each particle writes COPIES entries whatever it is due,
+ * and the next overwrites the excess. */
+static inline uint64_t place_small_families(const float *restrict weights, int32_t first, int n,
+                                            float scale, uint64_t position,
+                                            int32_t *restrict parents) {
+    uint32_t shares[BLOCK];
+    int32_t family[COPIES];
+    for (ptrdiff_t i = 0; i < n; i++) shares[i] = (int32_t)(weights[first + i] * scale);
+    for (int copy = 0; copy < COPIES; copy++) family[copy] = first;
+    UNROLLED for (ptrdiff_t i = 0; i < n; i++) {
+        memcpy(parents + (position >> POINT), family, sizeof family);
+        for (int copy = 0; copy < COPIES; copy++) family[copy]++;
+        position += shares[i];
+    }
+    return position;
+}
+
+static inline uint64_t place_families(const float *restrict weights, int32_t first, int n,
+                                      double scale, uint64_t position, int32_t *restrict parents,
+                                      int64_t n_draws) {
+    for (int32_t i = first; i < first + n; i++) {
+        int64_t filled = position >> POINT;
+        position += (int64_t)(weights[i] * scale);
+        int64_t due = position >> POINT;
+        if (due > n_draws) position = (uint64_t)(due = n_draws) << POINT;
+        do {
+            for (int copy = 0; copy < COPIES; copy++) parents[filled + copy] = i;
+        } while ((filled += COPIES) < due);
+    }
+    return position;
+}
+
+static inline void resample_systematic(const float *restrict weights, int n, double total,
+                                       uint32_t offset, int32_t *restrict parents, int n_draws) {
+    double scale = n_draws / total, one = 1 << POINT;
+    uint64_t position = offset >> (32 - POINT);
+    for (int32_t first = 0; first < n; first += BLOCK) {
+        int size = n - first < BLOCK ? n - first : BLOCK;
+        double most = 1.001 * scale * largest_weight(weights + first, size);
+        position = most < COPIES && position / one + size * most < n_draws
+            ? place_small_families(weights, first, size, scale * one, position, parents)
+            : place_families(weights, first, size, scale * one, position, parents, n_draws);
+    }
+    int64_t filled = position >> POINT;
+    /* Rounding can leave the last draw unassigned. */
+    int32_t last = n - 1;
+    while (filled < n_draws && last > 0 && weights[last] == 0) last--;
+    for (; filled < n_draws; filled++) parents[filled] = last;
+}
+
+#endif
