@@ -6,6 +6,7 @@ from .geocorona import GeocoronaRemover
 from .onset import OnsetDetector
 from .oscillator import OscillatorDecomposer
 from .series import SeriesTransformer
+from .particle import ParticleSmoother
 from .spin import SpinNoiseSeparator
 from .trend import TrendSmoother
 
@@ -16,6 +17,7 @@ __all__ = [
     "OnsetDetector",
     "OscillatorDecomposer",
     "SeriesTransformer",
+    "ParticleSmoother",
     "SpinNoiseSeparator",
     "Stream",
     "TrendSmoother",

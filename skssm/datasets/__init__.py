@@ -8,6 +8,21 @@ from ._spin import make_spin_noise
 __all__ = [
     "make_geocorona",
     "make_oscillators",
+from ._particle import (
+    make_bent_trend,
+    make_broken_seasonal,
+    make_nonlinear_growth,
+    make_shifting_mean,
+    make_stochastic_volatility,
+)
+from ._spin import make_spin_noise
+
+__all__ = [
+    "make_bent_trend",
+    "make_broken_seasonal",
+    "make_nonlinear_growth",
     "make_pulsation",
+    "make_shifting_mean",
     "make_spin_noise",
+    "make_stochastic_volatility",
 ]

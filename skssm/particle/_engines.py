@@ -1,0 +1,216 @@
+"""Drive the compiled filters and smoothers over one channel, in the kernels' units."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._kernels.particle import kernels
+from .._memory import check_memory
+from .._typing import Floats
+
+SMOOTHERS = ("fixed_lag", "path", "two_filter", "backward")
+
+#: A noise law as the kernels read it: family, scale, degrees of freedom, mixture weight and ratio.
+Law = tuple[str, float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to run a model. None leaves the choice to the engine."""
+
+    n_particles: int | None
+    resampling: str
+    threshold: float
+    seed: int
+    smoother: str = "auto"
+    lag: int | None = None
+
+
+@dataclass
+class Pass:
+    """What a pass over a record gives besides its summaries."""
+
+    log_likelihood: float
+    effective_sizes: Floats
+    n_particles: int
+
+
+class Engine(ABC):
+    """A model made ready to run."""
+
+    #: Whether its likelihood is free of Monte Carlo error.
+    exact = False
+
+    @abstractmethod
+    def count_particles(self, requested: int | None) -> int:
+        """Return the number of particles to use."""
+
+    @abstractmethod
+    def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
+        """Return the memory that a particle takes when `depth` rows are remembered."""
+
+    @abstractmethod
+    def _make_filter(self, cloud: Any, seed: int, *depth: int) -> Any:
+        """Return the compiled filter."""
+
+    @abstractmethod
+    def _smooth(
+        self, y: Floats, settings: Settings, sizes: Floats, filtered: Any, smoothed: Any
+    ) -> Any:
+        """Fill in the summaries, and return the filter that was used."""
+
+    def filter(
+        self,
+        y: Floats,
+        settings: Settings,
+        filtered: Any = None,
+        state: dict[str, Any] | None = None,
+    ) -> Pass:
+        """Filter `y`, going on from `state` and updating it if that is given."""
+        source, sizes = self._start(settings), np.empty(len(y))
+        if state:
+            self._resume(source, state)
+        source.run(y, sizes, filtered)
+        if state is not None:
+            state.update(self._suspend(source))
+        return Pass(source.cloud.log_likelihood, sizes, source.cloud.n)
+
+    def smooth(self, y: Floats, settings: Settings, filtered: Any, smoothed: Any) -> Pass:
+        """Smooth `y`. `filtered` may be None."""
+        if settings.smoother == "fixed_lag" and (settings.lag == 0 or len(y) == 1):
+            result = self.filter(y, settings, smoothed)
+            if filtered is not None:
+                filtered.table[:, 0] = smoothed.table[:, 0]
+            return result
+        sizes = np.empty(len(y))
+        cloud = self._smooth(y, settings, sizes, filtered, smoothed).cloud
+        return Pass(cloud.log_likelihood, sizes, cloud.n)
+
+    def _start(self, settings: Settings, *depth: int) -> Any:
+        n_particles = self.count_particles(settings.n_particles)
+        rows = max(depth, default=2)
+        remedy = "Lower n_particles."
+        if rows > 2:
+            remedy = "Lower n_particles, or use smoother='fixed_lag' with a shorter lag."
+        check_memory(
+            n_particles * (self._bytes_per_particle(settings, rows) + 64),
+            f"Keeping {n_particles:,} particles for {rows:,} rows",
+            remedy,
+        )
+        if n_particles > 2**30:
+            raise ValueError(f"n_particles must be at most 2**30; got {n_particles:,}.")
+        cloud = kernels.Cloud(n_particles, settings.resampling, settings.threshold, settings.seed)
+        return self._make_filter(cloud, settings.seed, *depth)
+
+    def _suspend(self, source: Any) -> dict[str, Any]:
+        return source.save()
+
+    def _resume(self, source: Any, state: dict[str, Any]) -> None:
+        source.load(state)
+
+
+def _windows(n_rows: int, length: int, overlap: int) -> Iterator[tuple[int, int, int]]:
+    """Cover a record with windows: yield the first row, the end of its share, and its end."""
+    first = 0
+    while first + length < n_rows:
+        yield first, first + length - overlap, first + length
+        first += length - overlap
+    yield first, n_rows, n_rows
+
+
+class SampledEngine(Engine):
+    """The paper's filter, in which a particle is a value of the state."""
+
+    _DEFAULT_PARTICLES: ClassVar = 5000
+    _DEFAULT_LAG: ClassVar = 50
+    _WINDOW_BYTES: ClassVar = 2.5e8
+
+    def __init__(self, dynamics: Any, has_transition_density: bool = True) -> None:
+        self.dynamics, self.has_transition_density = dynamics, has_transition_density
+
+    def count_particles(self, requested: int | None) -> int:
+        return requested or self._DEFAULT_PARTICLES
+
+    def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
+        return depth * (8 * self.dynamics.dimension + (4 if settings.threshold == 1 else 8))
+
+    def _make_filter(self, cloud: Any, seed: int, *depth: int) -> Any:
+        return kernels.ParticleFilter(self.dynamics, cloud, *depth)
+
+    def _smooth(
+        self, y: Floats, settings: Settings, sizes: Floats, filtered: Any, smoothed: Any
+    ) -> Any:
+        smoother, length = settings.smoother, len(y)
+        if smoother == "auto":
+            smoother = "backward" if self.has_transition_density else "fixed_lag"
+            length = min(length, self._window_length(settings))
+        if smoother == "fixed_lag":
+            lag = self._DEFAULT_LAG if settings.lag is None else settings.lag
+            source = self._start(settings, max(min(lag + 1, len(y)), 2))
+            kernels.smooth_fixed_lag(source, y, sizes, filtered, smoothed)
+            return source
+        source = self._start(settings, max(length, 2))
+        sweep = kernels.Sweep(source, settings.seed)
+        for first, stop, end in _windows(len(y), length, length // 4):
+            source.run(y[source.row : end], sizes[source.row : end], filtered, source.row)
+            if smoother == "backward":
+                # More paths than this add little, as the error is mostly the filter's.
+                n_paths = max(source.cloud.n // 4, min(source.cloud.n, 500))
+                sweep.backward(smoothed, first, stop, n_paths)
+            else:
+                getattr(sweep, smoother)(smoothed, first, stop)
+        return source
+
+    def _window_length(self, settings: Settings) -> int:
+        row_bytes = self.count_particles(settings.n_particles) * self._bytes_per_particle(
+            settings, 1
+        )
+        return int(np.clip(self._WINDOW_BYTES / row_bytes, 500, 2000))
+
+
+class MarginalEngine(Engine):
+    """The mixture Kalman filter, in which a particle is a history of the noises' variances."""
+
+    def __init__(self, order: int, period: int, laws: Sequence[Law], initial_scale: float) -> None:
+        self.order, self.period, self.laws, self.initial_scale = order, period, laws, initial_scale
+        self.size = order + period - 1
+        self.exact = all(law[0] == "gaussian" for law in laws)
+
+    def count_particles(self, requested: int | None) -> int:
+        if self.exact:  # all particles would be the same Kalman filter
+            return 1
+        return requested or min(max(400_000 // self.size**2, 100), 1000)
+
+    def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
+        return 5 * 8 * self.size * (self.size + 1) + depth * (64 + 32 * self.size * self.exact)
+
+    def _make_filter(self, cloud: Any, seed: int, *depth: int) -> Any:
+        return kernels.MixtureFilter(
+            self.order, self.period, self.laws, self.initial_scale, cloud, *depth
+        )
+
+    def _smooth(
+        self, y: Floats, settings: Settings, sizes: Floats, filtered: Any, smoothed: Any
+    ) -> Any:
+        lag = self._choose_lag(settings, len(y))
+        source = self._start(settings, min(2 * lag, len(y)))
+        n_paths = max(source.cloud.n // 8, min(source.cloud.n, 64))
+        offsets = np.random.default_rng(settings.seed)
+        origins = source.moments()
+        source.run(y[:lag], sizes[:lag], filtered)
+        for first, stop, end in _windows(len(y), 2 * lag, lag):
+            next_origins = source.moments()
+            source.run(y[source.row : end], sizes[source.row : end], filtered, source.row)
+            source.smooth(y[first:end], origins, smoothed, stop, n_paths, offsets.integers(2**32))
+            origins = next_origins
+        return source
+
+    def _choose_lag(self, settings: Settings, n_rows: int) -> int:
+        if settings.smoother == "path":
+            return n_rows
+        if settings.smoother == "fixed_lag" and settings.lag is not None:
+            return settings.lag
+        return 50_000 if self.exact else max(100, 10 * self.period)
