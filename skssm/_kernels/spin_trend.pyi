@@ -1,7 +1,5 @@
 from .._typing import Floats, Integers
 
-N_LANES: int
-
 def walk_likelihood(
     values: Floats,
     weights: Floats,
@@ -22,7 +20,7 @@ def smooth_walk(
     variance: Floats,
 ) -> None: ...
 def select_background(
-    residual: Floats, std: float, limit: float, edge: float, weights: Floats
+    residual: Floats, variance: Floats, limit: float, weights: Floats
 ) -> tuple[float, float, float, float]: ...
 def lower_envelope(
     values: Floats, bounds: Integers, longest_burst: int, longest_dip: int, envelope: Floats

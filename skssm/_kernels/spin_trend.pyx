@@ -4,18 +4,18 @@ The trend is a random walk whose step variance is raised where the data call for
 in units of the noise variance. Series lie end to end: series i is rows `bounds[i]:bounds[i + 1]`.
 """
 
-from libc.math cimport NAN, fabs, log, sqrt
+from libc.math cimport NAN, copysign, fabs, log
 
 import numpy as np
 
 cdef enum:
-    LANES = 8  # step variances tried in one pass, which hides the latency of the division
-    ROWS_PER_LOG = 16
-
-N_LANES = LANES
+    MOST_RATES = 16  # step variances tried in one pass, which hides the latency of the division
+    ROWS_PER_LOG = 32
 
 cdef double FLAT_START = 1e8
 cdef double LARGEST_STEP = 1e6
+cdef double LARGEST_DOUBT = 3
+cdef double EDGE = 0.57  # of the limit
 
 
 def walk_likelihood(
@@ -27,7 +27,7 @@ def walk_likelihood(
     double[:, ::1] squares,
     double[:, ::1] log_determinants,
 ):
-    """Give the two terms of the deviance, for each series and each of `N_LANES` step variances.
+    """Give the two terms of the deviance, for each series and each of a few step variances.
 
     The step into row t has variance `rate + extra[t]`.
     """
@@ -35,14 +35,15 @@ def walk_likelihood(
     if not (
         weights.shape[0] == extra.shape[0] == n
         and squares.shape[0] == log_determinants.shape[0] == n_series
-        and rates.shape[0] == squares.shape[1] == log_determinants.shape[1] == LANES
+        and rates.shape[0] == squares.shape[1] == log_determinants.shape[1]
+        and 0 < rates.shape[0] <= MOST_RATES
     ):
         raise ValueError("walk_likelihood: the shapes do not match.")
     with nogil:
         for i in range(n_series):
             _deviance_terms(
                 values, weights, extra, bounds[i], bounds[i + 1],
-                &rates[0], &squares[i, 0], &log_determinants[i, 0],
+                rates, &squares[i, 0], &log_determinants[i, 0],
             )
 
 
@@ -52,20 +53,20 @@ cdef void _deviance_terms(
     const double[::1] extra,
     Py_ssize_t start,
     Py_ssize_t stop,
-    const double *rates,
+    const double[::1] rates,
     double *squares,
     double *log_determinants,
 ) noexcept nogil:
-    cdef double[LANES] rate, mean, variance, total, product
+    cdef double[MOST_RATES] rate, mean, variance, total, product
     cdef double value, noise, added, predicted, precision, error, n_steps = 0, pending = 0
-    cdef Py_ssize_t t, k, n_seen = 0
-    for k in range(LANES):
+    cdef Py_ssize_t t, k, n_seen = 0, n_rates = rates.shape[0]
+    for k in range(n_rates):
         squares[k] = log_determinants[k] = 0
     while start < stop and not weights[start] > 0:
         start += 1
     if start == stop:
         return
-    for k in range(LANES):
+    for k in range(n_rates):
         rate[k], mean[k], variance[k] = rates[k], values[start], 1 / weights[start]
         total[k], product[k] = 0, 1
     for t in range(start + 1, stop):
@@ -73,8 +74,8 @@ cdef void _deviance_terms(
         pending += extra[t]
         if not weights[t] > 0:
             continue
-        value, noise, added = values[t], 1 / weights[t], pending
-        for k in range(LANES):
+        value, noise, added = values[t], 1 / weights[t], min(pending, FLAT_START)
+        for k in range(n_rates):
             predicted = variance[k] + (n_steps * rate[k] + added)
             precision = 1 / (predicted + noise)
             error = value - mean[k]
@@ -84,10 +85,10 @@ cdef void _deviance_terms(
             variance[k] = predicted * precision * noise
         n_steps, pending, n_seen = 0, 0, n_seen + 1
         if n_seen % ROWS_PER_LOG == 0:
-            for k in range(LANES):
+            for k in range(n_rates):
                 log_determinants[k] += log(product[k])
                 product[k] = 1
-    for k in range(LANES):
+    for k in range(n_rates):
         squares[k] = total[k]
         log_determinants[k] += log(product[k])
 
@@ -148,36 +149,36 @@ cdef inline double _revise(
 
 
 def select_background(
-    const double[::1] residual, double std, double limit, double edge, double[::1] weights
+    const double[::1] residual, const double[::1] variance, double limit, double[::1] weights
 ):
-    """Give weight 1 to the rows within `limit` standard deviations of zero, and 0 to the rest.
+    """Give weight 1 to the rows within `limit` of the trend, and 0 to the rest.
 
-    Beside a row over the limit, one over `edge` standard deviations is taken for part of the same
-    burst. Returns the number and the summed squares of the rows selected, then the same for those
-    of them that are negative.
+    The limit widens where the trend is uncertain, by its `variance`. Beside a row that is over the
+    limit, one that is high but within it is taken for part of the same burst. Returns the number
+    and the summed squares of the rows selected, then the same for those that are negative.
     """
     cdef Py_ssize_t t, n = residual.shape[0]
-    cdef double value, inside, negative, count = 0, squares = 0, n_low = 0, low_squares = 0
-    if weights.shape[0] != n:
+    cdef double value, low, count = 0, squares = 0, n_low = 0, low_squares = 0
+    if not weights.shape[0] == variance.shape[0] == n:
         raise ValueError("select_background: the shapes do not match.")
-    limit, edge = limit * std, edge * std
     with nogil:
         for t in range(n):
             value = residual[t]
             weights[t] = 0
-            if not fabs(value) <= limit:
+            if not value * value <= limit * limit * (1 + min(variance[t], LARGEST_DOUBT)):
                 continue
-            if value > edge and (
+            if EDGE * limit < value <= limit and (
                 (t > 0 and residual[t - 1] > limit) or (t + 1 < n and residual[t + 1] > limit)
             ):
                 continue
             weights[t] = 1
-            negative = value < 0
-            count += 1
-            squares += value * value
-            n_low += negative
-            low_squares += negative * value * value
-    return count, squares, n_low, low_squares
+            if fabs(value) <= limit:
+                low = (fabs(value) - value) / 2  # a branch on the sign could not be predicted
+                count += 1
+                squares += value * value
+                n_low += 1 - copysign(1, value)
+                low_squares += low * low
+    return count, squares, n_low / 2, low_squares
 
 
 def lower_envelope(

@@ -8,15 +8,18 @@ import numpy as np
 
 from .._typing import Floats
 from ._background import fit_channel, follow
+from ._causal import log_likelihood
 from ._model import ChannelModel, Layout, Settings
-from ._period import N_GUIDES, find_spin
+from ._period import FEW_SPINS, N_GUIDES, find_spin
 from ._phase import wrap
-from ._response import default_n_bins, robust_levels
+from ._response import cluster_levels, default_n_bins
 from ._search import refine_minimum
 from ._trend import trend_of_minima
 
 _SEARCHED_ROWS = 2**17
 _TEMPLATE_ROUNDS = 10
+_LARGEST_MULTIPLE = 8
+_PRICE = 1.2  # in log-likelihood, of each degree of freedom
 _MOST_STEPS = 6
 _FINE_ENOUGH = 1e-4  # turns
 _STEP_UNCERTAINTY = 1e-3  # how far a record's period may be from the fitted one, as a share
@@ -52,6 +55,8 @@ def learn_rotations(
     guides = guides[~np.isnan(heads[0][:, guides]).all(axis=0)]
     if not len(guides):
         return [Rotation(0.0, step)] * len(records), evidence if find_step else np.inf
+    if find_step:
+        step = _best_multiple(heads[0][:, guides[0]].copy(), replace(settings, step=step))
     step, models = _template(heads[0][:, guides], replace(settings, step=step), find_step)
     if len(records) == 1 and len(records[0]) <= _SEARCHED_ROWS:
         return [Rotation(0.0, step)], evidence
@@ -86,6 +91,25 @@ def align(
         n_rows *= 5
 
 
+def _best_multiple(values: Floats, settings: Settings) -> float:
+    """Return the step of the best multiple of the period, if the record has only a few spins.
+
+    Their first harmonics are then lost in the trend's spectrum, but a fit can tell them from it.
+    """
+    n_spins = settings.step * len(values)
+    multiples = [m for m in range(2, _LARGEST_MULTIPLE + 1) if 2.5 <= n_spins / m <= FEW_SPINS]
+    if not multiples or len(values) < 100:
+        return settings.step
+    n_bins = default_n_bins(int(np.count_nonzero(~np.isnan(values))))
+
+    def merit(step: float) -> float:
+        layout = replace(settings, step=step).lay_out([Rotation(0.0, step).phases(len(values))])
+        fit = fit_channel(values, layout, n_bins, False, _TEMPLATE_ROUNDS)
+        return log_likelihood(values, layout, fit.model) - _PRICE * fit.degrees_of_freedom
+
+    return max((settings.step / m for m in [1, *multiples]), key=merit)
+
+
 def _template(
     values: Floats, settings: Settings, find_step: bool
 ) -> tuple[float, list[ChannelModel]]:
@@ -117,7 +141,7 @@ def _best_shift(values: Floats, settings: Settings, models: Sequence[ChannelMode
     misfit = np.zeros(n_bins)
     for column, model in zip(values.T, models, strict=True):
         residual, response = column - trend_of_minima(column, layout), model.response
-        levels, counts, _ = robust_levels(residual, layout.phase, n_bins, model.noise_std, 0.0)
+        levels, counts = cluster_levels(residual, layout.phase, 0 * response, model.noise_std)
         if not counts.any():
             continue
         levels = np.clip(levels, -3 * model.noise_std, np.ptp(response) + 3 * model.noise_std)

@@ -7,7 +7,7 @@ import numpy as np
 from .._typing import Floats
 from ._drift import Drift, choose_drift
 from ._model import GATE, ChannelModel, Layout
-from ._response import mean_levels, robust_levels, smooth_levels
+from ._response import choose_smoothness, cluster_levels, first_levels, mean_levels, smooth_levels
 from ._trend import Trend, trend_of_minima
 
 _ROBUST_ROUNDS = 3
@@ -88,15 +88,19 @@ class _Fitter:
         self.trend = Trend(layout)
         self.drift: Drift | None = None
         self.residual = values - trend_of_minima(values, layout)
+        self.stiffness: float | None = None
         self.degrees_of_freedom = 1.0
 
     def robust_round(self, first: bool) -> None:
         """Select the background afresh in each bin and each stretch, so no mistake is kept."""
         model, trend = self.model, self.trend
-        known_std = None if first else model.noise_std
-        levels, counts, model.noise_std = robust_levels(
-            self.residual, self.layout.phase, self.n_bins, known_std, self.least_std
-        )
+        residual, phase = self.residual, self.layout.phase
+        if first:
+            levels, counts, model.noise_std = first_levels(
+                residual, phase, self.n_bins, self.least_std
+            )
+        else:
+            levels, counts = cluster_levels(residual, phase, model.response, model.noise_std)
         flat = self._update_response(levels, counts)
         usable = self.layout.without_excluded(flat)
         trend.restart(usable, model.noise_std)
@@ -104,9 +108,10 @@ class _Fitter:
             model.step_ratio = trend.choose_step_ratio(usable, None)[0]
         # A trend that can turn within a spin would take over what the response still lacks.
         stiff = min(model.step_ratio, (8 / self.layout.settings.longest_burst) ** 2)
-        trend.sharpen(usable, stiff, model.noise_std)
+        (trend.sharpen if first else trend.smooth)(usable, stiff, model.noise_std)
         self.residual = flat - trend.level
-        self._update_variances(usable, *trend.select(usable - trend.level, model.noise_std))
+        selection = trend.select(usable - trend.level, model.noise_std)
+        self._update_variances(usable, *selection)
 
     def round(self, with_drift: bool) -> bool:
         """Refine both parts from the rows selected. Return whether they have settled."""
@@ -140,9 +145,10 @@ class _Fitter:
     def _update_response(self, levels: Floats, counts: Floats) -> Floats:
         """Add the bins' residual levels to the response, and return the data less the result."""
         model = self.model
-        model.response, self.degrees_of_freedom = smooth_levels(
-            model.response + levels, counts, model.noise_std
-        )
+        if counts.any():
+            levels = model.response + levels
+            self.stiffness = choose_smoothness(levels, counts, model.noise_std, self.stiffness)
+            model.response, self.degrees_of_freedom = smooth_levels(levels, counts, self.stiffness)
         return self.values - self.layout.response_at_rows(model.response)
 
     def _update_drift(self, residual: Floats) -> Floats | float:

@@ -11,7 +11,7 @@ from .._typing import Floats
 from ._model import ChannelModel, Layout
 
 _NODE_COUNTS = (6, 12, 24, 48, 96, 192)
-_LOG_RATES = np.linspace(-14.0, 1.0, 2 * spin_trend.N_LANES)  # per block, over the noise variance
+_LOG_RATES = np.linspace(-14.0, 1.0, 16)  # per block, over the noise variance
 _LEAST_GAIN = 8.0  # in log-likelihood: AIC's price of the rates' distribution and the node count
 _EM_STEPS = 30
 
@@ -51,10 +51,9 @@ class Cells:
         """
         rates = np.exp(_LOG_RATES)
         rates[0] = 0
-        terms = np.empty((2, 2, len(self._bounds) - 1, spin_trend.N_LANES))
-        for lanes, out in zip(np.split(rates, 2), terms, strict=True):
-            spin_trend.walk_likelihood(means, counts, self._bounds, 0 * means, lanes, *out)
-        deviance = np.hstack(terms[:, 0] / noise_std**2 + terms[:, 1])
+        terms = np.empty((2, len(self._bounds) - 1, len(rates)))
+        spin_trend.walk_likelihood(means, counts, self._bounds, 0 * means, rates, *terms)
+        deviance = terms[0] / noise_std**2 + terms[1]
         gains = (deviance[:, :1] - deviance).reshape(self.n_nodes, -1, len(rates)).sum(axis=1) / 2
         peaks = gains.max(axis=1, keepdims=True)
         likelihoods, prior = np.exp(gains - peaks), np.full(len(rates), 1 / len(rates))

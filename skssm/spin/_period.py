@@ -8,15 +8,17 @@ import numpy as np
 from .._typing import Floats, Integers
 from ._search import refine_minimum
 
+FEW_SPINS = 12  # in a record of fewer, the lines are too close to make clear peaks
 N_GUIDES = 4  # the channels that the phase is taken from
 _MOST_VALUES = 2**23  # of all channels together: the rest are not searched
 _PADDING = 4
 _N_PEAKS = 10
 _N_HARMONICS = 64
 _HIGHEST_ORDER = 10  # a peak may be up to this harmonic of the spin
-_FEW_SPINS = np.arange(2.0, 12.0, 0.004)  # lines this close make no clear peaks: scan for them
+_SCANNED_SPINS = np.arange(2.0, FEW_SPINS, 0.004)
 _LINE_STRENGTHS = np.array([1.0, 5.0, 30.0])  # a harmonic's power over the noise floor, a priori
 _SATURATION = 60.0
+_TOO_FEW_PHASES = 24  # to judge smoothness well, so that a whole number of rows is favoured
 
 
 class Spin(NamedTuple):
@@ -32,20 +34,23 @@ def find_spin(records: Sequence[Floats]) -> Spin:
     n_rows, n_channels = max(map(len, records)), records[0].shape[1]
     stride = n_channels * sum(map(len, records)) // _MOST_VALUES + 1
     channels = np.arange(0, n_channels, stride)
-    spectra = np.array([_whitened_spectrum([r[:, c] for r in records], n_rows) for c in channels])
+    raw = np.array([_spectrum_of_steps([r[:, c] for r in records], n_rows) for c in channels])
+    spectra = np.array([_whiten(spectrum, n_rows) for spectrum in raw])
     best = np.argsort(-spectra.max(axis=1), kind="stable")[:N_GUIDES]
     power = spectra[best].mean(axis=0)
-    lines = _line_evidence(power)
+    lines = _line_evidence(_without_leakage(power))
 
     candidates, prices = _candidates(power, n_rows)
     totals = _comb_evidence(candidates, lines, n_rows) - prices[:, None]
     winner, last = np.unravel_index(np.argmax(totals), totals.shape)
     frequency = _sharpen(candidates[winner], int(last) + 1, power, n_rows)
+    if (alias := _smoothest_alias(frequency, raw[best[0]], n_rows)) != frequency:
+        frequency = _sharpen(alias, int(last) + 1, power, n_rows)
     return Spin(frequency, float(totals.max() - np.log(n_rows)), channels[best])
 
 
-def _whitened_spectrum(records: Sequence[Floats], n_rows: int) -> Floats:
-    """Return the periodogram over its local floor, so that noise of any colour has mean 1."""
+def _spectrum_of_steps(records: Sequence[Floats], n_rows: int) -> Floats:
+    """Return the periodogram of the differences, in which the trend leaks nothing."""
     from scipy.fft import next_fast_len, rfft
 
     size = 2 * next_fast_len(_PADDING * n_rows // 2, real=True)
@@ -57,11 +62,27 @@ def _whitened_spectrum(records: Sequence[Floats], n_rows: int) -> Floats:
             steps = np.diff(np.interp(np.arange(len(values)), known, clipped))
             taper = np.minimum(1, 10 * np.sin(np.linspace(0, np.pi, len(steps) + 2)[1:-1]) ** 2)
             power += np.abs(rfft((steps - steps.mean()) * taper, size)) ** 2
+    return power
+
+
+def _whiten(power: Floats, n_rows: int) -> Floats:
+    """Divide a periodogram by its local floor, so that noise of any colour has mean 1."""
     width = min(_PADDING * int(np.clip(n_rows // 64, 24, 256)), len(power))
     blocks = power[: len(power) // width * width].reshape(-1, width)
     floor = np.maximum(np.median(blocks, axis=1) / np.log(2), 1e-9 * power.max() + 1e-300)
     centers = width * (np.arange(len(floor)) + 0.5)
     return power / np.exp(np.interp(np.arange(len(power)), centers, np.log(floor)))
+
+
+def _without_leakage(power: Floats) -> Floats:
+    """Lower the shoulders and side lobes of each line to the floor, so that it counts once."""
+    from scipy.ndimage import maximum_filter1d
+
+    leakage = np.zeros(len(power))
+    for radius in 2 ** np.arange(8):  # in Fourier frequencies
+        tallest = maximum_filter1d(power, 2 * _PADDING * radius + 1, mode="mirror")
+        np.maximum(leakage, tallest * 0.6 / radius**2, out=leakage)
+    return np.where(power < leakage, np.minimum(power, 1), power)
 
 
 def _line_evidence(power: Floats) -> Floats:
@@ -82,22 +103,20 @@ def _candidates(power: Floats, n_rows: int) -> tuple[Floats, Floats]:
 
     orders, wraps = np.tril_indices(_HIGHEST_ORDER)
     combs = _fold((frequencies[:, None] + wraps) / (orders + 1)).ravel()
-    prices = np.tile(2 * np.log(orders + 1) + 3 * (wraps > 0), len(frequencies))
-    combs = np.append(combs, _FEW_SPINS / n_rows)
-    prices = np.append(prices, np.full(len(_FEW_SPINS), 6.0))
+    prices = np.tile(2 * np.log(orders + 1) + 3 * (orders > 0) + 3 * (wraps > 0), len(frequencies))
+    combs = np.append(combs, _SCANNED_SPINS / n_rows)
+    prices = np.append(prices, np.full(len(_SCANNED_SPINS), 8.0))
     possible = (combs >= min(2 / n_rows, 0.5)) & (combs <= 0.5)
     return combs[possible], prices[possible]
 
 
 def _comb_evidence(frequencies: Floats, lines: Floats, n_rows: int) -> Floats:
     """Sum the evidence of each frequency's first 1, 2, ... harmonics."""
-    orders = np.arange(1, _N_HARMONICS + 1)
     harmonics = _fold(np.outer(frequencies, np.arange(1, 2 * _N_HARMONICS)))
     evidence = lines[np.rint(harmonics[:, :_N_HARMONICS] * 2 * (len(lines) - 1)).astype(np.intp)]
     # If the phase repeats after q rows, the harmonics past q / 2 fall on the earlier ones.
     repeats = np.logical_or.accumulate(harmonics < 1.5 / n_rows, axis=1)[:, ::2]
-    # Among combs of the same lines, the true one meets the strong lines first.
-    return np.cumsum(np.where(repeats, 0, evidence * (1 - 0.002 * orders)), axis=1)
+    return np.cumsum(np.where(repeats, 0, evidence), axis=1)
 
 
 def _sharpen(frequency: float, n_harmonics: int, power: Floats, n_rows: int) -> float:
@@ -105,6 +124,28 @@ def _sharpen(frequency: float, n_harmonics: int, power: Floats, n_rows: int) -> 
     harmonics = _fold(np.outer(grid, np.arange(1, n_harmonics + 1)))
     total = np.interp(harmonics, np.linspace(0, 0.5, len(power)), power).sum(axis=1)
     return min(refine_minimum(grid, -total), 0.5)
+
+
+def _smoothest_alias(frequency: float, power: Floats, n_rows: int) -> float:
+    """Choose among the frequencies that have the same lines, as when a spin is a whole number of rows.
+
+    If the phase repeats after q rows, any k / q in lowest terms visits the same phases in another
+    order. The true order is taken to be the one that gives the smoothest response.
+    """
+    multiples = frequency * np.arange(1, 2 * _N_HARMONICS + 1)
+    repeats = np.flatnonzero(_fold(multiples) < 1.5 / n_rows)
+    if not len(repeats) or repeats[0] < 4:
+        return frequency
+    q = int(repeats[0]) + 1
+    orders = np.arange(1, q // 2 + 1)
+    lines = _fold(frequency * orders)
+    levels = np.interp(lines, np.linspace(0, 0.5, len(power)), power) / np.sin(np.pi * lines) ** 2
+    aliases = orders[np.gcd(orders, q) == 1]
+    harmonics = np.outer(aliases, orders) % q
+    roughness = levels[np.minimum(harmonics, q - harmonics) - 1] @ np.sin(np.pi * orders / q) ** 2
+    if q <= _TOO_FEW_PHASES:
+        roughness[np.argmin(lines[aliases - 1])] /= 2
+    return float(lines[aliases[np.argmin(roughness)] - 1])
 
 
 def _fold(frequencies: Floats) -> Floats:

@@ -9,7 +9,7 @@ from ._search import refine_minimum
 
 _CLUSTER_WIDTH = 4.0  # in noise standard deviations
 _LOG_SMOOTHNESS = np.arange(-9.0, 25.0, 3.0)
-_NEARBY = np.arange(-2.0, 3.0)
+_NEARBY = np.array([-1.0, 0.0, 1.0])
 
 
 def default_n_bins(n_observed: int) -> int:
@@ -17,8 +17,8 @@ def default_n_bins(n_observed: int) -> int:
     return int(np.clip(n_observed // 8, 4, 360))
 
 
-def robust_levels(
-    residual: Floats, phase: Floats, n_bins: int, noise_std: float | None, least_std: float
+def first_levels(
+    residual: Floats, phase: Floats, n_bins: int, least_std: float
 ) -> tuple[Floats, Floats, float]:
     """Return each bin's background level, how many rows it rests on, and the noise's size.
 
@@ -27,14 +27,20 @@ def robust_levels(
     cluster instead.
     """
     ordered, bounds = _sort_by_bin(residual, phase, n_bins)
-    levels, counts, spreads, lowest, lowest_counts = np.empty((5, n_bins))
+    levels, counts, spreads = np.empty((3, n_bins))
     spin_bins.reject_outliers(ordered, bounds, levels, counts, spreads)
-    if noise_std is None:
-        known = spreads[counts > 1]
-        noise_std = max(float(np.quantile(known, 0.3)) if known.size else 0.0, least_std)
-    spin_bins.lowest_cluster(ordered, bounds, _CLUSTER_WIDTH * noise_std, lowest, lowest_counts)
+    known = np.sort(spreads[counts > 1])
+    noise_std = max(float(known[len(known) // 3]) if known.size else 0.0, least_std)
+    lowest, lowest_counts = _lowest_clusters(ordered, bounds, np.zeros(n_bins), noise_std)
     trusted = (spreads < 1.3 * noise_std) & (counts >= lowest_counts)
     return np.where(trusted, levels, lowest), np.where(trusted, counts, lowest_counts), noise_std
+
+
+def cluster_levels(
+    residual: Floats, phase: Floats, response: Floats, noise_std: float
+) -> tuple[Floats, Floats]:
+    """Return the level and the size of each bin's lowest cluster, relative to `response`."""
+    return _lowest_clusters(*_sort_by_bin(residual, phase, len(response)), response, noise_std)
 
 
 def mean_levels(
@@ -46,28 +52,50 @@ def mean_levels(
     return levels, counts
 
 
-def smooth_levels(levels: Floats, counts: Floats, noise_std: float) -> tuple[Floats, float]:
-    """Smooth around the circle, by minimum ABIC, and count the degrees of freedom used.
+def choose_smoothness(
+    levels: Floats, counts: Floats, noise_std: float, near: float | None
+) -> float:
+    """Return the smoothness of minimum ABIC, searching from `near` if that is known.
 
     The noise variance is known from within the bins. Estimated from the levels alone, it would
     explain away any response that is seen at only a few phases.
     """
-    if np.count_nonzero(counts) < 2:
-        return np.full(len(levels), levels[np.argmax(counts)]), 1.0
 
     def abic(grid: Floats) -> Floats:
-        tiled = np.broadcast_to(levels, (len(grid), len(levels))).T
+        tiled = np.tile(levels, (len(grid), 1)).T
         likelihood, _ = smoothness.log_likelihood(
             tiled, 2, np.exp(grid), noise_std**2, weights=counts, periodic=True
         )
         return -2 * likelihood
 
-    nearby = _LOG_SMOOTHNESS[np.argmin(abic(_LOG_SMOOTHNESS))] + _NEARBY
-    best = np.exp(refine_minimum(nearby, abic(nearby)))
+    if near is not None:
+        grid = np.log(near) + _NEARBY
+        if np.argmin(curve := abic(grid)) == 1:
+            return float(np.exp(refine_minimum(grid, curve)))
+    grid = refine_minimum(_LOG_SMOOTHNESS, abic(_LOG_SMOOTHNESS)) + _NEARBY
+    return float(np.exp(refine_minimum(grid, abic(grid))))
+
+
+def smooth_levels(levels: Floats, counts: Floats, stiffness: float) -> tuple[Floats, float]:
+    """Smooth around the circle, and count the degrees of freedom used."""
     response, variance = smoothness.smooth_with_variance(
-        levels, 2, best, weights=counts, periodic=True
+        levels, 2, stiffness, weights=counts, periodic=True
     )
     return response, float(variance @ counts)
+
+
+def _lowest_clusters(
+    ordered: Floats, bounds: Integers, response: Floats, noise_std: float
+) -> tuple[Floats, Floats]:
+    """A cluster that is a small part of its bin counts only if the bins beside it agree."""
+    levels, counts = np.empty((2, len(response)))
+    spin_bins.lowest_cluster(ordered, bounds, _CLUSTER_WIDTH * noise_std, levels, counts)
+    weak = np.flatnonzero(counts < 0.4 * np.diff(bounds))
+    total = response + levels
+    beside = (weak[:, None] + np.arange(-3, 4)) % len(response)
+    nearby = np.where(counts[beside] > 0, total[beside], total[weak, None])
+    counts[weak[np.abs(total[weak] - np.sort(nearby)[:, 3]) > 2.5 * noise_std]] = 0
+    return levels, counts
 
 
 def _sort_by_bin(values: Floats, phase: Floats, n_bins: int) -> tuple[Floats, Integers]:

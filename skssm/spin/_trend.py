@@ -8,12 +8,12 @@ from .._typing import Floats
 from ._model import GATE, LONGEST_DIP, Layout
 from ._search import refine_minimum
 
-_EDGE = 2.0  # beside a burst, a row this many standard deviations high is part of it
 _SIGNIFICANT = 4.0  # the squared standardised residual from which a step's variance grows
 _SHARPENING_PASSES = 3
 _FEWEST_ROWS_PER_MINIMUM = 16
-_LOG_RATIOS = np.linspace(-17.5, 0.0, spin_trend.N_LANES)
-_NEARBY = 0.6 * (np.arange(spin_trend.N_LANES) - (spin_trend.N_LANES - 1) / 2)
+_LOG_RATIOS = np.linspace(-17.5, 0.0, 8)
+_NEARBY = np.array([-1.5, -0.5, 0.5, 1.5])
+_FREE_SELECTIONS = 10
 
 
 def trend_of_minima(values: Floats, layout: Layout) -> Floats:
@@ -59,31 +59,37 @@ class Trend:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.level, self.variance, self.weights, self._extra = np.zeros((4, len(layout.phase)))
+        self._n_selections = 0
+        self._times_dropped = np.zeros(len(layout.phase), dtype=np.uint8)
 
     def restart(self, values: Floats, noise_std: float) -> None:
         """Select the background rows by the lower envelope, which needs no earlier trend."""
-        layout = self._layout
-        spin_trend.lower_envelope(
-            values, layout.bounds, layout.settings.longest_burst, LONGEST_DIP, self.level
-        )
-        if not self.select(values - self.level - noise_std / 2, noise_std)[0]:
-            self.weights[:] = ~np.isnan(values)
+        bounds, longest_burst = self._layout.bounds, self._layout.settings.longest_burst
+        spin_trend.lower_envelope(values, bounds, longest_burst, LONGEST_DIP, self.level)
+        self.level += noise_std / 2
+        self.variance[:] = 0
+        if not self.select(values - self.level, noise_std)[0]:
+            self.weights = 1.0 - np.isnan(values)
 
     def select(self, residual: Floats, noise_std: float) -> tuple[float, float]:
-        """Select the background rows. Return their number and the lower half's share of variance."""
+        """Select the background rows; return their number, and their lower half's variance ratio."""
         weights = np.empty(len(residual))
         count, squares, n_low, low_squares = spin_trend.select_background(
-            residual, noise_std, GATE, _EDGE, weights
+            residual, self.variance, GATE * noise_std, weights
         )
-        if count:
+        self._n_selections += 1
+        if self._n_selections > _FREE_SELECTIONS:  # a row that keeps changing sides would cycle
+            self._times_dropped += weights < self.weights
+            weights[self._times_dropped > 1] = 0
+        if count and weights.any():
             self.weights = weights
         return count, low_squares / n_low * count / squares if low_squares > 0 else 1.0
 
     def choose_step_ratio(self, values: Floats, near: float | None) -> tuple[float, float]:
         """Return the step variance of minimum ABIC, over the noise variance, and the latter."""
         if near is None:
-            near = self._best_ratio(values, _LOG_RATIOS)[0]
-        center = np.clip(np.log(near), _LOG_RATIOS[0] - _NEARBY[0], -_NEARBY[-1])
+            return self._best_ratio(values, _LOG_RATIOS)
+        center = min(max(np.log(near), _LOG_RATIOS[0] - _NEARBY[0]), -_NEARBY[-1])
         return self._best_ratio(values, center + _NEARBY)
 
     def smooth(self, values: Floats, step_ratio: float, noise_std: float) -> None:
