@@ -5,8 +5,8 @@ from ._stream import Stream
 from .geocorona import GeocoronaRemover
 from .onset import OnsetDetector
 from .oscillator import OscillatorDecomposer
-from .series import SeriesTransformer
 from .particle import ParticleSmoother
+from .series import SeriesTransformer
 from .spin import SpinNoiseSeparator
 from .trend import TrendSmoother
 
@@ -16,8 +16,8 @@ __all__ = [
     "GeocoronaRemover",
     "OnsetDetector",
     "OscillatorDecomposer",
-    "SeriesTransformer",
     "ParticleSmoother",
+    "SeriesTransformer",
     "SpinNoiseSeparator",
     "Stream",
     "TrendSmoother",

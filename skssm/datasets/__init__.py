@@ -3,11 +3,6 @@
 from ._geocorona import make_geocorona
 from ._onset import make_pulsation
 from ._oscillator import make_oscillators
-from ._spin import make_spin_noise
-
-__all__ = [
-    "make_geocorona",
-    "make_oscillators",
 from ._particle import (
     make_bent_trend,
     make_broken_seasonal,
@@ -20,7 +15,9 @@ from ._spin import make_spin_noise
 __all__ = [
     "make_bent_trend",
     "make_broken_seasonal",
+    "make_geocorona",
     "make_nonlinear_growth",
+    "make_oscillators",
     "make_pulsation",
     "make_shifting_mean",
     "make_spin_noise",
