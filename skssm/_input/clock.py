@@ -45,8 +45,10 @@ def infer_step(times: Any) -> Step | None:
     short = np.quantile(intervals, 0.1, method="lower")
     step = intervals[(intervals > 0.6 * short) & (intervals < 1.6 * short)].mean()
     counts = np.maximum(np.round(intervals / step), 1)
-    step = intervals[counts <= 10].sum() / counts[counts <= 10].sum()
-    return unit, _rounded(step, 3 * np.std(intervals[counts == 1]) / np.sum(counts <= 10))
+    countable = counts <= 20
+    n_steps, n_runs = counts[countable].sum(), 1 + np.sum(~countable)
+    step = intervals[countable].sum() / n_steps
+    return unit, _rounded(step, 3 * np.std(intervals[counts == 1]) * np.sqrt(n_runs) / n_steps)
 
 
 def steps_per_second(step: Step | None) -> float | None:
@@ -140,10 +142,10 @@ def _as_native(index: Any) -> Any:
 
 
 def _calendar_unit(times: Any) -> str:
-    day = np.timedelta64(1, "D")
+    day = np.timedelta64(86400, "s")
     if times.dtype.kind == "m" or (shortest := np.diff(times.values).min()) < 22 * day / 24:
         return "seconds"
-    if shortest >= 26 * day and np.ptp(times.day) <= 3:
+    if shortest >= 26 * day and np.ptp(times.day) <= 5:
         whole_weeks = len(times) > 3 and not (np.diff(times.values) % (7 * day)).any()
         if not whole_weeks:
             return "months"
@@ -171,9 +173,10 @@ def _elapsed(times: Any, unit: str) -> Floats:
 def _rounded(step: float, error: float) -> float:
     """Return the plainest step, or rate, that lies within the error of a jittery clock."""
     for digits in range(1, 7):
-        for plain in (float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")):
-            if abs(plain - step) <= error + 1e-9 * step:
-                return plain
+        choices = float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")
+        plain = min(choices, key=lambda choice: abs(choice - step))
+        if abs(plain - step) <= error + 1e-9 * step:
+            return plain
     return float(step)
 
 

@@ -1,0 +1,128 @@
+"""OscillatorDecomposer beside statsmodels."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from harness import DATA, Comparison, best_time, compare, report
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+from scipy.special import expit, logit
+from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+from skssm import OscillatorDecomposer
+
+N_ROWS = 100_000
+
+
+class StatsmodelsOscillators(MLEModel):
+    """The same model. Parameters: logit dampings, angles, log process variances, log noise."""
+
+    def __init__(self, y, order):
+        super().__init__(y, k_states=2 * order)
+        self["design"], self["selection"] = np.tile([[1.0, 0.0]], order), np.eye(2 * order)
+        self.order = order
+
+    @property
+    def start_params(self):
+        angles = 2 * np.pi * np.array([0.1, 0.03, 0.2, 0.3, 0.15, 0.4])[: self.order]
+        return pack(np.full(self.order, 0.9), angles, np.full(self.order, 0.05), 0.05)
+
+    def update(self, params, **options):
+        params = super().update(params, **options)
+        odds, angles, log_process = params[:-1].reshape(3, -1)
+        damping, process = 1 / (1 + np.exp(-odds)), np.exp(log_process)
+        turns = [[[np.cos(t), -np.sin(t)], [np.sin(t), np.cos(t)]] for t in angles]
+        self["transition"] = block_diag(*damping[:, None, None] * np.array(turns))
+        self["state_cov"] = np.diag(np.repeat(process, 2))
+        self["obs_cov", 0, 0] = np.exp(params[-1])
+        stationary = np.diag(np.repeat(process / (1 - damping**2), 2))
+        self.ssm.initialize_known(np.zeros(self.k_states), stationary)
+
+
+def pack(damping, angles, process, noise):
+    return np.concatenate([logit(damping), angles, np.log(process), [np.log(noise)]])
+
+
+def known_model(order, gaps=0.0):
+    model = OscillatorDecomposer.from_parameters(np.linspace(0.05, 0.4, order), expit(3), 1, 1)
+    X = model.sample(N_ROWS, random_state=0)
+    X[np.random.default_rng(0).random(N_ROWS) < gaps] = np.nan
+    return model, X
+
+
+def applying(gaps, score_target, transform_target):
+    ours, X = known_model(3, gaps)
+    peer = StatsmodelsOscillators(X, 3)
+    params = pack(ours.damping_, 2 * np.pi * ours.frequencies_, ours.process_variances_, 1)
+    label = "100,000 rows, K = 3" + (f", {gaps:.0%} gaps" if gaps else "")
+
+    def smooth():
+        peer.update(params)
+        return peer.ssm.smooth(smoother_output=SMOOTHER_STATE).smoothed_state[::2].T
+
+    assert_allclose(ours.score(X) * N_ROWS, peer.loglike(params), rtol=1e-8)
+    assert_allclose(ours.transform(X), smooth(), atol=1e-6)
+    yield compare(
+        f"Oscillator score, {label}",
+        "statsmodels loglike",
+        lambda: ours.score(X),
+        lambda: peer.loglike(params),
+        score_target,
+    )
+    yield compare(
+        f"Oscillator transform, {label}",
+        "statsmodels smooth, states only",
+        lambda: ours.transform(X),
+        smooth,
+        transform_target,
+    )
+
+
+def gradients(gaps):
+    rows = []
+    for order in range(1, 9):
+        ours, X = known_model(order, gaps)
+        recursion = ours._bank().model().recursion(X, gradient="variances")
+        times = best_time(recursion.run_gradient, 9), best_time(recursion.run_likelihood, 9)
+        rows.append((times[0] / times[1], order, times))
+    _, order, times = max(rows)
+    yield Comparison(
+        f"Likelihood with gradient{f', {gaps:.0%} gaps' if gaps else ''}, worst K ({order})",
+        "our likelihood",
+        *times,
+        target=1 / 4,
+        note="times the cost, K = 1 to 8: " + ", ".join(f"{row[0]:.1f}" for row in rows),
+    )
+
+
+def lynx_search():
+    X = np.log(pd.read_csv(DATA / "oscillator" / "lynx.csv")[["lynx"]].to_numpy())
+    found = {}
+
+    def six_fits():
+        with warnings.catch_warnings(action="ignore"):
+            peers = [StatsmodelsOscillators(X - X.mean(), order) for order in range(1, 7)]
+            fits = [peer.fit(disp=False, maxiter=500, cov_type="none") for peer in peers]
+        found["peer"] = np.array([fit.aic for fit in fits])
+
+    path = OscillatorDecomposer().fit(X).aic_path_
+    times = best_time(lambda: OscillatorDecomposer().fit(X)), best_time(six_fits, 1)
+    assert (path <= np.array([192.73, 175.81, 168.79, 166.39, 165.98, 170.57]) + 0.05).all()
+    assert (path <= found["peer"] + 0.05).all()
+    note = f"the peer's AIC is up to {np.max(found['peer'] - path):.1f} worse"
+    yield Comparison("Lynx search, K = 1 to 6", "six statsmodels fits", *times, 60, note=note)
+
+
+def comparisons():
+    yield from applying(0.0, 30, 50)
+    yield from applying(0.1, 6, None)
+    yield from gradients(0.0)
+    yield from gradients(0.1)
+    if DATA.is_dir():
+        yield from lynx_search()
+
+
+if __name__ == "__main__":
+    report(comparisons())

@@ -1,0 +1,76 @@
+"""Causal estimators and their streams."""
+
+import pickle
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import CASES, CAUSAL, assert_close
+
+
+@cache
+def causal_fit(name):
+    return CASES[name].make(causal=True).fit(CASES[name].X)
+
+
+@pytest.fixture(params=CAUSAL)
+def fit(request):
+    return causal_fit(request.param), CASES[request.param]
+
+
+def test_rows_do_not_depend_on_later_rows(fit):
+    estimator, case = fit
+    changed = case.X.copy()
+    changed[120:, :2] *= 3
+    whole, other, head = map(estimator.decompose, (case.X, changed, case.X[:120]))
+    for name in whole:
+        assert_close(other[name][:120], whole[name][:120])
+        assert_close(head[name], whole[name][:120])
+
+
+def test_chunks_join_to_the_whole_through_pickles(fit):
+    estimator, case = fit
+    X = case.X.copy()
+    X[50:70, :2] = X[90, 0] = np.nan
+    stream, parts, sizes = estimator.stream(), [], []
+    for start, stop in pairwise([0, 1, 2, 40, 55, 60, 61, 150, len(X)]):
+        parts.append(stream.update(X[start:stop]))
+        sizes.append(len(stored := pickle.dumps(stream)))
+        stream = pickle.loads(stored)
+    assert_close(np.vstack(parts), estimator.transform(X))
+    assert sizes[-1] <= sizes[-2] + 100
+
+
+def test_a_time_gap_between_chunks_is_a_gap(fit):
+    estimator, case = fit
+    X = case.frame(pd.date_range("2020", periods=len(case.X), freq="250ms"))
+    estimator = case.make(causal=True).fit(X)
+    X = X.drop(X.index[100:110])
+    stream = estimator.stream()
+    parts = [stream.update(chunk) for chunk in (X[:100], X[100:101], X[101:])]
+    assert_close(np.vstack(parts), estimator.transform(X))
+    with pytest.raises(ValueError, match="not sorted"):
+        stream.update(X[:5])
+
+
+def test_trailing_gaps_are_forecasts_that_grow_less_sure(fit):
+    estimator, case = fit
+    X = case.X.copy()
+    X[-30:, :2] = np.nan
+    parts = estimator.decompose(X)
+    spread = parts[
+        "std"
+        if case.component == "mean"
+        else "trend_std"
+        if case.has_phase
+        else f"{case.component}_std"
+    ]
+    assert np.isfinite(parts[case.component][-30:]).all()
+    assert np.isfinite(spread[-30:]).all()
+    assert (spread[-1] > spread[-31]).all()
+
+
+def test_a_smoother_has_no_stream(case):
+    assert not hasattr(case.fitted, "stream")
