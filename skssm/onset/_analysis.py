@@ -8,14 +8,13 @@ import numpy as np
 
 from .._typing import Components, Floats
 from ._arrival import first_arrival
-from ._drops import Drop, find_drops, total
+from ._drops import Drop, find_drops, shifted, total
 from ._model import Partition, Settings, fit_background
 from ._screening import Burst, find_bursts, find_spikes, resolution
-from ._search import LEAST_EVENT, LEAST_QUIET, Solution, WindowSearch
+from ._search import INTERVAL_RISE, LEAST_EVENT, LEAST_QUIET, WindowSearch
 
 _CONTEXT = 2000  # rows on either side of a burst that describe its background
 _SPARE_BURSTS = 2  # bursts tried beyond the number of events wanted
-_INTERVAL_RISE = 7.35  # 95% point of the likelihood ratio for a change point (Siegmund, 1988)
 _MOST_BACKGROUND = 20000  # observations that a background without events is fitted to
 
 
@@ -32,7 +31,7 @@ class Event:
     @property
     def interval(self) -> tuple[int, int]:
         """The first and last plausible onset."""
-        plausible = self.first + np.flatnonzero(self.profile <= _INTERVAL_RISE)
+        plausible = self.first + np.flatnonzero(self.profile <= INTERVAL_RISE)
         onset = self.partition.onset
         # One row more each way: a wave that starts at zero leaves no trace in its first row.
         return int(plausible.min(initial=onset)) - 1, int(plausible.max(initial=onset)) + 1
@@ -154,29 +153,25 @@ class Analysis:
         origin = window.start
         inside = [d for d in self.drops if d.end > origin and d.start < window.stop]
         outside = [d for d in self.drops if not (d.end > origin and d.start < window.stop)]
-        y = self.y[window] - total(_shifted(outside, -origin), window.stop - origin)
-        search, drops = WindowSearch(y, self.settings), _shifted(inside, -origin)
+        y = self.y[window] - total(shifted(outside, -origin), window.stop - origin)
+        search, drops = WindowSearch(y, self.settings), shifted(inside, -origin)
         if self.settings.seismic:
             if (arrival := first_arrival(y)) is None:
                 return None
             first, profile = arrival
             loud = search.from_onset(first + int(np.argmin(profile)))
         else:
-            start, rise, stop = (row - origin for row in burst[:3])
-            loud = search.with_event(burst._replace(start=start, rise=rise, stop=stop), drops)
-            first, profile = search.onset_profile(loud.partition, loud.drops)
-        quiet = search.without_event(loud.drops or drops)
-        gain = _aic(quiet) - _aic(loud)
+            loud, first, profile = search.from_burst(burst.shifted(-origin), drops)
+        quiet = search.without_event(loud, drops)
+        gain = quiet.price - loud.price - 2 * (loud.partition.n_parameters - len(loud.partition.before))
         # The best of all boundaries saves some deviance by chance, more so in a longer record.
         accepted = gain > 4 * math.log(len(self.y))
         best = loud if accepted else quiet
-        self.drops = outside + _shifted(best.drops, origin)
+        self.drops = outside + shifted(best.drops, origin)
         self.n_iter, self.converged = max(self.n_iter, loud.n_iter), self.converged & best.converged
         if not accepted:
             return None
-        onset, offset = loud.partition.onset + origin, loud.partition.offset + origin
-        partition = replace(loud.partition, onset=onset, offset=offset)
-        return Event(partition, window, gain, first + origin, profile - profile.min())
+        return Event(loud.partition.shifted(origin), window, gain, first + origin, profile - profile.min())
 
     def _tile(self) -> list[tuple[slice, Partition]]:
         """Cut the record midway between events, and give each piece its model."""
@@ -191,9 +186,3 @@ class Analysis:
         return [(slice(*ends), model) for ends, model in zip(pairwise(cuts), models, strict=True)]
 
 
-def _aic(solution: Solution) -> float:
-    return solution.price + 2 * solution.partition.n_parameters
-
-
-def _shifted(drops: list[Drop], rows: int) -> list[Drop]:
-    return [replace(drop, start=drop.start + rows, end=drop.end + rows) for drop in drops]

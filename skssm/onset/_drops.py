@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._typing import Floats
 from ._model import Partition, Settings, fit_background
@@ -26,6 +27,7 @@ SHAPES = {
     "quarter_cosine": Shape(lambda u: 1 - np.cos(np.pi / 2 * np.clip(u, 0, 1)), 0.637, 0.240),
     "half_cosine": Shape(lambda u: (1 - np.cos(np.pi * np.clip(u, 0, 1))) / 2, 0.5, 0.218),
     "logistic": Shape(lambda u: (1 + np.tanh(6 * (u - 0.5))) / 2, 0.5, 0.151),
+    "gaussian": Shape(lambda u: ndtr(6 * (u - 0.5)), 0.5, 0.167),
     "line": Shape(lambda u: np.clip(u, 0, 1), 0.5, 0.289),
 }
 _MOST_TERMS = 12
@@ -77,6 +79,11 @@ class Drop:
         start = self.start + old.centre * duration - new.centre * new_duration
         return Drop(shape, start, start + new_duration, self.weights[:1])
 
+    def widened(self) -> "Drop":
+        """Return this step with room for corrections beyond both ends."""
+        room = 0.12 * (self.end - self.start)
+        return replace(self, start=self.start - room, end=self.end + room)
+
     def with_terms(self, count: int) -> "Drop":
         """Return this step with `count` weights, the new ones zero."""
         return replace(self, weights=np.append(self.weights, np.zeros(count))[:count])
@@ -103,6 +110,11 @@ def total(drops: Iterable[Drop], n_rows: int) -> Floats:
     return curves + np.cumsum(jumps[:-1])
 
 
+def shifted(drops: Iterable[Drop], rows: int) -> list[Drop]:
+    """Return the steps some rows later."""
+    return [replace(drop, start=drop.start + rows, end=drop.end + rows) for drop in drops]
+
+
 def find_drops(y: Floats, settings: Settings) -> list[Drop]:
     """Find and fit the rapid changes, from the quickest to the slowest."""
     drops: list[Drop] = []
@@ -113,6 +125,10 @@ def find_drops(y: Floats, settings: Settings) -> list[Drop]:
     for width in widths(min(len(y) / 16, 1024)):
         changes = find_changes(sums, width, settings.drop_threshold, quantum)
         changes = [change for change in changes if not tried[_rows_of(change)].any()]
+        for wider in (2 * width, 4 * width):
+            if changes and wider <= len(y) / 16:
+                wholes = find_changes(sums, wider, settings.drop_threshold, quantum)
+                changes = _without_fragments(changes, wholes, len(y))
         if not changes:
             continue
         rough = [Drop("half_cosine", c.start, c.end, np.array([c.size])) for c in changes]
@@ -121,6 +137,7 @@ def find_drops(y: Floats, settings: Settings) -> list[Drop]:
             if drop := _fit_alone(without_rough, guess, settings):
                 drops.append(drop)
                 tried[_rows_of(drop)] = True
+            tried[_rows_of(guess)] = True
         rest = y - total(drops, len(y))
         sums = np.cumsum(bridge_gaps(rest))
     return drops
@@ -142,6 +159,18 @@ def refit_drops(
         if price < fitter.price_of_none():
             kept.append(best)
     return kept
+
+
+def _without_fragments(changes: list[Change], wholes: list[Change], n_rows: int) -> list[Change]:
+    """Leave out what noise or a wave has split from a larger change, seen at a coarser scale."""
+    largest = np.zeros(n_rows + 1)
+    for whole in reversed(wholes):
+        largest[_rows_of(whole)] = abs(whole.size)
+    return [c for c in changes if largest[_rows_of(c)].max(initial=0) < 1.15 * abs(c.size)]
+
+
+def _price(fit: tuple[Drop, float]) -> float:
+    return fit[1]
 
 
 def _rows_of(step: Change | Drop) -> slice:
@@ -167,25 +196,31 @@ def _fit_alone(rest: Floats, guess: Drop, settings: Settings) -> Drop | None:
     if np.count_nonzero(~np.isnan(y)) < 32:
         return None
     y -= np.nanmean(y)
-    rough = _Fitter(y, span.start, _slopes, term_cost=0)
-    fits = [rough.adjust(guess.reshaped(shape)) for shape in SHAPES]
-    starts = [drop for drop, _ in sorted(fits, key=lambda fit: fit[1])]
-    background = fit_background(y - starts[0].values(rows), settings).x
-    fitter = _Fitter(y, span.start, _whitener(Partition.quiet(background), 0))
-    best, _ = fitter.choose(starts)
-    with_step = fit_background(y - best.values(rows), settings, background)
-    fitter = _Fitter(y, span.start, _whitener(Partition.quiet(with_step.x), 0))
-    best, price = fitter.choose([best])
-    return best if price < fitter.price_of_none() else None
+    rough = _Fitter(y, span.start, _slopes)
+    best, _ = rough.adjust(guess, 6)
+    corner, _ = rough.adjust(best.reshaped("quarter_cosine"), 6)
+    starts = [best, corner]
+    background = None
+    for _ in range(2):  # a background fitted around a poor step is too lax to tell shapes apart
+        background = fit_background(y - best.values(rows), settings, background).x
+        model = Partition.quiet(background)
+        best, _ = _Fitter(y, span.start, _whitener(model, 0)).choose(starts)
+        starts = [best]
+    if not 0.5 < best.weights[0] / guess.weights[0] < 2:
+        return None
+    rest = y - best.values(rows)
+    level = bridge_gaps(rest)
+    if abs(best.weights[0]) > 2 * np.ptp(level - np.linspace(level[0], level[-1], len(level))):
+        return best  # it dwarfs all else, though a wave may leave the likelihood in doubt
+    without = Partition.quiet(fit_background(y, settings).x).deviance(y)
+    return best if model.deviance(rest) + best.cost < without else None
 
 
 class _Fitter:
     """Least squares for one step. A price is the squared residual plus the parameters' cost."""
 
-    def __init__(
-        self, y: Floats, first_row: int, whiten: Whitener, term_cost: float = _TERM_COST
-    ) -> None:
-        self.y, self.whiten, self.term_cost = y, whiten, term_cost
+    def __init__(self, y: Floats, first_row: int, whiten: Whitener) -> None:
+        self.y, self.whiten = y, whiten
         self.rows = np.arange(first_row, first_row + len(y), dtype=float)
 
     def price_of_none(self) -> float:
@@ -194,44 +229,46 @@ class _Fitter:
     def choose(self, starts: list[Drop]) -> tuple[Drop, float]:
         """Return the best step of any shape and any number of corrections, and its price."""
         given = {drop.shape: drop for drop in starts}
-        fits = [self.adjust(given.get(shape) or starts[0].reshaped(shape)) for shape in SHAPES]
-        fits.sort(key=lambda fit: fit[1])
-        fits += [self.correct(*fit) for fit in fits[:3]]
-        return min(fits, key=lambda fit: fit[1])
+        fits = {s: self.adjust(given.get(s) or starts[0].reshaped(s), 3) for s in SHAPES}
+        drop, price = self.adjust(min(fits.values(), key=_price)[0])
+        smooth = fits["half_cosine"][0]
+        options = [drop, smooth.widened()] if len(smooth.weights) == 1 else [drop, smooth]
+        corrected, promise = min(map(self.correct, options), key=_price)
+        if promise < price - 1:
+            return min((drop, price), self.adjust(corrected), key=_price)
+        return drop, price
 
-    def correct(self, drop: Drop, price: float) -> tuple[Drop, float]:
-        """Choose the number of corrections."""
-        most = int(min(_MOST_TERMS, (drop.end - drop.start) / 4))
-        if most < 2:
-            return drop, price
+    def correct(self, drop: Drop) -> tuple[Drop, float]:
+        """Choose the number of corrections, and foresee the price once the ends have moved."""
+        most = max(int(min(_MOST_TERMS, (drop.end - drop.start) / 4)), 1)
         columns = drop.with_terms(most).columns(self.rows)
         factor = self.factor(np.roll(columns, 2, axis=1))  # the ends first, as they always move
         squares = np.cumsum(factor[::-1, -1] ** 2)[::-1][3:]
-        count = 1 + int(np.argmin(squares + self.term_cost * np.arange(most)))
-        return (drop, price) if count == len(drop.weights) else self.adjust(drop.with_terms(count))
+        prices = squares + drop.with_terms(1).cost + _TERM_COST * np.arange(most)
+        return drop.with_terms(1 + int(np.argmin(prices))), float(prices.min())
 
-    def adjust(self, drop: Drop) -> tuple[Drop, float]:
+    def adjust(self, drop: Drop, steps: int = 10) -> tuple[Drop, float]:
         """Move the ends by Gauss-Newton steps, and return the step with its price."""
         best, least, count = drop, math.inf, len(drop.weights)
-        move = np.zeros(2)
-        for _ in range(12):
+        move, low, high = np.zeros(2), self.rows[0], self.rows[-1]
+        for _ in range(steps):
             factor = self.factor(drop.columns(self.rows))
             square = float(np.sum(factor[count:, -1] ** 2))
             if square < least:
                 weights = np.linalg.solve(factor[:count, :count], factor[:count, -1])
                 best, least = replace(drop, weights=weights), square
-                if square - factor[-1, -1] ** 2 < 0.1 * square / len(self.rows):
+                if square - factor[-1, -1] ** 2 < 0.3 * square / len(self.rows):
                     break
                 move = np.linalg.solve(factor[count:-1, count:-1], factor[count:-1, -1])
-                move /= max(np.abs(move).max() / (0.3 * (drop.end - drop.start) + 0.2), 1)
+                move /= max(np.abs(move).max() / (0.2 * (drop.end - drop.start) + 0.2), 1)
             else:
                 move /= 3
-                if np.abs(move).max() < 0.01:
+                if np.abs(move).max() < 0.02:
                     break
-            start = min(max(best.start + move[0], 2 * self.rows[0] - self.rows[-1]), self.rows[-1])
-            end = min(max(best.end + move[1], start + 0.5), 2 * self.rows[-1] - self.rows[0] + 1)
+            start = min(max(best.start + move[0], 1.5 * low - 0.5 * high), high)
+            end = min(max(best.end + move[1], start + 0.5), 1.5 * high - 0.5 * low + 1)
             drop = replace(best, start=start, end=end)
-        return best, least + self.term_cost * best.n_parameters
+        return best, least + best.cost
 
     def factor(self, columns: Floats) -> Floats:
         """Return the triangular factor of the whitened columns and data, never singular."""

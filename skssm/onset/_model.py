@@ -5,7 +5,8 @@ and time is counted in rows.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ N_QUIET = 4
 _SLOPE, _COLOURED, _OSCILLATOR, _DRIVER, _LAGS = 1, 2, 4, 6, 8
 
 INSTANT = math.log(0.2)  # the SWELL of a wave that starts at once
-_LEAST = -60.0  # a log variance that has no effect, yet keeps the filters clear of subnormals
+LEAST = -60.0  # a log variance that has no effect, yet keeps the filters clear of subnormals
 _MOST_CORRELATION = 2.5
 _TOLERANCE = 0.02
 _MAX_STEPS = 200
@@ -60,6 +61,22 @@ class Partition:
         """Return the model without an event."""
         return cls(0, 0, background, background)
 
+    def shifted(self, rows: int) -> "Partition":
+        """Return the same model some rows later."""
+        return replace(self, onset=self.onset + rows, offset=self.offset + rows)
+
+    def from_rest(self) -> "Partition":
+        """Return the model in which only its noise builds the wave up."""
+        wave = self.wave.copy()
+        wave[KICK] = LEAST
+        return replace(self, wave=wave)
+
+    def without_wave(self, onset: int, offset: int, trend: float) -> "Partition":
+        """Return a model whose middle segment has nothing but its own log trend variance."""
+        wave = np.full(_LAGS, LEAST)
+        wave[: SWELL + 1] = self.before[NOISE], trend, 0, 0, 0
+        return Partition(onset, offset, self.before, self.after, wave)
+
     @property
     def period(self) -> float:
         """The oscillation's period."""
@@ -80,16 +97,15 @@ class Partition:
         noises = np.array([math.exp(self.before[NOISE]), noise, math.exp(self.after[NOISE])])
         return transition, design, variances, noises, initial
 
+    @cached_property
     def filters(self) -> ThreeSegments:
         """Return the compiled model that whitens columns and scans the boundaries."""
         return ThreeSegments(*self.arrays(), N_QUIET)
 
     def whiten(self, columns: Floats, first_row: int = 0) -> tuple[Floats, float]:
         """Return the innovations of columns that begin at `first_row`, and their log variance."""
-        onset, offset = (
-            min(max(k - first_row, 0), len(columns)) for k in (self.onset, self.offset)
-        )
-        return self.filters().whiten(np.ascontiguousarray(columns), onset, offset)
+        onset, offset = (min(max(k - first_row, 0), len(columns)) for k in (self.onset, self.offset))
+        return self.filters.whiten(np.ascontiguousarray(columns), onset, offset)
 
     def deviance(self, y: Floats, first_row: int = 0) -> float:
         """Return minus twice the log-likelihood, without the 2 pi terms."""
@@ -145,7 +161,7 @@ def fit_background(
     y = y[_leading_gap(y) :]
     if start is None:
         start = guess_background(y, settings)
-    lower = np.array([math.log(settings.noise_floor), _LEAST, _LEAST, 0, 0])
+    lower = np.array([math.log(settings.noise_floor), LEAST, LEAST, 0, 0])
     upper = np.zeros(5)
     lower[COLOUR_SHAPE] = start[COLOUR_SHAPE] if keep_shape else -_MOST_CORRELATION
     upper[COLOUR_SHAPE] = start[COLOUR_SHAPE] if keep_shape else _MOST_CORRELATION
@@ -207,23 +223,23 @@ def fit_wave(
         ).gradient(column)
         return -likelihood.value, -_wave_gradient(x, transition, variances, initial, slopes)
 
-    lower, upper = wave_bounds(before, len(column), settings)
+    lower, upper = wave_bounds(before, len(column), partition.period, settings)
     spread = [10 / len(column), 0.3, 0.003, 0.1, 0.3, 1.0, 0.2, 20 / len(column)]
     curvature = np.diag(spread + [5 / len(column)] * settings.ar_order)
     return _minimize(objective, start, lower, upper, curvature, steps)
 
 
-def wave_bounds(before: Floats, length: int, settings: Settings) -> tuple[Floats, Floats]:
+def wave_bounds(before: Floats, length: int, period: float, settings: Settings) -> tuple[Floats, Floats]:
     """Return the limits of a wave's parameters. An event is never quieter than its background."""
     shortest, longest = settings.periods
     longest = max(min(longest, 2.0 * length), shortest)
     lower = np.full(8 + settings.ar_order, -_MOST_CORRELATION)
     upper = -lower
-    lower[:8], upper[:8] = _LEAST, 2.0
+    lower[:8], upper[:8] = LEAST, 2.0
     lower[[NOISE, TREND]] = before[[NOISE, TREND]]
     lower[FREQUENCY], upper[FREQUENCY] = np.log(2 * np.pi / np.array([longest, shortest]))
     lower[DECAY], upper[DECAY] = math.log(0.1 / length), 0.0
-    lower[SWELL], upper[SWELL] = INSTANT, math.log(length)
+    lower[SWELL], upper[SWELL] = INSTANT, math.log(max(period / 3, 1))
     return lower, upper
 
 
@@ -286,7 +302,7 @@ def _system(background: Floats, wave: Floats) -> tuple[Floats, Floats, Floats, f
         transition[_DRIVER:_LAGS, _DRIVER:_LAGS] = kept * turn
         design[_OSCILLATOR] = design[_DRIVER] = 1
         # Noise in the unseen coordinate alone makes the seen one the paper's AR(2) recursion.
-        variances[_OSCILLATOR + 1], variances[_DRIVER] = oscillation, math.exp(_LEAST)
+        variances[_OSCILLATOR + 1], variances[_DRIVER] = oscillation, math.exp(LEAST)
         initial[_DRIVER:_LAGS] = kick * (1 - kept) ** 2
         if n_states > _LAGS:
             _fill_companion(transition[_LAGS:, _LAGS:], wave[AR_SHAPE])

@@ -33,6 +33,10 @@ class Burst(NamedTuple):
     period: float
     strength: float
 
+    def shifted(self, rows: int) -> "Burst":
+        """Return the same burst some rows later."""
+        return self._replace(start=self.start + rows, rise=self.rise + rows, stop=self.stop + rows)
+
 
 def bridge_gaps(y: Floats) -> Floats:
     """Fill the gaps with straight lines."""
@@ -93,8 +97,8 @@ def find_changes(sums: Floats, width: int, threshold: float | str, quantum: floa
             reach = max(last - first, 4 * lag, 100 // stride)
             area = signed[first:last].sum()
             rebound = max(
-                -np.cumsum(side).min(initial=0)
-                for side in (signed[max(first - reach, 0) : first][::-1], signed[last:][:reach])
+                _largest_fall(side)
+                for side in (signed[max(first - reach, 0) : first], signed[last : last + reach])
             )
             inside = first > 0 or last < len(slope)
             if rebound < _MOST_REBOUND * area and inside and last - first < len(slope) / 3:
@@ -150,6 +154,11 @@ def _bursts_at(sums: Floats, seen: Floats, width: int, noise_floor: float) -> It
             _PERIOD_IN_WIDTHS * width,
             peak / quiet,
         )
+
+
+def _largest_fall(steps: Floats) -> float:
+    level = np.cumsum(np.append(0, steps))
+    return float(np.max(np.maximum.accumulate(level) - level))
 
 
 def _box_means(sums: Floats, width: int) -> tuple[Floats, int, int]:

@@ -7,12 +7,15 @@ import numpy as np
 
 from .._typing import Floats
 from . import _model
-from ._drops import Drop, refit_drops, total
+from ._drops import Drop, refit_drops, shifted, total
 from ._model import Partition, Settings, fit_background, fit_wave, wave_bounds
 from ._screening import Burst, bridge_gaps
 
 LEAST_QUIET, LEAST_EVENT = 16, 16  # rows
 _LEAST_AFTER = 32  # observations that the last segment needs for variances of its own
+_LEAD_ROWS, _HEAD_ROWS, _HEAD_PERIODS = 600, 400, 3  # the least that an onset is sought on
+INTERVAL_RISE = 7.35  # 95% point of the likelihood ratio for a change point
+_SUDDEN_COST = 40.0  # deviance, for the size, phase and swell of a sudden start
 _SETTLED = 1.0  # a round that saves less deviance than this ends the search
 
 
@@ -33,13 +36,50 @@ class WindowSearch:
     def __init__(self, y: Floats, settings: Settings) -> None:
         self.y, self.settings = y, settings
 
-    def without_event(self, drops: list[Drop]) -> Solution:
-        """Fit the background alone."""
+    def without_event(self, loud: Solution, drops: list[Drop]) -> Solution:
+        """Return the best model that has no wave."""
         fit = fit_background(self.detrended(drops), self.settings)
-        if drops:
-            drops = refit_drops(self.y, drops, Partition.quiet(fit.x), reshape=True)
-            fit = fit_background(self.detrended(drops), self.settings, fit.x)
-        return replace(self.priced(Partition.quiet(fit.x), drops), converged=fit.converged)
+        rivals = [self.priced(Partition.quiet(fit.x), drops)]
+        if loud.drops:
+            rivals.append(self.priced(rivals[0].partition, loud.drops))
+            drops = min(rivals, key=lambda rival: rival.price).drops
+        for drop in drops:
+            if drop.start < loud.partition.offset and loud.partition.onset < drop.end:
+                rivals.append(self._rough_drop(loud, drop, drops))
+        return replace(min(rivals, key=lambda rival: rival.price), converged=fit.converged)
+
+    def _rough_drop(self, loud: Solution, drop: Drop, drops: list[Drop]) -> Solution:
+        """Explain an event as a drop that its fitted curve does not quite follow."""
+        room = 0.4 * (drop.end - drop.start)
+        ends = max(int(drop.start - room), 0), min(int(drop.end + room) + 1, len(self.y))
+        noise = loud.partition.before[_model.NOISE]
+        models = [loud.partition.without_wave(*ends, noise + up) for up in range(-9, 4, 2)]
+        y = self.detrended(drops)
+        model = min(models, key=lambda model: model.deviance(y))
+        return self.priced(model, refit_drops(self.y, drops, model, reshape=True))
+
+    def from_burst(self, burst: Burst, drops: list[Drop]) -> tuple[Solution, int, Floats]:
+        """Return the event in a burst, with what `onset_profile` gives for it.
+
+        The onset is sought on the rows near it. What the wave does many periods later says
+        nothing about its start, and would make the pick depend on where the record ends.
+        """
+        first = burst.start - max(_LEAD_ROWS, int(_HEAD_PERIODS * burst.period))
+        stop = burst.rise + max(_HEAD_ROWS, int(_HEAD_PERIODS * burst.period))
+        for span in [drop.span(len(self.y)) for drop in drops if first < drop.end and drop.start < stop]:
+            first, stop = min(first, span.start), max(stop, span.stop)
+        first = max(first, 0)
+        near = [drop for drop in drops if first < drop.end and drop.start < stop]
+        far = [drop for drop in drops if not (first < drop.end and drop.start < stop)]
+        head = WindowSearch(self.detrended(far)[first:stop], self.settings)
+        found = head.with_event(burst.shifted(-first), shifted(near, -first))
+        found, row, profile = head.final_pick(found)
+        partition = found.partition.shifted(first)
+        if partition.offset > stop - _LEAST_AFTER and burst.stop > stop:
+            after = self.fit_after(self.detrended(drops)[burst.stop :], partition.before)
+            partition = replace(partition, after=after)
+        found = replace(found, partition=partition, drops=far + shifted(found.drops, first))
+        return self.complete(found), first + row, profile
 
     def with_event(self, burst: Burst, drops: list[Drop]) -> Solution:
         """Search from several guesses of the onset, and follow the best to the end."""
@@ -59,17 +99,73 @@ class WindowSearch:
         ]
         return self.settle(min(trials, key=lambda trial: trial.price))
 
+    def final_pick(self, found: Solution) -> tuple[Solution, int, Floats]:
+        """Prefer a wave that grows from rest, unless a sudden start clearly fits better."""
+        partition, y = found.partition, self.detrended(found.drops)
+        first, sudden = self.onset_profile(partition, found.drops)
+        least = sudden.min()
+        if self._scan(y, partition.from_rest()).min() > least + 10 * _SUDDEN_COST:
+            return found, first, sudden
+        fresh = self.first_guess(y, partition.onset, partition.offset, partition.period)
+        starts = partition.from_rest(), replace(partition, wave=fresh.wave).from_rest()
+        wave = min((fit_wave(y, start, self.settings) for start in starts), key=lambda f: f.value).x
+        partition = replace(partition, wave=wave)
+        gradual = self._scan(y, partition)
+        profile = np.minimum(gradual - gradual.min(), sudden - least)
+        sharp = np.ptp(np.flatnonzero(profile < INTERVAL_RISE)) < partition.period / 10
+        if sharp or gradual.min() > least + _SUDDEN_COST:
+            return found, first, sudden
+        onset, plain = self._centre_of_likelihood(y, partition)
+        found = replace(found, partition=replace(partition, onset=onset))
+        return found, first, np.minimum(profile, plain - plain.min())
+
+    def _centre_of_likelihood(self, y: Floats, partition: Partition) -> tuple[int, Floats]:
+        """Place a gradual onset, and return its profile too.
+
+        That profile is broad, and its minimum hops between dips of nearly equal depth as the AR
+        part and the oscillator trade roles. The oscillator alone has a centre that holds still.
+        """
+        plain = WindowSearch(y, replace(self.settings, ar_order=0))
+        onset = partition.onset
+        for _ in range(3):
+            guess = plain.first_guess(y, onset, partition.offset, partition.period).from_rest()
+            deviance = self._scan(y, replace(guess, wave=fit_wave(y, guess, plain.settings).x))
+            weights = np.exp((deviance.min() - deviance) / 2)
+            last, onset = onset, LEAST_QUIET + round(np.average(np.arange(len(weights)), weights=weights))
+            if abs(onset - last) <= 1:
+                break
+        return onset, deviance
+
+    @staticmethod
+    def _scan(y: Floats, partition: Partition) -> Floats:
+        offset = partition.offset
+        return partition.filters.scan(y[:, None], LEAST_QUIET, offset - LEAST_EVENT, offset, True)
+
     def from_onset(self, onset: int) -> Solution:
         """Fit an event whose onset is known."""
-        guess = self.first_guess(self.y, onset, len(self.y), None)
-        return self.settle(self.improve(guess, []))
+        return self.complete(self.priced(self.first_guess(self.y, onset, len(self.y), None), []))
+
+    def complete(self, found: Solution) -> Solution:
+        """Follow an event to its end, leaving its onset and its drops as they are."""
+        y = self.detrended(found.drops)
+        before = fit_background(y[: found.partition.onset], self.settings, found.partition.before).x
+        partition = self.move_offset(y, replace(found.partition, before=before))
+        for _ in range(self.settings.max_iter):
+            fit = fit_wave(y, partition, self.settings)
+            length = partition.offset - partition.onset
+            partition = self.move_offset(y, replace(partition, wave=fit.x))
+            if settled := abs(partition.offset - partition.onset - length) <= length / 8:
+                break
+        converged = found.converged and fit.converged and settled
+        return replace(self.priced(partition, found.drops), n_iter=found.n_iter, converged=converged)
 
     def settle(self, best: Solution) -> Solution:
-        """Repeat rounds until one no longer pays."""
+        """Repeat rounds until the onset stays where it is."""
         for n_iter in range(2, self.settings.max_iter + 1):
-            trial = self.improve(best.partition, best.drops, reshape=n_iter <= 3)
-            saved, best = best.price - trial.price, min(best, trial, key=lambda s: s.price)
-            if not saved > _SETTLED:
+            trial = self.improve(best.partition, best.drops, reshape=n_iter == 2)
+            saved, moved = best.price - trial.price, trial.partition.onset != best.partition.onset
+            best = min(best, trial, key=lambda solution: solution.price)
+            if not saved > (_SETTLED if moved else 10 * _SETTLED):
                 return replace(best, n_iter=n_iter)
         return replace(best, n_iter=self.settings.max_iter, converged=False)
 
@@ -77,18 +173,20 @@ class WindowSearch:
         """One round: fit the wave and the drops, move both boundaries, fit the backgrounds."""
         fit = fit_wave(self.detrended(drops), partition, self.settings)
         partition = replace(partition, wave=fit.x)
-        if not self.settings.seismic:
-            drops = refit_drops(self.y, drops, partition, reshape)
-            partition = self.move_onset(partition, drops)
-            drops = refit_drops(self.y, drops, partition)
+        drops = refit_drops(self.y, drops, partition, reshape)
+        partition = self.move_onset(partition, drops)
+        drops = refit_drops(self.y, drops, partition)
         y = self.detrended(drops)
-        first = partition.onset + LEAST_EVENT
-        deviance = partition.filters().scan(y[:, None], first, len(y), partition.onset, False)
-        partition = replace(partition, offset=first + int(np.argmin(deviance)))
         before = fit_background(y[: partition.onset], self.settings, partition.before).x
-        after = self.fit_after(y[partition.offset :], before)
-        solution = self.priced(replace(partition, before=before, after=after), drops)
-        return replace(solution, converged=fit.converged)
+        partition = self.move_offset(y, replace(partition, before=before))
+        return replace(self.priced(partition, drops), converged=fit.converged)
+
+    def move_offset(self, y: Floats, partition: Partition) -> Partition:
+        """Return the best offset, with the background that follows it."""
+        first = min(partition.onset + LEAST_EVENT, len(y))
+        deviance = partition.filters.scan(y[:, None], first, len(y), partition.onset, False)
+        offset = first + int(np.argmin(deviance))
+        return replace(partition, offset=offset, after=self.fit_after(y[offset:], partition.before))
 
     def move_onset(self, partition: Partition, drops: list[Drop]) -> Partition:
         """Return the best onset, with the way of starting that suits it."""
@@ -113,7 +211,7 @@ class WindowSearch:
         power = max(power, self.settings.noise_floor)
         wave[_model.KICK], wave[_model.OSCILLATION] = np.log([4 * power, 0.03 * power / period])
         wave[_model.AR] = _model.guess_background(inside, self.settings)[_model.NOISE]
-        wave = np.clip(wave, *wave_bounds(before, offset - onset, self.settings))
+        wave = np.clip(wave, *wave_bounds(before, offset - onset, period, self.settings))
         guess = Partition(onset, offset, before, self.fit_after(y[offset:], before), wave)
         if self.settings.ar_order:
             trend, oscillation, _ = guess.smooth_wave(y[:offset])[onset:].T
@@ -160,7 +258,7 @@ class WindowSearch:
         deviances = np.full((len(waves), last - first + 1), np.inf)
         low, high = first, last
         for deviance, wave in zip(deviances, waves, strict=True):
-            filters = replace(partition, wave=wave).filters()
+            filters = replace(partition, wave=wave).filters
             scanned = filters.scan(columns, low, high, partition.offset, True)
             deviance[low - first : high - first + 1] = scanned
             best, reach = first + int(np.argmin(deviances[0])), max(int(period), LEAST_EVENT)
@@ -176,7 +274,7 @@ def _strongest_line(
     size = 1 << (8 * len(slope)).bit_length()
     spectrum = np.abs(np.fft.rfft(slope - slope.mean(), size)[1:]) ** 2
     grid = size / np.arange(1, len(spectrum) + 1)
-    low, high = np.clip((near / 3, near * 2) if near else (2, len(y)), *periods)
+    low, high = np.clip((near / 3, near * 3) if near else (2, len(y)), *periods)
     peak = int(np.argmax(spectrum * ((grid >= low) & (grid <= high))))
     period = float(np.clip(grid[peak], low, high))
     return period, 2 * spectrum[peak] / (2 * math.sin(math.pi / period) * len(slope)) ** 2
