@@ -163,15 +163,21 @@ class Analysis:
         else:
             loud, first, profile = search.from_burst(burst.shifted(-origin), drops)
         quiet = search.without_event(loud, drops)
-        gain = quiet.price - loud.price - 2 * (loud.partition.n_parameters - len(loud.partition.before))
+        gain = (
+            quiet.price
+            - loud.price
+            - 2 * (loud.partition.n_parameters - len(loud.partition.before))
+        )
         # The best of all boundaries saves some deviance by chance, more so in a longer record.
-        accepted = gain > 4 * math.log(len(self.y))
+        accepted = gain > (2 if self.settings.seismic else 6) * math.log(len(self.y))
         best = loud if accepted else quiet
         self.drops = outside + shifted(best.drops, origin)
         self.n_iter, self.converged = max(self.n_iter, loud.n_iter), self.converged & best.converged
         if not accepted:
             return None
-        return Event(loud.partition.shifted(origin), window, gain, first + origin, profile - profile.min())
+        return Event(
+            loud.partition.shifted(origin), window, gain, first + origin, profile - profile.min()
+        )
 
     def _tile(self) -> list[tuple[slice, Partition]]:
         """Cut the record midway between events, and give each piece its model."""
@@ -184,5 +190,3 @@ class Analysis:
         models = [event.partition for event in self.events]
         cuts = [0, *((a.offset + b.onset) // 2 for a, b in pairwise(models)), len(self.y)]
         return [(slice(*ends), model) for ends, model in zip(pairwise(cuts), models, strict=True)]
-
-

@@ -37,12 +37,17 @@ _TERM_COST = 8.0  # the deviance that a parameter must save: BIC's price in an h
 
 @dataclass(frozen=True)
 class Drop:
-    """A step of some shape. `weights` holds its size, then those of polynomial corrections."""
+    """A step of some shape. `weights` holds its size, then those of polynomial corrections.
+
+    `outline` is the centre, spread and size of a fit to the first differences. No sharp feature
+    of a wave can bend that fit much, so the search for the shape always starts from it.
+    """
 
     shape: str
     start: float
     end: float
     weights: Floats
+    outline: tuple[float, float, float]
 
     @property
     def n_parameters(self) -> int:
@@ -72,17 +77,25 @@ class Drop:
         """Return the step at some rows."""
         return self._terms((rows - self.start) / (self.end - self.start)) @ self.weights
 
-    def reshaped(self, shape: str) -> "Drop":
-        """Return the plain step of another shape that is most like this one."""
-        old, new, duration = SHAPES[self.shape], SHAPES[shape], self.end - self.start
-        new_duration = duration * old.spread / new.spread
-        start = self.start + old.centre * duration - new.centre * new_duration
-        return Drop(shape, start, start + new_duration, self.weights[:1])
+    def outlined(self) -> "Drop":
+        """Return this step with itself as its outline."""
+        shape, duration = SHAPES[self.shape], self.end - self.start
+        outline = self.start + shape.centre * duration, shape.spread * duration, self.weights[0]
+        return replace(self, outline=outline)
 
-    def widened(self) -> "Drop":
-        """Return this step with room for corrections beyond both ends."""
-        room = 0.12 * (self.end - self.start)
-        return replace(self, start=self.start - room, end=self.end + room)
+    def reshaped(self, shape: str, widen: float = 1.0) -> "Drop":
+        """Return the plain step of some shape that has this one's outline."""
+        centre, spread, size = self.outline
+        duration = widen * spread / SHAPES[shape].spread
+        start = centre - SHAPES[shape].centre * duration
+        return Drop(shape, start, start + duration, np.array([size]), self.outline)
+
+    def variants(self) -> list["Drop"]:
+        """Return a start for each shape, and two with corrections for shapes that are not listed."""
+        steps = [self.reshaped(shape) for shape in SHAPES]
+        if self.outline[1] > 4:
+            steps += [self.reshaped("half_cosine", w).with_terms(n) for w, n in ((1, 3), (1.2, 6))]
+        return steps
 
     def with_terms(self, count: int) -> "Drop":
         """Return this step with `count` weights, the new ones zero."""
@@ -112,7 +125,12 @@ def total(drops: Iterable[Drop], n_rows: int) -> Floats:
 
 def shifted(drops: Iterable[Drop], rows: int) -> list[Drop]:
     """Return the steps some rows later."""
-    return [replace(drop, start=drop.start + rows, end=drop.end + rows) for drop in drops]
+    return [
+        Drop(
+            d.shape, d.start + rows, d.end + rows, d.weights, (d.outline[0] + rows, *d.outline[1:])
+        )
+        for d in drops
+    ]
 
 
 def find_drops(y: Floats, settings: Settings) -> list[Drop]:
@@ -131,7 +149,9 @@ def find_drops(y: Floats, settings: Settings) -> list[Drop]:
                 changes = _without_fragments(changes, wholes, len(y))
         if not changes:
             continue
-        rough = [Drop("half_cosine", c.start, c.end, np.array([c.size])) for c in changes]
+        rough = [
+            Drop("half_cosine", c.start, c.end, np.array([c.size]), (0, 0, c.size)) for c in changes
+        ]
         without_rough = rest - total(rough, len(y))
         for guess in rough:
             if drop := _fit_alone(without_rough, guess, settings):
@@ -146,19 +166,21 @@ def find_drops(y: Floats, settings: Settings) -> list[Drop]:
 def refit_drops(
     y: Floats, drops: list[Drop], partition: Partition, reshape: bool = False
 ) -> list[Drop]:
-    """Refit each step under a model of the rest, and discard those that no longer pay."""
-    kept: list[Drop] = []
+    """Refit each step under a model of everything else."""
+    drops = list(drops)
     for i, drop in enumerate(drops):
-        span = drop.span(len(y))
-        first = span.start
-        if partition.onset < span.stop and first < partition.offset:
-            first = max(min(first, partition.onset - _MARGIN), 0)
-        rest = (y - total(kept + drops[i + 1 :], len(y)))[first : span.stop]
-        fitter = _Fitter(rest, first, _whitener(partition, first))
-        best, price = fitter.choose([drop]) if reshape else fitter.adjust(drop)
-        if price < fitter.price_of_none():
-            kept.append(best)
-    return kept
+        fitter = fitter_for(drop, y - total(drops[:i] + drops[i + 1 :], len(y)), partition)
+        drops[i], _ = fitter.choose(drop) if reshape else fitter.refine(drop)
+    return drops
+
+
+def fitter_for(drop: Drop, y: Floats, partition: Partition) -> "Fitter":
+    """Return the least-squares problem on the rows around a step."""
+    span = drop.span(len(y))
+    first = span.start
+    if partition.onset < span.stop and first < partition.offset:
+        first = max(min(first, partition.onset - _MARGIN), 0)
+    return Fitter(y[first : span.stop], first, _whitener(partition, first))
 
 
 def _without_fragments(changes: list[Change], wholes: list[Change], n_rows: int) -> list[Change]:
@@ -196,51 +218,49 @@ def _fit_alone(rest: Floats, guess: Drop, settings: Settings) -> Drop | None:
     if np.count_nonzero(~np.isnan(y)) < 32:
         return None
     y -= np.nanmean(y)
-    rough = _Fitter(y, span.start, _slopes)
-    best, _ = rough.adjust(guess, 6)
-    corner, _ = rough.adjust(best.reshaped("quarter_cosine"), 6)
-    starts = [best, corner]
-    background = None
-    for _ in range(2):  # a background fitted around a poor step is too lax to tell shapes apart
-        background = fit_background(y - best.values(rows), settings, background).x
-        model = Partition.quiet(background)
-        best, _ = _Fitter(y, span.start, _whitener(model, 0)).choose(starts)
-        starts = [best]
-    if not 0.5 < best.weights[0] / guess.weights[0] < 2:
+    best, price = Fitter(y, span.start, _slopes).adjust(guess, 6)
+    if math.isinf(price):
         return None
+    best = best.outlined()
+    level = bridge_gaps(y - best.values(rows))
+    # Such a step is kept even where a wave leaves the likelihood in doubt.
+    dwarfs_all = abs(best.weights[0]) > 2 * np.ptp(level - np.linspace(*level[[0, -1]], len(y)))
+    model = Partition.quiet(fit_background(y - best.values(rows), settings).x)
+    fitter = Fitter(y, span.start, _whitener(model, 0))
+    if not dwarfs_all and fitter.adjust(best, 2)[1] > np.sum(fitter.whiten(y[:, None]) ** 2):
+        return None
+    best, _ = fitter.choose(best)
+    if dwarfs_all:
+        return best
     rest = y - best.values(rows)
-    level = bridge_gaps(rest)
-    if abs(best.weights[0]) > 2 * np.ptp(level - np.linspace(level[0], level[-1], len(level))):
-        return best  # it dwarfs all else, though a wave may leave the likelihood in doubt
-    without = Partition.quiet(fit_background(y, settings).x).deviance(y)
-    return best if model.deviance(rest) + best.cost < without else None
+    with_step = fit_background(rest, settings, model.before).value + best.cost / 2
+    return best if with_step < fit_background(y, settings).value else None
 
 
-class _Fitter:
+class Fitter:
     """Least squares for one step. A price is the squared residual plus the parameters' cost."""
 
     def __init__(self, y: Floats, first_row: int, whiten: Whitener) -> None:
         self.y, self.whiten = y, whiten
         self.rows = np.arange(first_row, first_row + len(y), dtype=float)
 
-    def price_of_none(self) -> float:
-        return float(np.sum(self.whiten(self.y[:, None]) ** 2))
+    def choose(self, drop: Drop) -> tuple[Drop, float]:
+        """Return the best step of any shape, and its price."""
+        fits = [self.adjust(start, 4) for start in (drop, *drop.variants())]
+        return self.refine(min(fits, key=_price)[0])
 
-    def choose(self, starts: list[Drop]) -> tuple[Drop, float]:
-        """Return the best step of any shape and any number of corrections, and its price."""
-        given = {drop.shape: drop for drop in starts}
-        fits = {s: self.adjust(given.get(s) or starts[0].reshaped(s), 3) for s in SHAPES}
-        drop, price = self.adjust(min(fits.values(), key=_price)[0])
-        smooth = fits["half_cosine"][0]
-        options = [drop, smooth.widened()] if len(smooth.weights) == 1 else [drop, smooth]
-        corrected, promise = min(map(self.correct, options), key=_price)
-        if promise < price - 1:
-            return min((drop, price), self.adjust(corrected), key=_price)
-        return drop, price
+    def refine(self, drop: Drop) -> tuple[Drop, float]:
+        """Return the best step of one shape, with any number of corrections, and its price."""
+        fit = self.adjust(drop)
+        corrected, promise = self.correct(fit[0])
+        if len(corrected.weights) != len(drop.weights) and promise < fit[1]:
+            return min(fit, self.adjust(corrected), key=_price)
+        return fit
 
     def correct(self, drop: Drop) -> tuple[Drop, float]:
         """Choose the number of corrections, and foresee the price once the ends have moved."""
         most = max(int(min(_MOST_TERMS, (drop.end - drop.start) / 4)), 1)
+        most = 1 if drop.shape == "line" else most  # its corners could then mimic any onset
         columns = drop.with_terms(most).columns(self.rows)
         factor = self.factor(np.roll(columns, 2, axis=1))  # the ends first, as they always move
         squares = np.cumsum(factor[::-1, -1] ** 2)[::-1][3:]
@@ -254,8 +274,8 @@ class _Fitter:
         for _ in range(steps):
             factor = self.factor(drop.columns(self.rows))
             square = float(np.sum(factor[count:, -1] ** 2))
-            if square < least:
-                weights = np.linalg.solve(factor[:count, :count], factor[:count, -1])
+            weights = np.linalg.solve(factor[:count, :count], factor[:count, -1])
+            if square < least and 0.5 < weights[0] / drop.outline[2] < 2:
                 best, least = replace(drop, weights=weights), square
                 if square - factor[-1, -1] ** 2 < 0.3 * square / len(self.rows):
                     break

@@ -71,6 +71,13 @@ class Partition:
         wave[KICK] = LEAST
         return replace(self, wave=wave)
 
+    def alert(self) -> "Partition":
+        """Return a model that expects a sudden start and a stiff trend, to undo a poor fit."""
+        wave = self.wave.copy()
+        wave[KICK] = max(wave[KICK], wave[OSCILLATION] + math.log(self.period))
+        wave[TREND] = min(wave[TREND], self.before[TREND] + 2)
+        return replace(self, wave=wave)
+
     def without_wave(self, onset: int, offset: int, trend: float) -> "Partition":
         """Return a model whose middle segment has nothing but its own log trend variance."""
         wave = np.full(_LAGS, LEAST)
@@ -104,7 +111,9 @@ class Partition:
 
     def whiten(self, columns: Floats, first_row: int = 0) -> tuple[Floats, float]:
         """Return the innovations of columns that begin at `first_row`, and their log variance."""
-        onset, offset = (min(max(k - first_row, 0), len(columns)) for k in (self.onset, self.offset))
+        onset, offset = (
+            min(max(k - first_row, 0), len(columns)) for k in (self.onset, self.offset)
+        )
         return self.filters.whiten(np.ascontiguousarray(columns), onset, offset)
 
     def deviance(self, y: Floats, first_row: int = 0) -> float:
@@ -229,7 +238,9 @@ def fit_wave(
     return _minimize(objective, start, lower, upper, curvature, steps)
 
 
-def wave_bounds(before: Floats, length: int, period: float, settings: Settings) -> tuple[Floats, Floats]:
+def wave_bounds(
+    before: Floats, length: int, period: float, settings: Settings
+) -> tuple[Floats, Floats]:
     """Return the limits of a wave's parameters. An event is never quieter than its background."""
     shortest, longest = settings.periods
     longest = max(min(longest, 2.0 * length), shortest)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Floats
 from . import _model
-from ._drops import Drop, refit_drops, shifted, total
+from ._drops import Drop, fitter_for, refit_drops, shifted, total
 from ._model import Partition, Settings, fit_background, fit_wave, wave_bounds
 from ._screening import Burst, bridge_gaps
 
@@ -40,9 +40,12 @@ class WindowSearch:
         """Return the best model that has no wave."""
         fit = fit_background(self.detrended(drops), self.settings)
         rivals = [self.priced(Partition.quiet(fit.x), drops)]
+        model = loud.partition
+        changed = model.without_wave(model.onset, model.offset, model.before[_model.TREND])
+        rivals.append(self.priced(changed, loud.drops))
         if loud.drops:
             rivals.append(self.priced(rivals[0].partition, loud.drops))
-            drops = min(rivals, key=lambda rival: rival.price).drops
+            drops = min(rivals[::2], key=lambda rival: rival.price).drops
         for drop in drops:
             if drop.start < loud.partition.offset and loud.partition.onset < drop.end:
                 rivals.append(self._rough_drop(loud, drop, drops))
@@ -66,7 +69,9 @@ class WindowSearch:
         """
         first = burst.start - max(_LEAD_ROWS, int(_HEAD_PERIODS * burst.period))
         stop = burst.rise + max(_HEAD_ROWS, int(_HEAD_PERIODS * burst.period))
-        for span in [drop.span(len(self.y)) for drop in drops if first < drop.end and drop.start < stop]:
+        for span in [
+            drop.span(len(self.y)) for drop in drops if first < drop.end and drop.start < stop
+        ]:
             first, stop = min(first, span.start), max(stop, span.stop)
         first = max(first, 0)
         near = [drop for drop in drops if first < drop.end and drop.start < stop]
@@ -87,17 +92,43 @@ class WindowSearch:
         start = min(max(burst.start, LEAST_QUIET), n - LEAST_EVENT)
         offset = min(max(burst.stop, start + LEAST_EVENT), n)
         guess = self.first_guess(y, start, offset, burst.period)
-        first, deviance = self.onset_profile(guess, drops)
+        guess, drops = self.match_shapes(guess, drops)
+        first, deviance = LEAST_QUIET, self._scan(self.detrended(drops), guess)
         onsets = [first + int(np.argmin(deviance))]
-        if abs(burst.rise - onsets[0]) > guess.period / 2 and burst.rise > start:
-            nearby = deviance[max(burst.rise - first - int(guess.period / 2), 0) :]
-            if len(nearby):
-                onsets.append(first + len(deviance) - len(nearby) + int(np.argmin(nearby)))
-        trials = [
-            self.improve(replace(guess, onset=onset), drops, reshape=True)
-            for onset in dict.fromkeys(onsets)
-        ]
+        if len(later := deviance[max(burst.rise - first - int(guess.period / 2), 0) :]):
+            onsets.append(first + len(deviance) - len(later) + int(np.argmin(later)))
+        trials = [self.improve(replace(guess, onset=k), drops) for k in dict.fromkeys(onsets)]
         return self.settle(min(trials, key=lambda trial: trial.price))
+
+    def match_shapes(self, partition: Partition, drops: list[Drop]) -> tuple[Partition, list[Drop]]:
+        """Choose the shape of each drop in the event's way, with the best onset for each shape.
+
+        Chosen in turn, the two would hold each other fast: a drop of the wrong shape draws the
+        onset forward to cover its misfit, and then bends to mimic the wave's true start.
+        """
+        drops, rows = list(drops), np.arange(len(self.y), dtype=float)
+        for i, drop in enumerate(drops):
+            span = drop.span(len(rows))
+            if span.stop < partition.onset or partition.offset < span.start:
+                continue
+            y = self.detrended(drops[:i] + drops[i + 1 :])
+            last = partition.offset - LEAST_EVENT
+            first, last = (
+                min(max(span.start, LEAST_QUIET), last),
+                max(min(span.stop, last), LEAST_QUIET),
+            )
+            first = min(first, partition.onset)
+            lax = fitter_for(drop, y, replace(partition, onset=first))
+            options = []
+            for variant in (drop, *drop.variants()):
+                step = lax.adjust(variant, 2)[0]
+                columns = np.column_stack([step.columns(rows), y])
+                deviance = partition.filters.scan(columns, first, last, partition.offset, True)
+                model = replace(partition, onset=first + int(np.argmin(deviance)))
+                step = fitter_for(drop, y, model).adjust(step, 5)[0]
+                options.append((model.deviance(y - step.values(rows)) + step.cost, model, step))
+            _, partition, drops[i] = min(options, key=lambda option: option[0])
+        return partition, drops
 
     def final_pick(self, found: Solution) -> tuple[Solution, int, Floats]:
         """Prefer a wave that grows from rest, unless a sudden start clearly fits better."""
@@ -131,7 +162,10 @@ class WindowSearch:
             guess = plain.first_guess(y, onset, partition.offset, partition.period).from_rest()
             deviance = self._scan(y, replace(guess, wave=fit_wave(y, guess, plain.settings).x))
             weights = np.exp((deviance.min() - deviance) / 2)
-            last, onset = onset, LEAST_QUIET + round(np.average(np.arange(len(weights)), weights=weights))
+            last, onset = (
+                onset,
+                LEAST_QUIET + round(np.average(np.arange(len(weights)), weights=weights)),
+            )
             if abs(onset - last) <= 1:
                 break
         return onset, deviance
@@ -157,23 +191,40 @@ class WindowSearch:
             if settled := abs(partition.offset - partition.onset - length) <= length / 8:
                 break
         converged = found.converged and fit.converged and settled
-        return replace(self.priced(partition, found.drops), n_iter=found.n_iter, converged=converged)
+        return replace(
+            self.priced(partition, found.drops), n_iter=found.n_iter, converged=converged
+        )
 
     def settle(self, best: Solution) -> Solution:
         """Repeat rounds until the onset stays where it is."""
         for n_iter in range(2, self.settings.max_iter + 1):
-            trial = self.improve(best.partition, best.drops, reshape=n_iter == 2)
+            partition, drops = best.partition, best.drops
+            if drops and n_iter == 2:
+                partition, drops = self.match_shapes(partition.alert(), drops)
+            if n_iter == 2:
+                partition = self.retune(self.detrended(drops), partition)
+            trial = self.improve(partition, drops)
             saved, moved = best.price - trial.price, trial.partition.onset != best.partition.onset
             best = min(best, trial, key=lambda solution: solution.price)
             if not saved > (_SETTLED if moved else 10 * _SETTLED):
                 return replace(best, n_iter=n_iter)
         return replace(best, n_iter=self.settings.max_iter, converged=False)
 
-    def improve(self, partition: Partition, drops: list[Drop], reshape: bool = False) -> Solution:
+    def retune(self, y: Floats, partition: Partition) -> Partition:
+        """Try the oscillator on the event's strongest line, if it has settled on another."""
+        inside = bridge_gaps(y)[partition.onset : partition.offset]
+        period, _ = _strongest_line(inside, None, self.settings.periods)
+        if 0.8 < period / partition.period < 1.25:
+            return partition
+        fresh = self.first_guess(y, partition.onset, partition.offset, period)
+        starts = partition, replace(partition, wave=fresh.wave)
+        fits = [fit_wave(y, start, self.settings) for start in starts]
+        return replace(partition, wave=min(fits, key=lambda fit: fit.value).x)
+
+    def improve(self, partition: Partition, drops: list[Drop]) -> Solution:
         """One round: fit the wave and the drops, move both boundaries, fit the backgrounds."""
         fit = fit_wave(self.detrended(drops), partition, self.settings)
         partition = replace(partition, wave=fit.x)
-        drops = refit_drops(self.y, drops, partition, reshape)
         partition = self.move_onset(partition, drops)
         drops = refit_drops(self.y, drops, partition)
         y = self.detrended(drops)
