@@ -52,7 +52,7 @@ cdef class Channel(Objective):
     cdef double filter(self, double* z_score=*) except? -1 nogil
     cdef double smooth(self, double* variances=*) except? -1 nogil
     cdef double update_envelope(self) except? -1 nogil
-    cdef void update_rate(self) noexcept nogil
+    cdef void update_rate(self, double share=*) noexcept nogil
     cdef double least_noise(self) noexcept nogil
     cdef void place(self, const double* x) noexcept nogil
     cdef double improve(

@@ -128,14 +128,16 @@ cdef class Channel(Objective):
                 moved += self.envelope.update(self.rows, self.bounds[r], self.bounds[r + 1], r)
         return moved
 
-    cdef void update_rate(self) noexcept nogil:
-        """Let the variance of counts follow the last smoothing."""
+    cdef void update_rate(self, double share=1.0) noexcept nogil:
+        """Move the variance of counts towards the last smoothed rate, by `share` of the way."""
         cdef Py_ssize_t i
         cdef Row* row
+        cdef double rate
         if self.is_poisson:
             for i in range(self.bounds[self.first], self.bounds[self.stop]):
                 row = &self.rows[i]
-                row.noise = max(row.response * row.intensity + row.trend, self.lowest_rate)
+                rate = max(row.response * row.intensity + row.trend, self.lowest_rate)
+                row.noise += share * (rate - row.noise)
 
     cdef double least_noise(self) noexcept nogil:
         """Counts may vary more than Poisson's law says, but not less."""
@@ -204,6 +206,6 @@ cdef class Channel(Objective):
                     deviance = self.filter()
                     if deviance < least:
                         least, best_phase, best_drift = deviance, self.phases[self.first], self.drift
-            spacing *= 0.4
+            spacing *= 0.6
         self.phases[self.first], self.drift = best_phase, best_drift
         return 0

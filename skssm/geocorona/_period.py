@@ -2,10 +2,9 @@
 
 Periodogram peaks, and the frequencies that they could be harmonics of, are the candidates. The
 model's own likelihood ranks them: a response at a harmonic fits only part of the pulses' shape,
-and one at a subharmonic only some of the pulses. Minimum ABIC then refines the winner.
+and one at a subharmonic only some of the pulses. `refine_drift` then minimises ABIC.
 """
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -18,26 +17,52 @@ from ._problem import Problem
 FEWEST_CYCLES = 2.0
 _PADDING = 4  # periodogram ordinates for each independent frequency
 _N_PEAKS = 4
+_NEIGHBOURS = 12  # independent frequencies on each side that show the clutter
 _N_PILOTS = 8  # the strongest channels, which fix the period for all
 
 
-def find_phase_step(problem: Problem) -> tuple[float, Integers] | None:
-    """Return the phase step in radians a row, with the channels that show it best, or None."""
-    power = np.concatenate(problem.map(_periodograms))
+def find_phase_step(problem: Problem, power: Floats) -> tuple[float, Integers] | None:
+    """Return a rough phase step in radians a row and the channels that show it best, or None."""
     bin_width = np.pi / (power.shape[1] - 1)
     ranked = []
     for position in _candidates(power, problem):
-        pilots = np.argsort(-power[:, round(position)], kind="stable")[:_N_PILOTS]
+        channels = np.argsort(-power[:, round(position)], kind="stable")[:_N_PILOTS]
         for sign in [1] if problem.tables.is_even else [1, -1]:
             step = sign * position * bin_width
-            trial = replace(problem.select(pilots), tables=problem.tables.first).turning(step)
-            ranked.append((_excess_evidence(trial), step, pilots))
+            ranked.append((problem.select(channels).turning(step).survey()[0], step, channels))
+    ranked.sort(key=lambda candidate: -_excess(candidate[0], problem))
     cost_of_search = 2 * np.log(0.6 * problem.longest) * np.sqrt(problem.n_records)
-    for evidence, step, pilots in sorted(ranked, key=lambda candidate: -candidate[0]):
-        trial = problem.select(pilots).turning(step)
-        if evidence > cost_of_search and not _is_sinusoid(trial, evidence):
-            return step + refine_drift(trial, _procedure.FREE), pilots
+    for evidence, step, channels in ranked:
+        pilots = at_step(problem.select(channels), power[channels], step)
+        if _is_sinusoid(pilots, evidence):
+            continue
+        if _excess(evidence / pilots.fits["clutter"], problem) < cost_of_search:
+            break
+        return step, channels
     return None
+
+
+def periodograms(problem: Problem) -> Floats:
+    """Return each channel's power from frequency 0 to 1/2, which is 1 for a trend in noise."""
+    return np.concatenate(problem.map(_periodograms))
+
+
+def at_step(problem: Problem, power: Floats, step: float) -> Problem:
+    """Return the problem with an evenly advancing phase, and the clutter at its frequency."""
+    return problem.turning(step).cluttered(clutter(problem, power, step))
+
+
+def clutter(problem: Problem, power: Floats, step: float) -> Floats:
+    """Return how far the power around a frequency exceeds that of a trend in noise.
+
+    Bursts of true signal raise it over a broad band, where some period would then match them.
+    """
+    n_bins = power.shape[1] - 1
+    centre = abs(_responses.wrap(np.array(step))) / np.pi * n_bins
+    reach = _NEIGHBOURS * 2 * n_bins / problem.longest
+    first = max(1, int(centre - reach))
+    typical = np.median(power[:, first : first + int(2 * reach)], axis=1)
+    return np.maximum(typical / (1 - 0.31 / problem.n_records), 1.0)  # the median of noise is less
 
 
 def refine_drift(pilots: Problem, knowledge: int) -> float:
@@ -45,7 +70,7 @@ def refine_drift(pilots: Problem, knowledge: int) -> float:
 
     Each channel's ABIC is quadratic near its own minimum, so the sum's is their weighted mean.
     """
-    fits = pilots.fit(knowledge, most_drift=2 / pilots.longest).fits
+    fits = pilots.fit(knowledge, may_drift=True).fits
     fits = fits[(fits["shape"] >= 0) & (fits["drift_information"] > 0)]
     return float(np.average(fits["drift"], weights=fits["drift_information"])) if len(fits) else 0.0
 
@@ -60,12 +85,10 @@ def _periodograms(batch: Problem) -> Floats:
     power = np.zeros((len(batch.fits), n_fft // 2 + 1))
     for values in records:
         trend, variance, _ = causal_filter(values, 1, fit.smoothness)
-        errors = values - np.roll(trend, 1, axis=0)
-        errors /= np.sqrt(
-            (np.roll(variance, 1, axis=0) + 1 / fit.smoothness + 1) * fit.noise_variance
-        )
-        errors[0] = 0.0
-        power += np.abs(rfft(np.where(np.isfinite(errors), errors, 0.0).T, n_fft)) ** 2
+        spread = np.sqrt((variance[:-1] + 1 / fit.smoothness + 1) * fit.noise_variance)
+        errors = (values[1:] - trend[:-1]) / spread
+        if len(errors):
+            power += np.abs(rfft(np.where(np.isfinite(errors), errors, 0.0).T, n_fft)) ** 2
     return power / np.maximum(fit.n_free, 1)[:, None]
 
 
@@ -83,20 +106,20 @@ def _candidates(power: Floats, problem: Problem) -> list[float]:
         before, top, after = pooled[peak - 1 : peak + 2]
         summit = peak + (after - before) / (2 * (2 * top - before - after))
         for position in summit / np.arange(1, problem.tables.n_harmonics + 1):
-            is_new = all(abs(position - other) > resolution / 4 for other in found)
+            is_new = all(abs(position - other) > resolution / 16 for other in found)
             if is_new and position >= lowest - 1 and pooled[round(position)] > 0.02 * top:
                 found.append(float(position))
     return found
 
 
-def _excess_evidence(pilots: Problem) -> float:
-    threshold = _procedure.threshold(pilots.n_records, True)
-    return float(np.maximum(pilots.survey()[0] - threshold, 0).sum())
+def _excess(evidence: Floats, problem: Problem) -> float:
+    """Sum the channels' evidence beyond what a clean one can show."""
+    return float(np.maximum(evidence - _procedure.threshold(problem.n_records, True), 0).sum())
 
 
-def _is_sinusoid(pilots: Problem, evidence: float) -> bool:
+def _is_sinusoid(pilots: Problem, evidence: Floats) -> bool:
     """Say whether a plain wave, which is signal, fits better than every response."""
-    wave = _excess_evidence(replace(pilots, tables=_responses.sinusoid())) - 1
-    if wave < evidence:
+    wave = _excess(pilots.survey(_responses.sinusoid())[0], pilots) - 1
+    if wave < _excess(evidence, pilots):
         return False
-    return wave > _excess_evidence(replace(pilots, tables=_responses.tabulate("auto")))
+    return wave > _excess(pilots.survey(_responses.tabulate("auto"))[0], pilots)

@@ -1,6 +1,5 @@
 """Phases from a column, and the alignment of channels whose relative phases are known."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ class Alignment(NamedTuple):
 
 def align(problem: Problem, nominal: Floats, *, may_mirror: bool, may_shift: bool) -> Alignment:
     """Scan each channel's phase, and match `nominal` to the result, weighted by the evidence."""
-    evidence, found = replace(problem, tables=problem.tables.first).survey()
+    evidence, found = problem.survey()
     threshold = _procedure.threshold(problem.n_records, True)
     weights = np.maximum(evidence - threshold, 1e-3 * evidence)
     options = []
@@ -33,7 +32,9 @@ def align(problem: Problem, nominal: Floats, *, may_mirror: bool, may_shift: boo
     _, direction, common = max(options, key=lambda option: option[0])
     misses = np.abs(wrap(found - direction * nominal[:, None] - common)).mean(axis=1)
     return Alignment(
-        direction, common, int(np.sum((misses > np.pi / 4) & (evidence > 4 * threshold)))
+        direction,
+        common,
+        int(np.sum((misses > np.pi / 4) & (evidence > 4 * threshold * problem.fits["clutter"]))),
     )
 
 

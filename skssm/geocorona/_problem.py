@@ -57,6 +57,10 @@ class Problem:
         rows = np.arange(self.bounds[-1]) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
         return replace(self, base_phase=phase_step * rows % (2 * np.pi))
 
+    def cluttered(self, clutter: Floats) -> Self:
+        """Return the problem with each channel's evidence divided by `clutter`."""
+        return replace(self, fits=new_fits(self.fits["scale"], clutter=clutter))
+
     def starting(self, phases: Floats | float) -> Self:
         """Return the problem with other `phases`."""
         return replace(self, phases=np.broadcast_to(phases, self.phases.shape) % (2 * np.pi))
@@ -67,21 +71,26 @@ class Problem:
         tasks = [self.select(batch) for batch in batches]
         return parallel_map(work, tasks, self.n_jobs, verbose, "Channels")
 
-    def survey(self) -> tuple[Floats, Floats]:
-        """Return each channel's evidence of a background, and its likeliest phases."""
-        surveyed = replace(self, fits=new_fits(self.fits["scale"]))._solve(
-            "survey", self.tables.n_scan_points
+    def survey(self, tables: Tables | None = None) -> tuple[Floats, Floats]:
+        """Return each channel's evidence of a background, and its likeliest phases.
+
+        The response is the first of the candidates, or else the best of `tables`.
+        """
+        surveyed = replace(
+            self, tables=tables or self.tables.first, fits=new_fits(self.fits["scale"])
         )
+        surveyed = surveyed._solve("survey", surveyed.tables.n_scan_points)
         return surveyed.fits["deviance"], surveyed.phases
 
-    def fit(self, knowledge: int, *, most_drift: float = 0.0, verbose: int = 0) -> Self:
-        """Fit every channel. The phase step may change by `most_drift` for each."""
+    def fit(self, knowledge: int, *, may_drift: bool = False, verbose: int = 0) -> Self:
+        """Fit every channel. With `may_drift`, each also refines the phase step for itself."""
+        most_drift = 2 * may_drift / self.longest  # a radian at either end
         settings = self.tables.n_scan_points, knowledge, most_drift, self.max_iter
         return self._solve("fit", *settings, verbose=verbose)
 
-    def fit_trend_alone(self) -> Self:
+    def fit_trend_alone(self, verbose: int) -> Self:
         """Fit every channel with no background."""
-        return self._solve("fit", 0, _procedure.FIXED, 0.0, self.max_iter)
+        return self._solve("fit", 0, _procedure.FIXED, 0.0, self.max_iter, verbose=verbose)
 
     def deviance(self, knowledge: int) -> Floats:
         """Return minus twice each channel's log-likelihood of one record, on the unit scale."""
@@ -110,7 +119,7 @@ class Problem:
 def new_fits(scale: Floats, **fields: Floats) -> Fits:
     """Return the channels' fits, with zero in the fields not given."""
     fits = np.zeros(len(scale), dtype=_FIT)
-    for name, value in {"scale": scale, **fields}.items():
+    for name, value in {"scale": scale, "clutter": 1.0, **fields}.items():
         fits[name] = value
     return fits
 

@@ -6,7 +6,7 @@ radians, with a row for each channel and a column for each record, which it over
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, NAN, fabs, log, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, log, sqrt
 from libc.string cimport memset
 
 from .._kernels.background cimport Row
@@ -24,11 +24,12 @@ FIXED, NEAR, LIKELY, FREE = _FIXED, _NEAR, _LIKELY, _FREE
 TRACKER_SIZE = sizeof(Tracker) // sizeof(double)
 
 cdef double REACH = M_PI / 4  # how far a phase may be refined
-cdef double CLOSE_RIVAL = 12.0  # a response within this much ABIC of the best gets its own fit
+cdef double CLEAR_LEAD = 30.0  # in ABIC: a fitted response this far ahead is not questioned again
 
 
 cdef struct Fit:
     double scale
+    double clutter  # how far the true signal inflates the evidence of a background, from 1 up
     double shape  # a position among the responses, or NO_RESPONSE
     double noise  # the variances are on the unit scale
     double trend_step
@@ -40,7 +41,7 @@ cdef struct Fit:
     double converged
 
 FIELDS = (
-    "scale", "shape", "noise", "trend_step", "intensity_step",
+    "scale", "clutter", "shape", "noise", "trend_step", "intensity_step",
     "deviance", "drift", "drift_information", "n_iter", "converged",
 )
 
@@ -50,11 +51,9 @@ cpdef double threshold(Py_ssize_t n_records, bint is_free) noexcept nogil:
     return (2.6 if is_free else 0.5) * n_records + 7.5 * sqrt(n_records)
 
 
-cdef int fit_trend_alone(Channel ch) except -1 nogil:
+cdef int fit_trend_alone(Channel ch, int order) except -1 nogil:
     cdef Choice best
-    cdef Series series = Series(
-        &ch.values[0], NULL, &ch.bounds[0], ch.n_records, ch.model.trend_order, False
-    )
+    cdef Series series = Series(&ch.values[0], NULL, &ch.bounds[0], ch.n_records, order, False)
     choose(&series, NAN, False, &best)
     ch.model.noise = max(best.noise_variance, 1e-9)
     ch.model.trend_step = best.noise_variance / best.smoothness + 1e-20
@@ -89,17 +88,18 @@ cdef double weigh_evidence(Channel ch, int n_points) except? -1 nogil:
 
     The phases are scanned at `n_points`, or kept if that is 0. The variances stay those of the
     trend alone: a changing intensity could also gain by imitating bursts of the true signal.
+    The trend has order 1: at order 2, only the pulses' corners would count.
     """
     cdef double z, evidence = 0.0
-    cdef int order = ch.model.intensity_order
+    cdef (int, int) orders = (ch.model.intensity_order, ch.model.trend_order)
     cdef Py_ssize_t r
-    ch.model.intensity_order = 1
+    ch.model.intensity_order = ch.model.trend_order = 1
     for r in range(ch.n_records):
         ch.cover(r, r + 1)
         z = scan(ch, n_points) if n_points else z_score(ch, ch.phases[r])
         evidence += max(z, 0.0) ** 2
     ch.cover(0, ch.n_records)
-    ch.model.intensity_order = order
+    ch.model.intensity_order, ch.model.trend_order = orders
     return evidence
 
 
@@ -151,21 +151,24 @@ cdef double refine(
     return gain + ch.improve(variances, ch.phases[0], ch.phases[0], most_drift)
 
 
-cdef bint choose_response(Channel ch) except -1 nogil:
-    """Switch to the response of least ABIC, and say whether that is a change.
+cdef double choose_response(Channel ch) except? -1 nogil:
+    """Switch to the response of least ABIC. Return the present one's lead over the others.
 
     All have the same number of parameters, so this is the paper's choice by AIC.
     """
-    cdef int k, present = ch.shape, best = ch.shape
-    cdef double deviance, least = ch.deviance
+    cdef int k, present = ch.shape, rival = ch.shape
+    cdef double deviance, least = INFINITY
+    cdef Py_ssize_t r
     for k in range(ch.cells.shape[0]):
         if k != present:
             ch.shape = k
-            deviance = ch.filter()
-            if deviance < least - 1e-3:
-                least, best = deviance, k
-    ch.shape = best
-    return best != present
+            deviance = ch.filter() + 1e-3 * (k + 1)  # the earliest of equals
+            if deviance < least:
+                least, rival = deviance, k
+    ch.shape = rival if least < ch.deviance else present
+    for r in range(ch.n_records):
+        ch.respond(r)
+    return least - ch.deviance
 
 
 cdef int settle(
@@ -173,23 +176,24 @@ cdef int settle(
     Fit* fit,
 ) except -1 nogil:
     """Alternate between the envelope and everything else, until neither gains."""
-    cdef double moved, tolerance = 0.25 + 2e-4 * ch.n_rows
-    cdef bint is_new = True
-    cdef int iteration
+    cdef double moved, lead, tolerance = 0.25 + 2e-4 * ch.n_rows
+    cdef bint is_open = fitting and ch.shape != NO_RESPONSE and ch.cells.shape[0] > 1
+    cdef int iteration, since_switch = 0
     for iteration in range(1, max_iter + 1):
-        moved = refine(ch, fitting, centres, reach, most_drift, is_new or iteration == 3)
-        is_new = fitting and ch.shape != NO_RESPONSE and choose_response(ch)
-        fit.n_iter, fit.converged = iteration, False
-        if is_new:
-            continue
-        if fitting and ch.cells.shape[0] > 1:
-            ch.smooth()
-        ch.update_rate()
+        fit.n_iter, fit.converged, since_switch = iteration, False, since_switch + 1
+        moved = refine(ch, fitting, centres, reach, most_drift, since_switch in (1, 3))
+        if is_open:
+            lead = choose_response(ch)
+            is_open = lead < CLEAR_LEAD
+            if lead < 0:
+                since_switch = 0
+                continue
+        ch.update_rate(max(min(3.0 / iteration, 1.0), 0.2))  # at low counts, full steps can cycle
         if ch.has_envelope and ch.shape != NO_RESPONSE:
             ch.update_envelope()
             ch.smooth()
             moved += ch.update_envelope()
-        if iteration > 1 and moved < tolerance:
+        if since_switch > 1 and moved < tolerance:
             fit.converged = True
             break
     return 0
@@ -243,10 +247,11 @@ cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, do
                      int max_iter, Fit* fit) except -1 nogil:
     cdef Py_ssize_t n_records = ch.n_records
     cdef bint is_free = knowledge == _FREE
+    cdef double needed = threshold(n_records, is_free) * fit.clutter
     ch.shape = 0
     copy(phases, &ch.phases[0], n_records)
-    fit_trend_alone(ch)
-    if n_points and weigh_evidence(ch, n_points * is_free) > threshold(n_records, is_free):
+    fit_trend_alone(ch, 1)
+    if n_points and weigh_evidence(ch, n_points * is_free) > needed:
         copy(&ch.phases[0], phases, n_records)
         approach_variances(ch)
         ch.deviance = ch.filter()
@@ -255,6 +260,8 @@ cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, do
         copy(&ch.phases[0], phases, n_records)
         fit.intensity_step = mean_step(ch)
     else:
+        if ch.model.trend_order == 2:
+            fit_trend_alone(ch, 2)
         ch.shape, knowledge, ch.model.intensity_step = NO_RESPONSE, _FIXED, 1.0
         fit.intensity_step, fit.n_iter, fit.converged = 0.0, 1, True
         if ch.is_poisson:
@@ -283,7 +290,7 @@ cdef int adapt(Channel ch, const Fit* fit, double* phase, int knowledge, int n_p
     if ch.shape == NO_RESPONSE:
         knowledge = _FIXED
     if knowledge >= _LIKELY:
-        fit_trend_alone(ch)
+        fit_trend_alone(ch, 1)
         weigh_evidence(ch, n_points)
         phase[0] = ch.phases[0]
         take_fit(ch, fit, phase)
@@ -325,7 +332,7 @@ def survey(Channel ch not None, const double[:, ::1] values not None,
         for c in range(values.shape[0]):
             fit = <Fit*>&fits[c, 0]
             ch.load(&values[c, 0], fit.scale)
-            fit_trend_alone(ch)
+            fit_trend_alone(ch, 1)
             fit.deviance = -INFINITY
             for shape in range(ch.cells.shape[0]):
                 ch.shape = shape
@@ -370,10 +377,12 @@ def score(Channel ch not None, const double[:, ::1] values not None,
                 fit.deviance = forecast_deviance(ch, fit, knowledge)
 
 
-cdef void write_row(double[:, :, ::1] out, Py_ssize_t c, Py_ssize_t i, double response,
-                    Estimate x, double scale) noexcept nogil:
-    out[0, c, i] = scale * response * x.intensity
-    out[1, c, i] = scale * fabs(response) * sqrt(x.intensity_variance)
+cdef void write_row(double[:, :, ::1] out, Py_ssize_t c, Py_ssize_t i, const Row* row,
+                    Estimate x, double phase_variance, double scale) noexcept nogil:
+    out[0, c, i] = scale * row.response * x.intensity
+    out[1, c, i] = scale * sqrt(
+        row.response ** 2 * x.intensity_variance + (row.slope * x.intensity) ** 2 * phase_variance
+    )
     out[2, c, i] = scale * x.intensity
     out[3, c, i] = scale * sqrt(x.intensity_variance)
     out[4, c, i] = scale * x.trend
@@ -399,6 +408,7 @@ def smooth(Channel ch not None, const double[:, ::1] values not None,
     cdef Fit* fit
     cdef Row* row
     cdef Estimate x
+    cdef double phase_variance
     check(ch, values, phases, fits, n_points)
     check_output(ch, out, values.shape[0])
     with nogil:
@@ -407,13 +417,14 @@ def smooth(Channel ch not None, const double[:, ::1] values not None,
             ch.load(&values[c, 0], fit.scale)
             adapt(ch, fit, &phases[c, 0], knowledge, n_points, max_iter)
             ch.smooth(&variances[0, 0])
+            phase_variance = (knowledge != _FIXED) / (max(ch.scores.information[0], 0.0) + 1)
             for i in range(ch.n_rows):
                 row = &ch.rows[i]
                 x = Estimate(
                     row.intensity, row.trend, variances[i, 0], variances[i, 1],
                     ch.model.intensity_step * row.envelope,
                 )
-                write_row(out, c, i, row.response, x, fit.scale)
+                write_row(out, c, i, row, x, phase_variance, fit.scale)
 
 
 def advance(Channel ch not None, const double[:, ::1] values not None,
@@ -434,4 +445,4 @@ def advance(Channel ch not None, const double[:, ::1] values not None,
             take_fit(ch, fit, &phases[c, 0])
             track(ch, fit, 0, <Tracker*>&trackers[c, 0], estimates)
             for i in range(ch.n_rows):
-                write_row(out, c, i, ch.rows[i].response, estimates[i], fit.scale)
+                write_row(out, c, i, &ch.rows[i], estimates[i], 0.0, fit.scale)
