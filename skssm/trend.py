@@ -1,15 +1,15 @@
 """TrendSmoother: the smoothness-prior smoother as an estimator."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn.utils import gen_batches
 
 from ._base import BaseSeparator
-from ._channels import DATA
+from ._channels import DATA, observed_channels
 from ._input import Record
 from ._memory import check_memory
 from ._parallel import parallel_map
@@ -141,7 +141,7 @@ class TrendSmoother(BaseSeparator):
 
     def _fit(self, records: Sequence[Record]) -> None:
         n_rows, n_channels = sum(len(r.values) for r in records), records[0].values.shape[1]
-        batches = gen_batches(n_channels, max(1, _FIT_BATCH // n_rows))
+        batches = _batches(n_channels, _FIT_BATCH // n_rows)
         tasks = [[record.values[:, batch] for record in records] for batch in batches]
         fixed = None if isinstance(self.smoothness, str) else self.smoothness
         fit = partial(_fit_batch, order=self.order, periodic=self.periodic, fixed=fixed)
@@ -177,7 +177,7 @@ class TrendSmoother(BaseSeparator):
             "Split X by channel or by time.",
         )
         work = partial(_smooth_batch, smoother=smoother, order=self.order, periodic=self.periodic)
-        batches = list(gen_batches(values.shape[1], max(1, _SMOOTH_BATCH // len(values))))
+        batches = _batches(values.shape[1], _SMOOTH_BATCH // len(values))
         if len(batches) == 1 or effective_n_jobs(self.n_jobs) == 1:
             return work((values, self.smoothness_))
         tasks = [(values[:, batch], self.smoothness_[batch]) for batch in batches]
@@ -211,13 +211,37 @@ class TrendSmoother(BaseSeparator):
         return int(np.isfinite(self.smoothness_).sum()) * (1 if is_fixed else 2)
 
     def _features(self, record: Record) -> Components:
-        trend = self._in_batches(core.smooth, record)
-        return {
-            "trend_mean": trend.mean(axis=0),
-            "trend_change": trend[-1] - trend[0],
-            "trend_spread": trend.std(axis=0),
-            "residual_spread": np.nanstd(record.values - trend, axis=0),
-        }
+        return _summarise(record.values, self._in_batches(core.smooth, record))
+
+    def _features_of_each(self, records: Sequence[Record]) -> list[dict[str, Floats]]:
+        """Smooth records of one length side by side, as a call each would cost more than they do."""
+        if len({len(record.values) for record in records}) > 1 or not self._modelled.all():
+            return super()._features_of_each(records)
+        values = np.concatenate([record.values for record in records], axis=1)
+        if not observed_channels(replace(records[0], values=values)).all():
+            return super()._features_of_each(records)
+        smoothness = np.tile(self.smoothness_, len(records))
+        found = _summarise(
+            values, core.smooth(values, self.order, smoothness, periodic=self.periodic)
+        )
+        by_record = np.reshape(list(found.values()), (len(found), len(records), -1)).swapaxes(0, 1)
+        return [dict(zip(found, rows, strict=True)) for rows in by_record]
+
+
+def _batches(n_channels: int, size: int) -> list[slice]:
+    # scikit-learn's gen_batches takes longer to check its arguments than we to smooth an epoch.
+    size = max(size, 1)
+    return [slice(first, first + size) for first in range(0, n_channels, size)]
+
+
+def _summarise(values: Floats, trend: Floats) -> Components:
+    residual = values - trend
+    return {
+        "trend_mean": trend.mean(axis=0),
+        "trend_change": trend[-1] - trend[0],
+        "trend_spread": trend.std(axis=0),
+        "residual_spread": residual.std(axis=0, where=~np.isnan(residual)),
+    }
 
 
 def _fit_batch(

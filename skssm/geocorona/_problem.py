@@ -7,7 +7,6 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils import gen_batches
 
 from .._parallel import parallel_map
 from .._typing import Floats, Integers
@@ -67,8 +66,10 @@ class Problem:
 
     def map(self, work: Callable[[Self], Result], verbose: int = 0) -> list[Result]:
         """Return `work` of each batch of channels."""
-        batches = gen_batches(len(self.fits), max(1, _BATCH // len(self.values)))
-        tasks = [self.select(batch) for batch in batches]
+        size = max(1, _BATCH // len(self.values))
+        tasks = [
+            self.select(slice(first, first + size)) for first in range(0, len(self.fits), size)
+        ]
         return parallel_map(work, tasks, self.n_jobs, verbose, "Channels")
 
     def survey(self, tables: Tables | None = None) -> tuple[Floats, Floats]:

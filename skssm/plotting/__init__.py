@@ -1,8 +1,11 @@
 """Displays in the style of scikit-learn's. They need matplotlib, from the `[plot]` extra."""
 
+from ._geocorona import EnergyTimeDisplay, GeocoronaDisplay
 from ._oscillator import OscillatorDisplay, OscillatorOrderDisplay, OscillatorSpectrumDisplay
 
 __all__ = [
+    "EnergyTimeDisplay",
+    "GeocoronaDisplay",
     "OscillatorDisplay",
     "OscillatorOrderDisplay",
     "OscillatorSpectrumDisplay",

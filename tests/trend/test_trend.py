@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from statsmodels.tsa.filters.hp_filter import hpfilter
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from skssm import TrendSmoother, trend
+from skssm import SeriesTransformer, TrendSmoother, trend
 
 orders = pytest.mark.parametrize("order", [1, 2])
 
@@ -104,7 +104,13 @@ def test_degenerate_records_give_finite_results(order, periodic):
     model = TrendSmoother(order, periodic=periodic).fit(curve)
     assert model.converged_
     assert_allclose(model.transform(curve), curve, atol=1e-2)
-    for X in (curve[:1], curve[:2], curve[:3], np.ones((9, 1)), np.array([[np.nan], [1], [np.nan]])):
+    for X in (
+        curve[:1],
+        curve[:2],
+        curve[:3],
+        np.ones((9, 1)),
+        np.array([[np.nan], [1], [np.nan]]),
+    ):
         parts = model.decompose(X)
         assert np.isfinite([parts.trend, parts.trend_std]).all()
         assert np.isfinite(model.score(X))
@@ -118,6 +124,15 @@ def test_batches_and_jobs_do_not_change_the_result(monkeypatch):
     model = TrendSmoother(n_jobs=2).fit(X)
     assert_array_equal(model.transform(X), expected.trend)
     assert_allclose(model.decompose(X).trend_std, expected.trend_std)
+
+
+def test_features_of_equal_epochs_are_those_of_each_alone():
+    epochs = [simulate(1, n=50, n_channels=2, seed=seed)[0].T for seed in range(9)]
+    epochs[3][1, 10:20] = np.nan
+    model = SeriesTransformer(TrendSmoother()).fit(epochs)
+    features = model.transform(epochs)
+    assert_allclose(features, np.vstack([model.transform([epoch]) for epoch in epochs]))
+    assert_allclose(features[3, 4], model.estimator_.transform(epochs[3].T)[:, 1].mean())
 
 
 def test_sunspot_residuals_are_nearly_white(shared):
