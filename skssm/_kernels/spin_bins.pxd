@@ -1,9 +1,9 @@
 cdef inline Py_ssize_t bin_of(double phase, Py_ssize_t n_bins) noexcept nogil:
     """Return the bin of a phase in turns. It is in range for any input, NaN too."""
-    cdef double position = phase * n_bins
+    cdef double position = phase * n_bins + 1e-6  # rounding must not split a phase on an edge
     if not position > 0:
         return 0
-    return <Py_ssize_t>position if position < n_bins else n_bins - 1
+    return <Py_ssize_t>position if position < n_bins else 0
 
 
 cdef inline double between_centers(

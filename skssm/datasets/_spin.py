@@ -11,7 +11,7 @@ from .._typing import Floats, Mask, Seed
 _PEAK_WIDTHS = np.array([4.0, 7.0, 12.0, 20.0])  # standard deviations, in degrees
 _PEAK_HEIGHTS = np.array([3.0, 1.5, 2.0, 1.0])  # natural logarithms
 _LONGEST_BURST = 11
-_BURST_SIZES = (0.5, 100.0)  # multiples of the background
+_WEAKEST_BURST, _STRONGEST_BURST = 0.5, 100.0  # multiples of the background
 
 
 def make_spin_noise(
@@ -129,7 +129,7 @@ def _bursts(rng: np.random.Generator, allowed: Mask, fraction: float) -> Floats:
     n_bursts = round(-np.log1p(-fraction) * len(allowed) / ((1 + _LONGEST_BURST) / 2))
     lengths = rng.integers(1, _LONGEST_BURST + 1, n_bursts)
     firsts = rng.integers(len(allowed), size=n_bursts)
-    sizes = np.exp(rng.uniform(*np.log(_BURST_SIZES), n_bursts))
+    sizes = np.exp(rng.uniform(np.log(_WEAKEST_BURST), np.log(_STRONGEST_BURST), n_bursts))
     relative = np.zeros(len(allowed))
     for first, length, size in zip(firsts, lengths, sizes, strict=True):
         relative[first : first + length] = size

@@ -20,6 +20,7 @@ _SEARCHED_ROWS = 2**17
 _TEMPLATE_ROUNDS = 10
 _LARGEST_MULTIPLE = 8
 _PRICE = 1.2  # in log-likelihood, of each degree of freedom
+_LEAST_EVIDENCE = 5.0
 _MOST_STEPS = 6
 _FINE_ENOUGH = 1e-4  # turns
 _STEP_UNCERTAINTY = 1e-3  # how far a record's period may be from the fitted one, as a share
@@ -39,39 +40,36 @@ class Rotation(NamedTuple):
 
 def learn_rotations(
     records: Sequence[Floats], settings: Settings, find_step: bool
-) -> tuple[list[Rotation], float]:
-    """Put records on one phase, which is 0 at the first row of the first.
-
-    Also returns the evidence for the step, if that had to be found.
-    """
+) -> tuple[list[Rotation], bool]:
+    """Put records on one phase, 0 at the first row of the first. Say if the step is in doubt."""
     if len(records) == 1 and not find_step:
-        return [Rotation(0.0, settings.step)], np.inf
+        return [Rotation(0.0, settings.step)], False
     settings = replace(settings, excluded_ranges=np.zeros((0, 2)))  # phase 0 is not fixed yet
     ranked = sorted(records, key=lambda values: np.count_nonzero(~np.isnan(values)), reverse=True)
     heads = [values[_first_observed(values) :][:_SEARCHED_ROWS] for values in ranked]
-    heads = heads[: max(1, _SEARCHED_ROWS // len(heads[0]))]
-    step, evidence, guides = find_spin(heads)
-    step = step if find_step else settings.step
+    step, evidence, guides = find_spin(heads[: _SEARCHED_ROWS // len(heads[0])])
     guides = guides[~np.isnan(heads[0][:, guides]).all(axis=0)]
     if not len(guides):
-        return [Rotation(0.0, step)] * len(records), evidence if find_step else np.inf
+        guides = np.flatnonzero(~np.isnan(heads[0][0]))[:1]
+    head = heads[0][:, guides]
     if find_step:
-        step = _best_multiple(heads[0][:, guides[0]].copy(), replace(settings, step=step))
-    step, models = _template(heads[0][:, guides], replace(settings, step=step), find_step)
+        step = _best_multiple(head[:, 0].copy(), replace(settings, step=step))
+        settings = replace(settings, step=step)
+    step, models = _template(head, settings, find_step)
+    in_doubt = find_step and evidence < _LEAST_EVIDENCE and _contrasts(models).max() < 1
     if len(records) == 1 and len(records[0]) <= _SEARCHED_ROWS:
-        return [Rotation(0.0, step)], evidence
+        return [Rotation(0.0, step)], in_doubt
     settings = replace(settings, step=step)
     found = [align(values[:, guides], settings, models, find_step) for values in records]
-    rotations = [Rotation(each.start - found[0].start, each.step) for each in found]
-    return rotations, evidence if find_step else np.inf
+    return [Rotation(each.start - found[0].start, each.step) for each in found], in_doubt
 
 
 def align(
     values: Floats, settings: Settings, models: Sequence[ChannelModel], find_step: bool
 ) -> Rotation:
     """Find where a record starts in the fitted response, and refine the step if that is free."""
-    contrast = np.array([np.std(model.response) / model.noise_std for model in models])
-    guides = np.argsort(-contrast * ~np.isnan(values).all(axis=0), kind="stable")[:N_GUIDES]
+    contrasts = np.where(np.isnan(values).all(axis=0), -1, _contrasts(models))
+    guides = np.argsort(-contrasts, kind="stable")[:N_GUIDES]
     models = [replace(models[i], drift_rates=np.zeros(0)) for i in guides]
     skipped = _first_observed(values[:, guides])
     values = values[skipped:, guides]
@@ -183,6 +181,10 @@ def _improve(
     )
     settled = np.abs(change).sum() < _FINE_ENOUGH or change @ gradient < 0.25
     return Rotation(rotation.start + change[0], step, float(log_cost)), bool(settled)
+
+
+def _contrasts(models: Sequence[ChannelModel]) -> Floats:
+    return np.array([np.std(model.response) / model.noise_std for model in models])
 
 
 def _first_observed(values: Floats) -> int:

@@ -129,7 +129,10 @@ class _Fitter:
         previous, self.residual = self.residual, flat - trend.level
         selection = trend.select(layout.without_excluded(self.residual), model.noise_std)
         self._update_variances(usable, *selection)
-        return _has_settled(previous, self.residual, model.noise_std)
+        # Changes far below the estimate's own error, or the response's size, do not matter.
+        error = np.sqrt(self.degrees_of_freedom / max(selection[0], 1))
+        scale = max(model.noise_std * max(1, 5 * error), 0.005 * np.ptp(model.response))
+        return _has_settled(previous, self.residual, scale)
 
     def finish(self) -> tuple[ChannelModel, Floats, Floats]:
         """Describe the signal, and put the response's minimum at 0, as in the paper."""
@@ -138,8 +141,7 @@ class _Fitter:
         n_observed = np.count_nonzero(~np.isnan(residual))
         model.signal_fraction = min((len(signal) + 1) / (n_observed + 100), 0.9)
         model.signal_size = float(np.median(np.append(signal, 10 * model.noise_std)))
-        _, counts = mean_levels(residual, self.trend.weights, self.layout.phase, self.n_bins)
-        model.response = model.response - model.response[counts >= min(counts.max(), 1)].min()
+        model.response = model.response - model.response.min()
         return model, residual, self.trend.weights
 
     def _update_response(self, levels: Floats, counts: Floats) -> Floats:
@@ -172,10 +174,10 @@ class _Fitter:
         model.noise_std = max(float(np.sqrt(variance * lower_share / unfitted)), self.least_std)
 
 
-def _has_settled(previous: Floats, residual: Floats, noise_std: float) -> bool:
+def _has_settled(previous: Floats, residual: Floats, scale: float) -> bool:
     change = residual - previous
     change = change[~np.isnan(change)] if np.isnan(change.sum()) else change
-    return bool(change @ change <= len(change) * (_TOLERANCE * noise_std) ** 2)
+    return bool(change @ change <= len(change) * (_TOLERANCE * scale) ** 2)
 
 
 def _resolution(values: Floats) -> float:

@@ -39,7 +39,7 @@ class Cells:
     def means(self, residual: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Return each cell's mean over the background rows, and their number."""
         size = self.n_nodes * self._width
-        counts = np.bincount(self._cell, weights, size)
+        counts = np.bincount(self._cell, weights, size).astype(float)
         sums = np.bincount(self._cell, np.where(weights > 0, residual, 0), size)
         return sums / np.maximum(counts, 1), counts
 

@@ -28,7 +28,7 @@ from ._unit_check import check_unit_against_data
 
 _BYTES_PER_ROW = 150  # working arrays of one channel
 _BYTES_PER_BIN = 500
-_LEAST_EVIDENCE = 5.0
+_ROWS_TO_EXPECT_A_SPIN = 200
 
 
 @exported
@@ -145,10 +145,12 @@ class SpinNoiseSeparator(BaseSeparator):
         "drift_rate_": 0.0,
         "_models": None,
     }
-    _shared_attributes: ClassVar = {"spin_period_": np.nan, "n_bins_": 0, "_n_fitted": 0}
+    _shared_attributes: ClassVar = {"spin_period_": np.nan, "n_bins_": 1, "_n_fitted": 0}
     _convergence_remedy = (
         "Raise max_iter. If the response changes with time, set response_drift=True."
     )
+
+    phase_response_: Floats
 
     def __init__(
         self,
@@ -224,6 +226,8 @@ class SpinNoiseSeparator(BaseSeparator):
             _scale.check_intensities(_joined([record.values for record in records]))
             records = [_without_zeros(record) for record in records]
         super()._fit_records(records)
+        if not self._modelled.any():
+            self.phase_response_ = self.phase_response_.reshape(-1, 1)
         if self.input_scale != "linear":
             self.phase_response_[~self._modelled] = 0
 
@@ -274,15 +278,16 @@ class SpinNoiseSeparator(BaseSeparator):
         if self.phase_column is not None:
             columns = [_turns(record) for record in records]
             self._phase_step = phase_step(columns)
-            longest = int(np.argmax([len(column) for column in columns]))
-            first = _scale.to_logarithms(records[longest].values[:, 0], self.input_scale)
-            check_unit_against_data(first, columns[longest], self._settings(), self.phase_unit)
+            longest = max(records, key=lambda record: len(record.values))
+            check_unit_against_data(
+                longest.values, _turns(longest), self._settings(), self.phase_unit, self.input_scale
+            )
             return self._settings().lay_out([bridge_gaps(c, self._phase_step) for c in columns])
         period = _given(self.spin_period)
         self._phase_step = 1 / (period * self.sampling_rate_) if period else 0.0
         logarithms = [_scale.to_logarithms(record.values, self.input_scale) for record in records]
-        rotations, evidence = learn_rotations(logarithms, self._settings(), self._finds_period())
-        if evidence < _LEAST_EVIDENCE and len(logarithms[0]) >= 200:
+        rotations, in_doubt = learn_rotations(logarithms, self._settings(), self._finds_period())
+        if in_doubt and len(logarithms[0]) >= _ROWS_TO_EXPECT_A_SPIN:
             warn(
                 "X shows no clear spin, so spin_period_ is a guess. Set phase_column or "
                 "spin_period, or fit on more spins."
@@ -315,6 +320,13 @@ class SpinNoiseSeparator(BaseSeparator):
         logarithms = _scale.to_logarithms(record.values, self.input_scale)
         rotation = align(logarithms, settings, self._channel_models(), self._finds_period())
         return settings.lay_out([rotation.phases(len(logarithms))]), rotation.log_cost
+
+    def _phase_at_rows(self, X: Any) -> Floats:
+        """Return the phase of each input row, in turns, for the plots."""
+        record = self._read(X)
+        core, modelled = self._core(record)
+        with np.errstate(all="ignore"):
+            return record.at_input_rows(core._layout(record.select(modelled))[0].phase)
 
     def _channel_components(self) -> dict[str, Any]:
         own_data = dict.fromkeys(["background", "trend", "cleaned", "demodulated"], DATA)
@@ -383,6 +395,10 @@ class SpinNoiseSeparator(BaseSeparator):
             "log_trend": trend.mean(axis=0),
             "log_trend_std": trend.std(axis=0),
         }
+
+    def _parameter_features(self) -> dict[str, Floats]:
+        responses = _scale.to_logarithms(self.phase_response_, self.input_scale)
+        return {"noise_std": self.noise_std_, "response_range": responses.max(axis=-1, initial=0)}
 
 
 def _given(value: Any) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._typing import Floats, Integers
 from ._search import refine_minimum
@@ -127,7 +128,7 @@ def _sharpen(frequency: float, n_harmonics: int, power: Floats, n_rows: int) -> 
 
 
 def _smoothest_alias(frequency: float, power: Floats, n_rows: int) -> float:
-    """Choose among the frequencies that have the same lines, as when a spin is a whole number of rows.
+    """Choose among frequencies with the same lines, as when a spin is a whole number of rows.
 
     If the phase repeats after q rows, any k / q in lowest terms visits the same phases in another
     order. The true order is taken to be the one that gives the smoothest response.
@@ -148,5 +149,5 @@ def _smoothest_alias(frequency: float, power: Floats, n_rows: int) -> float:
     return float(lines[aliases[np.argmin(roughness)] - 1])
 
 
-def _fold(frequencies: Floats) -> Floats:
-    return np.abs(frequencies - np.rint(frequencies))
+def _fold(frequencies: ArrayLike) -> Floats:
+    return np.abs(np.subtract(frequencies, np.rint(frequencies)))

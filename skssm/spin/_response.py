@@ -32,7 +32,7 @@ def first_levels(
     known = np.sort(spreads[counts > 1])
     noise_std = max(float(known[len(known) // 3]) if known.size else 0.0, least_std)
     lowest, lowest_counts = _lowest_clusters(ordered, bounds, np.zeros(n_bins), noise_std)
-    trusted = (spreads < 1.3 * noise_std) & (counts >= lowest_counts)
+    trusted = (spreads < 1.3 * noise_std) & (counts >= lowest_counts) & (lowest_counts > 0)
     return np.where(trusted, levels, lowest), np.where(trusted, counts, lowest_counts), noise_std
 
 
@@ -81,7 +81,8 @@ def smooth_levels(levels: Floats, counts: Floats, stiffness: float) -> tuple[Flo
     response, variance = smoothness.smooth_with_variance(
         levels, 2, stiffness, weights=counts, periodic=True
     )
-    return response, float(variance @ counts)
+    seen = response[counts > 0]  # across a long empty arc the curve could swing anywhere
+    return np.clip(response, seen.min(), seen.max()), float(variance @ counts)
 
 
 def _lowest_clusters(
@@ -90,7 +91,9 @@ def _lowest_clusters(
     """A cluster that is a small part of its bin counts only if the bins beside it agree."""
     levels, counts = np.empty((2, len(response)))
     spin_bins.lowest_cluster(ordered, bounds, _CLUSTER_WIDTH * noise_std, levels, counts)
-    weak = np.flatnonzero(counts < 0.4 * np.diff(bounds))
+    sizes = np.diff(bounds)
+    counts[6 * sizes < np.maximum(np.roll(sizes, 1), np.roll(sizes, -1))] = 0  # a few strays
+    weak = np.flatnonzero(counts < 0.4 * sizes)
     total = response + levels
     beside = (weak[:, None] + np.arange(-3, 4)) % len(response)
     nearby = np.where(counts[beside] > 0, total[beside], total[weak, None])

@@ -72,7 +72,7 @@ class Trend:
             self.weights = 1.0 - np.isnan(values)
 
     def select(self, residual: Floats, noise_std: float) -> tuple[float, float]:
-        """Select the background rows; return their number, and their lower half's variance ratio."""
+        """Select the background rows. Return their number, and lower over whole variance."""
         weights = np.empty(len(residual))
         count, squares, n_low, low_squares = spin_trend.select_background(
             residual, self.variance, GATE * noise_std, weights

@@ -10,30 +10,35 @@ from ._causal import log_likelihood
 from ._model import Settings
 from ._phase import bridge_gaps, phase_step
 from ._response import default_n_bins
+from ._scale import to_logarithms
 
 _TRIAL_ROWS = 3000
+_FEWEST_ROWS = 60
 _TRIAL_ROUNDS = 3
 _DECISIVE = 25.0  # held-out log-likelihood
 _DEGREES_PER_RADIAN = 180 / np.pi
 
 
-def check_unit_against_data(values: Floats, column: Floats, settings: Settings, unit: str) -> None:
-    """Refuse a phase, in turns, if the log data are clearly periodic in it under the other unit.
-
-    A phase that wraps has already been checked by itself.
-    """
-    known = np.flatnonzero(~np.isnan(column + values))[:_TRIAL_ROWS]
-    if len(known) < 60:
+def check_unit_against_data(
+    data: Floats, column: Floats, settings: Settings, unit: str, scale: str
+) -> None:
+    """Refuse a phase, in turns, if the data are clearly periodic in it under the other unit."""
+    known = np.flatnonzero(~np.isnan(column))[:_TRIAL_ROWS]
+    steps = np.diff(column[known])
+    if len(known) < _FEWEST_ROWS or not steps.any():
         return
+    if steps.min() < 0 < steps.max() and np.ptp(column[known]) <= 1:
+        return  # a phase that wraps has been checked by itself
     rows = slice(known[0], known[-1] + 1)
-    values, column = values[rows], column[rows]
-    steps = np.diff(column[known - known[0]])
-    if not steps.any() or (steps.min() < 0 < steps.max() and np.ptp(column[known - known[0]]) <= 1):
+    channels, column = to_logarithms(data[rows], scale), column[rows]
+    values = channels[:, np.argmax(np.nansum(np.diff(channels, axis=0) ** 2, axis=0))].copy()
+    known = np.flatnonzero(~np.isnan(column + values))
+    if len(known) < _FEWEST_ROWS:
         return
     factor = _DEGREES_PER_RADIAN if unit == "degrees" else 1 / _DEGREES_PER_RADIAN
     if abs(settings.step * factor) * len(values) < 1.5:
         return
-    split = int(known[2 * len(known) // 3] - known[0])
+    split = int(known[2 * len(known) // 3])
     other = _held_out_score(values, column * factor, settings, split, with_response=True)
     for with_response in (False, True):
         if other < _held_out_score(values, column, settings, split, with_response) + _DECISIVE:
