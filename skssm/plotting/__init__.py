@@ -2,6 +2,7 @@
 
 from ._geocorona import EnergyTimeDisplay, GeocoronaDisplay
 from ._oscillator import OscillatorDisplay, OscillatorOrderDisplay, OscillatorSpectrumDisplay
+from ._spin import SpinNoiseDisplay
 
 __all__ = [
     "EnergyTimeDisplay",
@@ -9,4 +10,5 @@ __all__ = [
     "OscillatorDisplay",
     "OscillatorOrderDisplay",
     "OscillatorSpectrumDisplay",
+    "SpinNoiseDisplay",
 ]
