@@ -15,6 +15,9 @@ X86 = platform.machine().lower() in {"x86_64", "amd64"}
 FLAGS = ["/O2"] if WINDOWS else ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 # Only modules named *_avx2 get these, and they are imported only where the processor has them.
 AVX2_FLAGS = ["/arch:AVX2"] if WINDOWS else ["-mavx2", "-mfma"]
+# For .ci/sanitize.
+SANITIZE = ["-O1", "-g1", "-fno-wrapv", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+CHECKS = SANITIZE if os.environ.get("SKSSM_SANITIZE") else []
 
 
 def extension(source: Path) -> Extension:
@@ -24,7 +27,8 @@ def extension(source: Path) -> Extension:
         [source.as_posix()],
         include_dirs=[source.parent.as_posix()],
         depends=[header.as_posix() for header in source.parent.glob("*.h")],
-        extra_compile_args=FLAGS + (AVX2_FLAGS if wants_avx2 else []),
+        extra_compile_args=FLAGS + (AVX2_FLAGS if wants_avx2 else []) + CHECKS,
+        extra_link_args=CHECKS,
     )
 
 

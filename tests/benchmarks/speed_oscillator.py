@@ -104,14 +104,14 @@ def lynx_search():
     def six_fits():
         with warnings.catch_warnings(action="ignore"):
             peers = [StatsmodelsOscillators(X - X.mean(), order) for order in range(1, 7)]
-            fits = [peer.fit(disp=False, maxiter=500, cov_type="none") for peer in peers]
+            fits = [peer.fit(disp=False, cov_type="none") for peer in peers]
         found["peer"] = np.array([fit.aic for fit in fits])
 
     path = OscillatorDecomposer().fit(X).aic_path_
     times = best_time(lambda: OscillatorDecomposer().fit(X)), best_time(six_fits, 1)
     assert (path <= np.array([192.73, 175.81, 168.79, 166.39, 165.98, 170.57]) + 0.05).all()
     assert (path <= found["peer"] + 0.05).all()
-    note = f"the peer's AIC is up to {np.max(found['peer'] - path):.1f} worse"
+    note = f"at its default 50 steps, the peer's AIC is up to {np.max(found['peer'] - path):.1f} worse"
     yield Comparison("Lynx search, K = 1 to 6", "six statsmodels fits", *times, 60, note=note)
 
 

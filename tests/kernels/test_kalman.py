@@ -126,6 +126,15 @@ def test_steady_state_and_blocks_match_statsmodels(n_states, in_pairs):
     assert_gradient_is_right(model, y, concentrate=True)
 
 
+@pytest.mark.parametrize("n_states", [2, 6, 16, 18])
+def test_steady_runs_of_one_channel_match_the_general_loops(n_states):
+    model, y = make_case(n_states, True, n_channels=1, n_rows=3000, gaps=0.001)
+    expected = model.gradient(y, concentrate=True)[1]
+    for name, slopes in model.recursion(y, gradient="variances").run_gradient(True)[1].items():
+        assert_allclose(slopes.reshape(expected[name].shape), expected[name], atol=1e-8)
+    assert_allclose(model.smooth(y)["means"], model.smooth(y, variances=True)["means"], atol=1e-10)
+
+
 def test_steady_state_ends_where_a_variance_changes():
     model, y = make_case(2, True, n_rows=200, gaps=0)
     model = replace(model, process_variance=np.repeat([[1.0, 1.0], [5.0, 0.1]], 100, axis=0))

@@ -93,14 +93,16 @@ cdef void differentiate_rows(
     cdef const real* update
     cdef real* pending
     cdef real v, e, u
-    cdef real on_stack[3][12]
-    cdef real* r = work.vectors[2]
+    cdef real* r = work.adjoint.score[0]
     cdef real* s = work.vectors[3]
-    cdef real* x = work.vectors[0]
-    if shape is not Sparse and shape is not Pairs:
-        r, s, x = on_stack[0], on_stack[1], on_stack[2]
-    copy(m, work.adjoint.score[0], r)
-    for row in range(history.n_rows - 1, history.n_diffuse_rows - 1, -1):
+    cdef real* x = work.vectors[2]
+    row = history.n_rows
+    while row > history.n_diffuse_rows:
+        row -= 1
+        if gradient.design.values == NULL and starts_run(size, system, work, row):
+            n_sharing += row
+            row = differentiate_run(size, system, work, first, row, weight, gradient.transition)
+            n_sharing -= row
         t, slot = first + row, history.slots[row]
         copy(m, history.means + row * m, x)
         add_transition_outer(size, system, weight, r, x, gradient.transition)
@@ -122,4 +124,3 @@ cdef void differentiate_rows(
         if row == 0 or history.slots[row - 1] != slot:
             differentiate_covariance(size, system, work, t, slot, n_sharing, gradient)
             n_sharing = 0
-    copy(m, r, work.adjoint.score[0])

@@ -13,6 +13,7 @@ import numpy as np
 
 include "algebra.pxi"
 include "forward.pxi"
+include "steady.pxi"
 include "smoother.pxi"
 include "adjoint.pxi"
 include "diffuse.pxi"

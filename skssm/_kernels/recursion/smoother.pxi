@@ -50,14 +50,14 @@ cdef void smooth_rows(
     cdef History* history = &work.history
     cdef const real* update
     cdef bint settled = False
-    cdef real on_stack[3][12]
-    cdef real* r = work.vectors[2]
+    cdef real* r = work.adjoint.score[0]
     cdef real* s = work.vectors[3]
-    cdef real* x = work.vectors[0]
-    if shape is not Sparse and shape is not Pairs:
-        r, s, x = on_stack[0], on_stack[1], on_stack[2]
-    copy(m, work.adjoint.score[0], r)
-    for row in range(history.n_rows - 1, history.n_diffuse_rows - 1, -1):
+    cdef real* x = work.vectors[2]
+    row = history.n_rows
+    while row > history.n_diffuse_rows:
+        row -= 1
+        if out.variances == NULL and starts_run(size, system, work, row):
+            row = smooth_run(size, system, work, first, row, out)
         t, slot = first + row, history.slots[row]
         move(size, system, True, r, s)
         copy(m, history.means + row * m, x)
@@ -77,4 +77,3 @@ cdef void smooth_rows(
             copy(out.size, out.variances + (t + 1) * out.size, out.variances + t * out.size)
         else:
             settled = smooth_variances(size, system, work, t, slot, out)
-    copy(m, r, work.adjoint.score[0])
