@@ -108,7 +108,7 @@ class OscillatorDisplay(Display):
             The display.
         """
         top, *others = self._axes(ax, 1 + len(self.panels))
-        draw_line(top, self.time.values, self.data, label="Data", **DATA_STYLE)
+        draw_line(top, self.time.values, self.data, label="Data", **DATA_STYLE | {"linewidth": 2})
         draw_line(top, self.time.values, self.denoised, label="Denoised", color="k", linewidth=0.7)
         top.set_ylabel(self.name)
         add_legend(top)
