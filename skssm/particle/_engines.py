@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -53,14 +54,28 @@ class Engine(ABC):
         """Return the memory that a particle takes when `depth` rows are remembered."""
 
     @abstractmethod
-    def _make_filter(self, cloud: Any, seed: int, *depth: int) -> Any:
+    def _smoother(self, settings: Settings) -> str:
+        """Return the smoother to use."""
+
+    @abstractmethod
+    def _depth(self, settings: Settings, n_rows: int) -> int:
+        """Return how many rows the smoother has to remember."""
+
+    @abstractmethod
+    def _make_filter(self, cloud: Any, seed: int, depth: int) -> Any:
         """Return the compiled filter."""
 
     @abstractmethod
     def _smooth(
-        self, y: Floats, settings: Settings, sizes: Floats, filtered: Any, smoothed: Any
-    ) -> Any:
-        """Fill in the summaries, and return the filter that was used."""
+        self,
+        source: Any,
+        y: Floats,
+        settings: Settings,
+        sizes: Floats,
+        filtered: Any,
+        smoothed: Any,
+    ) -> None:
+        """Run the filter `source` over `y`, and fill in the sizes and the summaries."""
 
     def filter(
         self,
@@ -80,30 +95,37 @@ class Engine(ABC):
 
     def smooth(self, y: Floats, settings: Settings, filtered: Any, smoothed: Any) -> Pass:
         """Smooth `y`. `filtered` may be None."""
-        if settings.smoother == "fixed_lag" and (settings.lag == 0 or len(y) == 1):
+        if settings.lag == 0 and self._smoother(settings) == "fixed_lag":
             result = self.filter(y, settings, smoothed)
             if filtered is not None:
                 filtered.table[:, 0] = smoothed.table[:, 0]
             return result
-        sizes = np.empty(len(y))
-        cloud = self._smooth(y, settings, sizes, filtered, smoothed).cloud
-        return Pass(cloud.log_likelihood, sizes, cloud.n)
+        source, sizes = self._start(settings, len(y)), np.empty(len(y))
+        self._smooth(source, y, settings, sizes, filtered, smoothed)
+        return Pass(source.cloud.log_likelihood, sizes, source.cloud.n)
 
-    def _start(self, settings: Settings, *depth: int) -> Any:
-        n_particles = self.count_particles(settings.n_particles)
-        rows = max(depth, default=2)
-        remedy = "Lower n_particles."
-        if rows > 2:
-            remedy = "Lower n_particles, or use smoother='fixed_lag' with a shorter lag."
+    def check_room(self, settings: Settings, n_rows: int) -> None:
+        """Refuse to smooth `n_rows` rows if memory cannot hold the particles."""
+        n_particles, depth = (
+            self.count_particles(settings.n_particles),
+            self._depth(settings, n_rows),
+        )
         check_memory(
-            n_particles * (self._bytes_per_particle(settings, rows) + 64),
-            f"Keeping {n_particles:,} particles for {rows:,} rows",
-            remedy,
+            n_particles * (self._bytes_per_particle(settings, depth) + 64),
+            f"Keeping {n_particles:,} particles for {depth:,} rows",
+            "Lower n_particles"
+            + ", or use smoother='fixed_lag' with a short lag" * (depth > 2)
+            + ".",
         )
         if n_particles > 2**30:
             raise ValueError(f"n_particles must be at most 2**30; got {n_particles:,}.")
+
+    def _start(self, settings: Settings, n_rows: int = 1) -> Any:
+        """Return a filter that remembers enough to smooth `n_rows` rows."""
+        self.check_room(settings, n_rows)
+        n_particles = self.count_particles(settings.n_particles)
         cloud = kernels.Cloud(n_particles, settings.resampling, settings.threshold, settings.seed)
-        return self._make_filter(cloud, settings.seed, *depth)
+        return self._make_filter(cloud, settings.seed, self._depth(settings, n_rows))
 
     def _suspend(self, source: Any) -> dict[str, Any]:
         return source.save()
@@ -137,38 +159,43 @@ class SampledEngine(Engine):
     def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
         return depth * (8 * self.dynamics.dimension + (4 if settings.threshold == 1 else 8))
 
-    def _make_filter(self, cloud: Any, seed: int, *depth: int) -> Any:
-        return kernels.ParticleFilter(self.dynamics, cloud, *depth)
+    def _make_filter(self, cloud: Any, seed: int, depth: int) -> Any:
+        return kernels.ParticleFilter(self.dynamics, cloud, depth)
+
+    def _smoother(self, settings: Settings) -> str:
+        if settings.smoother != "auto":
+            return settings.smoother
+        return "backward" if self.has_transition_density else "fixed_lag"
+
+    def _depth(self, settings: Settings, n_rows: int) -> int:
+        if self._smoother(settings) == "fixed_lag":
+            n_rows = min(n_rows, 1 + (self._DEFAULT_LAG if settings.lag is None else settings.lag))
+        elif settings.smoother == "auto":
+            n_particles = self.count_particles(settings.n_particles)
+            affordable = self._WINDOW_BYTES / (n_particles * self._bytes_per_particle(settings, 1))
+            n_rows = min(n_rows, max(500, min(int(affordable), 2000)))
+        return max(n_rows, 2)
 
     def _smooth(
-        self, y: Floats, settings: Settings, sizes: Floats, filtered: Any, smoothed: Any
-    ) -> Any:
-        smoother, length = settings.smoother, len(y)
-        if smoother == "auto":
-            smoother = "backward" if self.has_transition_density else "fixed_lag"
-            length = min(length, self._window_length(settings))
+        self,
+        source: Any,
+        y: Floats,
+        settings: Settings,
+        sizes: Floats,
+        filtered: Any,
+        smoothed: Any,
+    ) -> None:
+        smoother, length = self._smoother(settings), self._depth(settings, len(y))
         if smoother == "fixed_lag":
-            lag = self._DEFAULT_LAG if settings.lag is None else settings.lag
-            source = self._start(settings, max(min(lag + 1, len(y)), 2))
             kernels.smooth_fixed_lag(source, y, sizes, filtered, smoothed)
-            return source
-        source = self._start(settings, max(length, 2))
+            return
         sweep = kernels.Sweep(source, settings.seed)
+        go_back = getattr(sweep, smoother)
+        if smoother == "backward":  # more paths add little, as most of the error is the filter's
+            go_back = partial(go_back, n_paths=max(source.cloud.n // 4, min(source.cloud.n, 500)))
         for first, stop, end in _windows(len(y), length, length // 4):
             source.run(y[source.row : end], sizes[source.row : end], filtered, source.row)
-            if smoother == "backward":
-                # More paths than this add little, as the error is mostly the filter's.
-                n_paths = max(source.cloud.n // 4, min(source.cloud.n, 500))
-                sweep.backward(smoothed, first, stop, n_paths)
-            else:
-                getattr(sweep, smoother)(smoothed, first, stop)
-        return source
-
-    def _window_length(self, settings: Settings) -> int:
-        row_bytes = self.count_particles(settings.n_particles) * self._bytes_per_particle(
-            settings, 1
-        )
-        return int(np.clip(self._WINDOW_BYTES / row_bytes, 500, 2000))
+            go_back(smoothed, first, stop)
 
 
 class MarginalEngine(Engine):
@@ -185,18 +212,31 @@ class MarginalEngine(Engine):
         return requested or min(max(400_000 // self.size**2, 100), 1000)
 
     def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
-        return 5 * 8 * self.size * (self.size + 1) + depth * (64 + 32 * self.size * self.exact)
-
-    def _make_filter(self, cloud: Any, seed: int, *depth: int) -> Any:
-        return kernels.MixtureFilter(
-            self.order, self.period, self.laws, self.initial_scale, cloud, *depth
+        return 5 * 8 * self.size * (self.size + 1) + depth * (
+            64 + 32 * self.size if self.exact else 24
         )
 
+    def _make_filter(self, cloud: Any, seed: int, depth: int) -> Any:
+        return kernels.MixtureFilter(
+            self.order, self.period, self.laws, self.initial_scale, cloud, depth
+        )
+
+    def _smoother(self, settings: Settings) -> str:
+        return "fixed_lag" if settings.smoother == "auto" else settings.smoother
+
+    def _depth(self, settings: Settings, n_rows: int) -> int:
+        return max(min(2 * self._choose_lag(settings, n_rows), n_rows), 1)
+
     def _smooth(
-        self, y: Floats, settings: Settings, sizes: Floats, filtered: Any, smoothed: Any
-    ) -> Any:
+        self,
+        source: Any,
+        y: Floats,
+        settings: Settings,
+        sizes: Floats,
+        filtered: Any,
+        smoothed: Any,
+    ) -> None:
         lag = self._choose_lag(settings, len(y))
-        source = self._start(settings, min(2 * lag, len(y)))
         n_paths = max(source.cloud.n // 8, min(source.cloud.n, 64))
         offsets = np.random.default_rng(settings.seed)
         origins = source.moments()
@@ -206,11 +246,10 @@ class MarginalEngine(Engine):
             source.run(y[source.row : end], sizes[source.row : end], filtered, source.row)
             source.smooth(y[first:end], origins, smoothed, stop, n_paths, offsets.integers(2**32))
             origins = next_origins
-        return source
 
     def _choose_lag(self, settings: Settings, n_rows: int) -> int:
         if settings.smoother == "path":
             return n_rows
-        if settings.smoother == "fixed_lag" and settings.lag is not None:
+        if settings.lag is not None:
             return settings.lag
         return 50_000 if self.exact else max(100, 10 * self.period)

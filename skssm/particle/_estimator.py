@@ -19,7 +19,7 @@ from .._warnings import warn
 from . import _passes
 from ._compiled import plain_spread
 from ._engines import SMOOTHERS, Settings
-from ._fitting import Fit, fit_model
+from ._fitting import Fit, check_room, fit_model
 from ._model import StateSpaceModel
 from ._passes import Channel, Collapse
 from ._trend import Trend
@@ -55,10 +55,10 @@ class ParticleSmoother(BaseSeparator):
         seasonal models it is 100 or ten periods, whichever is more.
     resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
         "multinomial" is the paper's. "systematic" is the fastest and adds the least noise.
-    resample_threshold : float, default=1.0
+    resample_threshold : float, default=0.75
         Resample only when the effective sample size falls below this share of the particles. At 1
-        it happens after every observation.
-    level : float, default=0.95
+        it happens after every observation, as in the paper.
+    band_level : float, default=0.95
         The probability between the bands `lower` and `upper`.
     causal : bool, default=False
         Give the filter, which uses no later rows, and allow `stream`.
@@ -131,8 +131,8 @@ class ParticleSmoother(BaseSeparator):
         smoother: str = "auto",
         lag: int | str = "auto",
         resampling: str = "systematic",
-        resample_threshold: float = 1.0,
-        level: float = 0.95,
+        resample_threshold: float = 0.75,
+        band_level: float = 0.95,
         causal: bool = False,
         output: str = "mean",
         max_iter: int = 30,
@@ -148,7 +148,7 @@ class ParticleSmoother(BaseSeparator):
         self.lag = lag
         self.resampling = resampling
         self.resample_threshold = resample_threshold
-        self.level = level
+        self.band_level = band_level
         self.causal = causal
         self.output = output
         self.max_iter = max_iter
@@ -200,7 +200,7 @@ class ParticleSmoother(BaseSeparator):
         check_number("lag", self.lag, at_least=0, integer=True, also=["auto"])
         check_option("resampling", self.resampling, kernels.SCHEMES)
         check_number("resample_threshold", self.resample_threshold, at_least=0, at_most=1)
-        check_number("level", self.level, above=0, below=1)
+        check_number("band_level", self.band_level, above=0, below=1)
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
         check_number("max_fit_rows", self.max_fit_rows, at_least=10, integer=True, also=[None])
         if not self.causal and (obstacle := model._smoother_obstacle(self.smoother)):
@@ -234,6 +234,8 @@ class ParticleSmoother(BaseSeparator):
     def _fit(self, records: Sequence[Record]) -> None:
         self._seed = int(make_generator(self.random_state).integers(2**62))
         model = self._model()
+        longest = 1 if self.causal else max(len(record.values) for record in records)
+        check_room(model, self._settings(), longest)
         fit = partial(
             _fit_channel,
             model=model,
@@ -269,7 +271,7 @@ class ParticleSmoother(BaseSeparator):
         return [Channel(*part) for part in parts]
 
     def _smooth(self, record: Record, mean_only: bool = False) -> Components:
-        level = None if mean_only else self.level
+        level = None if mean_only else self.band_level
         smooth = partial(_passes.smooth, settings=self._settings(), level=level)
         components, collapses = zip(*self._map(smooth, self._channels(record)), strict=True)
         self._warn_of(collapses, record)
@@ -284,7 +286,7 @@ class ParticleSmoother(BaseSeparator):
             channels = [
                 c._replace(state=s) for c, s in zip(channels, state["channels"], strict=True)
             ]
-        level = None if mean_only else self.level
+        level = None if mean_only else self.band_level
         run = partial(_passes.filter_rows, settings=self._settings(), level=level)
         components, collapses, states = zip(*self._map(run, channels), strict=True)
         state["channels"] = list(states)

@@ -115,6 +115,12 @@ def fit_model(
     return Fit(clone(model).set_params(**values), peak.n_iter, peak.converged)
 
 
+def check_room(model: StateSpaceModel, settings: Settings, n_rows: int) -> None:
+    """Refuse, before any search, a model and settings that could not smooth `n_rows` rows."""
+    likelihood = _Likelihood(model, [np.zeros(1)], settings)
+    likelihood.model_at(np.zeros(len(likelihood.axes)))._engine().check_room(settings, n_rows)
+
+
 def _sample_rows(series: list[Floats], max_rows: int | None, restartable: bool) -> list[Floats]:
     """Return about `max_rows` observed rows, in stretches spread evenly over all the series."""
     series = [y for y in series if not np.isnan(y).all()]

@@ -200,7 +200,7 @@ class StateSpaceModel(Versioned, BaseEstimator):
         return None
 
     def _engine(self) -> Engine:
-        return NumpyEngine(self, self._defines("log_transition"))
+        return NumpyEngine(self)
 
     def _minimum_rows(self) -> int:
         return 3

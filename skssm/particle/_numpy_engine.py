@@ -83,15 +83,17 @@ class _Steps:
 class NumpyEngine(SampledEngine):
     """The paper's filter, for a model written in NumPy."""
 
-    def __init__(self, model: "StateSpaceModel", has_transition_density: bool) -> None:
+    def __init__(self, model: "StateSpaceModel") -> None:
         self.steps = _Steps(model)
         n_outputs = 1 + len(model.state_names)
-        dynamics = kernels.PythonDynamics(self.steps, self.steps.dimension, n_outputs)
-        super().__init__(dynamics, has_transition_density)
+        dynamics = kernels.PythonDynamics(
+            self.steps, self.steps.dimension, n_outputs, model._defines("signal")
+        )
+        super().__init__(dynamics, model._defines("log_transition"))
 
-    def _make_filter(self, cloud: Any, seed: int, *depth: int) -> Any:
+    def _make_filter(self, cloud: Any, seed: int, depth: int) -> Any:
         self.steps.rng = np.random.Generator(np.random.SFC64([seed, 2]))
-        return super()._make_filter(cloud, seed, *depth)
+        return super()._make_filter(cloud, seed, depth)
 
     def _suspend(self, source: Any) -> dict[str, Any]:
         return {**source.save(), "generator": self.steps.rng.bit_generator.state}

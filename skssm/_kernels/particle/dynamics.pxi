@@ -71,7 +71,7 @@ cdef class ScalarDynamics(Dynamics):
 
     cdef int start(self, Random* random, int n, double* states) except -1 nogil:
         cdef float noise[BLOCK]
-        cdef int i
+        cdef Py_ssize_t i
         draw_normal(random, noise, n)
         for i in range(n):
             states[i] = self.initial_scale * noise[i]
@@ -81,7 +81,7 @@ cdef class ScalarDynamics(Dynamics):
         self, const double* previous, const int32_t* parents, int n, Py_ssize_t row, double* x
     ) noexcept nogil:
         cdef double forcing, persistence = self.persistence
-        cdef int i
+        cdef Py_ssize_t i
         gather(previous, parents, n, 1, x)
         if self.kind == GROWTH:
             forcing = 8 * cos(1.2 * (row + 1))
@@ -92,7 +92,7 @@ cdef class ScalarDynamics(Dynamics):
                 x[i] *= persistence
 
     cdef void weigh(self, const double* x, int n, double y, double* out) noexcept nogil:
-        cdef int i
+        cdef Py_ssize_t i
         if self.kind == WALK:
             for i in range(n):
                 out[i] = y - x[i]
@@ -114,7 +114,7 @@ cdef class ScalarDynamics(Dynamics):
         cdef double predicted[BLOCK]
         cdef float noise[BLOCK]
         cdef double scale = self.system.scale
-        cdef int i
+        cdef Py_ssize_t i
         self.predict(previous, parents, n, row, predicted)
         draw_noise(&self.system, random, &self.spiral, noise, n)
         for i in range(n):
@@ -136,7 +136,7 @@ cdef class ScalarDynamics(Dynamics):
         cdef float noise[BLOCK]
         cdef double* log_steps = predicted
         cdef double step, fit
-        cdef int i
+        cdef Py_ssize_t i
         cdef Spiral spiral = draw_spiral(random)
         draw_noise(&self.observation, random, &spiral, noise, (n + 3) // 4)
         for i in range(draw_word(random) % 4, n, 4):
@@ -153,7 +153,7 @@ cdef class ScalarDynamics(Dynamics):
         self, const double* previous, const int32_t* parents, const double* states, int n,
         Py_ssize_t row, double* out,
     ) except -1 nogil:
-        cdef int i
+        cdef Py_ssize_t i
         self.predict(previous, parents, n, row, out)
         for i in range(n):
             out[i] = states[i] - out[i]
@@ -161,7 +161,7 @@ cdef class ScalarDynamics(Dynamics):
         return 0
 
     cdef int describe(self, const double* states, int n, Py_ssize_t row, double* out) except -1 nogil:
-        cdef int i
+        cdef Py_ssize_t i
         for i in range(n):
             out[i] = lane_exp(<float>(0.5 * states[i]))
         memcpy(out + n, states, n * sizeof(double))
@@ -178,9 +178,10 @@ cdef class PythonDynamics(Dynamics):
 
     cdef object steps
 
-    def __init__(self, steps, int dimension, int n_outputs):
+    def __init__(self, steps, int dimension, int n_outputs, bint has_own_signal):
         require(dimension >= 1 and n_outputs >= 1, "a model needs a state and a signal")
         self.steps, self.dimension, self.n_outputs = steps, dimension, n_outputs
+        self.state_is_signal = dimension == n_outputs == 1 and not has_own_signal
         self.batch = 2**31 - 1
 
     cdef object copy_of(self, const double* states, const int32_t* index, int n):

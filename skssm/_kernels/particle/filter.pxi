@@ -13,6 +13,7 @@ cdef class ParticleFilter:
     cdef int32_t[:, ::1] parent_ring
     cdef float[:, ::1] prior_ring  # the weights that a row inherited, if it was not resampled
     cdef unsigned char[::1] inherited
+    cdef bint keeps_priors  # only a Sweep needs them
     cdef double[::1] log_weights, gathered, outputs
     cdef double work
 
@@ -71,7 +72,7 @@ cdef class ParticleFilter:
         cdef int size
         self.cloud.select(self.parents(row))
         self.dynamics.spiral = draw_spiral(&self.cloud.random)
-        self.inherited[slot] = not self.cloud.equal
+        self.inherited[slot] = self.keeps_priors and not self.cloud.equal
         if self.inherited[slot]:
             memcpy(&self.prior_ring[slot, 0], &self.cloud.weights[0], self.n * sizeof(float))
         while first < self.n:

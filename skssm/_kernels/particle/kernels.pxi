@@ -46,6 +46,9 @@ cdef extern from "lanes.h" nogil:
         const float* weights, int n, double total, uint32_t offset, int32_t* parents, int n_draws
     )
 
+# Indices of inner loops are Py_ssize_t: Python builds with -fwrapv, under which sums of int indices
+# do not vectorise.
+
 
 cdef int require(bint condition, str problem) except -1:
     if not condition:

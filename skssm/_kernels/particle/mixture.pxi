@@ -10,7 +10,7 @@ cdef void draw_variances(const Noise* noise, Random* random, float* out, int n) 
     """Draw up to BLOCK variances, in units of the squared scale."""
     cdef uint32_t tails[BLOCK]
     cdef Spiral spiral
-    cdef int i
+    cdef Py_ssize_t i
     if noise.family == GAUSSIAN:
         for i in range(n):
             out[i] = 1

@@ -83,7 +83,7 @@ cdef void to_log_density(const Noise* noise, double* values, int n) noexcept nog
     cdef double constant = noise.log_constant, precision = 1 / (noise.scale * noise.scale)
     cdef double power = (noise.degrees + 1) / 2, narrow, wide, wide_precision, odds
     cdef float square
-    cdef int i
+    cdef Py_ssize_t i
     if noise.family == GAUSSIAN:
         for i in range(n):
             values[i] = constant - 0.5 * precision * values[i] * values[i]

@@ -43,7 +43,9 @@ class ScalarDynamics(Dynamics):
     ) -> None: ...
 
 class PythonDynamics(Dynamics):
-    def __init__(self, steps: Any, dimension: int, n_outputs: int) -> None: ...
+    def __init__(
+        self, steps: Any, dimension: int, n_outputs: int, has_own_signal: bool
+    ) -> None: ...
 
 class ParticleFilter:
     cloud: Cloud

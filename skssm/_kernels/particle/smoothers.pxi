@@ -65,6 +65,8 @@ cdef class Sweep:
     cdef double[:, ::1] log_densities
 
     def __init__(self, ParticleFilter source not None, seed):
+        require(source.row == 0, "a sweep must be set up before its filter runs")
+        source.keeps_priors = True
         self.source, self.dynamics, self.n = source, source.dynamics, source.n
         self.batch = min(self.n, self.dynamics.batch)
         seed_random(&self.random, seed, 1)

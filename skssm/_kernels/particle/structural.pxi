@@ -12,8 +12,8 @@ cdef enum:  # the sources of noise, and also the outputs, with the signal in the
 
 
 cdef struct Layout:
-    int order  # which is also the position of the seasonal head
-    int size
+    Py_ssize_t order  # which is also the position of the seasonal head
+    Py_ssize_t size
     bint seasonal
 
 
@@ -28,7 +28,7 @@ cdef inline double signal_of(Layout layout, const double* x) noexcept nogil:
 
 cdef inline double dot(const double* a, const double* b, int n) noexcept nogil:
     cdef double total = 0
-    cdef int i
+    cdef Py_ssize_t i
     for i in range(n):
         total += a[i] * b[i]
     return total
@@ -37,7 +37,7 @@ cdef inline double dot(const double* a, const double* b, int n) noexcept nogil:
 cdef inline void transit(Layout layout, const double* x, double* out) noexcept nogil:
     """Multiply by the transition matrix."""
     cdef double total = 0
-    cdef int i
+    cdef Py_ssize_t i
     for i in range(1, layout.size):
         out[i] = x[i - 1]
     out[0] = x[0] if layout.order == 1 else 2 * x[0] - x[1]
@@ -51,7 +51,7 @@ cdef inline void transit_back(
     Layout layout, const double* x, double* out, Py_ssize_t stride
 ) noexcept nogil:
     """Multiply by the transposed transition matrix."""
-    cdef int i
+    cdef Py_ssize_t i
     out[0] = x[0]
     if layout.order == 2:
         out[0], out[stride] = 2 * x[0] + x[1], -x[0]

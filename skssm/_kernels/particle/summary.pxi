@@ -37,11 +37,12 @@ cdef class Summary:
     ) noexcept nogil:
         """Fill in means and standard deviations, from n values of each output in turn."""
         cdef double* out = &self.rows[row, 0]
-        cdef int output
+        cdef Py_ssize_t output, typical = 0
+        while typical < n - 1 and weights[typical] < 0.01 * total / n:
+            typical += 1
         for output in range(self.n_outputs):
             # Centred, as the rounding error of `total` must not multiply a distant level.
-            out[0] = weighted_sum(weights, values, 0, n) / total
-            out[0] += weighted_sum(weights, values, out[0], n) / total
+            out[0] = values[typical] + weighted_sum(weights, values, values[typical], n) / total
             if self.full:
                 out[1] = sqrt(weighted_squares(weights, values, out[0], n) / total)
             out, values = out + 2, values + n
