@@ -75,9 +75,9 @@ def make_bent_trend(
 
 
 def make_broken_seasonal(
-    n_samples: int = 144,
+    n_samples: int = 100,
     *,
-    period: int = 12,
+    period: int = 4,
     jump: float = -4.0,
     noise: float = 0.3,
     random_state: Seed = None,
@@ -86,9 +86,9 @@ def make_broken_seasonal(
 
     Parameters
     ----------
-    n_samples : int, default=144
+    n_samples : int, default=100
         The number of rows.
-    period : int, default=12
+    period : int, default=4
         Rows in a season.
     jump : float, default=-4.0
         The change of level at the break. The seasonal pattern has an amplitude of about 2.

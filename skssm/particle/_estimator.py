@@ -326,7 +326,7 @@ class ParticleSmoother(BaseSeparator):
                 f"{self._channel_names()[channel]}, the effective sample size fell as low as "
                 f"{collapse.smallest_size:.1f} in {collapse.n_rows} row(s), the first being row "
                 f"{collapse.first_row}; estimates near them are unreliable. For outliers, give the "
-                "model observation_noise='student_t'; for jumps, system_noise='cauchy'. Otherwise "
+                "model observation_noise='cauchy'; for jumps, system_noise='cauchy'. Otherwise "
                 "raise n_particles, resample_threshold or the model's scales."
             )
 

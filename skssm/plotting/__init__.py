@@ -3,6 +3,7 @@
 from ._geocorona import EnergyTimeDisplay, GeocoronaDisplay
 from ._oscillator import OscillatorDisplay, OscillatorOrderDisplay, OscillatorSpectrumDisplay
 from ._spin import SpinNoiseDisplay
+from ._particle import ParticleDisplay
 
 __all__ = [
     "EnergyTimeDisplay",
@@ -11,4 +12,5 @@ __all__ = [
     "OscillatorOrderDisplay",
     "OscillatorSpectrumDisplay",
     "SpinNoiseDisplay",
+    "ParticleDisplay",
 ]

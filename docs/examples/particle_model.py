@@ -1,0 +1,39 @@
+"""Write a model of your own: counts whose log-rate reverts to a level."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from skssm import ParticleSmoother
+from skssm.models import StateSpaceModel
+
+
+class Counts(StateSpaceModel):
+    bounds = {"persistence": (-1, 1)}  # noqa: RUF012
+
+    def __init__(self, rate=None, persistence=None, step=None):
+        self.rate = rate
+        self.persistence = persistence
+        self.step = step
+
+    def sample_initial(self, n_particles, rng):
+        return rng.normal(0, self.step / np.sqrt(1 - self.persistence**2), n_particles)
+
+    def sample_transition(self, state, row, rng):
+        return self.persistence * state + self.step * rng.standard_normal(len(state))
+
+    def log_transition(self, state, previous, row):
+        return -0.5 * ((state - self.persistence * previous) / self.step) ** 2
+
+    def log_observation(self, y, state, row):
+        return y * (state + np.log(self.rate)) - self.rate * np.exp(state) - gammaln(y + 1)
+
+    def signal(self, state, row):
+        return self.rate * np.exp(state)
+
+
+rate = 5 * np.exp(np.sin(np.arange(200) / 15))
+X = np.random.default_rng(0).poisson(rate)[:, None]
+
+smoother = ParticleSmoother(Counts(), n_particles=1000, random_state=0).fit(X)
+print(smoother.models_[0])
+print(f"RMS error of the rate: {np.sqrt(np.mean((smoother.transform(X)[:, 0] - rate) ** 2)):.2f}")

@@ -1,0 +1,202 @@
+"""The compiled particle kernels, in every build that this processor can run."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from skssm._kernels.particle import portable
+
+BUILDS = [portable]
+if portable.has_avx2():
+    from skssm._kernels.particle import wide_avx2
+
+    BUILDS.append(wide_avx2)
+
+
+@pytest.fixture(params=BUILDS, ids=lambda build: build.__name__.rpartition(".")[2])
+def kernels(request):
+    return request.param
+
+
+def law(family, scale, degrees=4.0):
+    return family, scale, degrees, 0.1, 5.0
+
+
+def density(family, scale, degrees=4.0):
+    """Return the law's cumulative distribution and its density, from SciPy."""
+    if family == "mixture":
+        narrow, wide = stats.norm(0, scale), stats.norm(0, 5 * scale)
+        return (
+            lambda x: 0.9 * narrow.cdf(x) + 0.1 * wide.cdf(x),
+            lambda x: 0.9 * narrow.pdf(x) + 0.1 * wide.pdf(x),
+        )
+    frozen = {"gaussian": stats.norm, "cauchy": stats.cauchy}.get(family)
+    frozen = frozen(0, scale) if frozen else stats.t(degrees, 0, scale)
+    return frozen.cdf, frozen.pdf
+
+
+def walk(kernels, n_particles, depth=2, threshold=1.0, scheme="systematic", laws=None):
+    system, observation = laws or (law("gaussian", 0.3), law("gaussian", 1))
+    dynamics = kernels.ScalarDynamics("walk", system, observation, 1.0)
+    return kernels.ParticleFilter(dynamics, kernels.Cloud(n_particles, scheme, threshold, 0), depth)
+
+
+def grid_smoother(y, system, observation):
+    """Return the log-likelihood and the smoothed means of a walk, by integration on a grid."""
+    grid, spacing = np.linspace(-16, 16, 1281, retstep=True)
+    jumps = grid[:, None] - grid
+    transition = system[0](jumps + spacing / 2) - system[0](jumps - spacing / 2)
+    fits = [np.ones_like(grid) if np.isnan(v) else observation[1](v - grid) for v in y]
+    filtered, total = [stats.norm.pdf(grid) * spacing], 0.0
+    for fit in fits:
+        joint = transition @ filtered[-1] * fit
+        total += np.log(joint.sum())
+        filtered.append(joint / joint.sum())
+    later, means = np.ones_like(grid), []
+    for fit, mass in zip(fits[::-1], filtered[:0:-1], strict=True):
+        means.append(grid @ (mass * later) / (mass @ later))
+        later = transition @ (fit * later / later.max())
+    return total, np.array(means[::-1])
+
+
+@pytest.fixture(scope="module")
+def jump():
+    y = np.random.default_rng(0).normal(size=30) + 6 * (np.arange(30) >= 15)
+    y[[5, 6, 22]] = np.nan
+    return y
+
+
+@pytest.mark.parametrize(
+    ("family", "degrees"),
+    [("gaussian", 4), ("cauchy", 4), ("student_t", 0.5), ("student_t", 7), ("mixture", 4)],
+)
+def test_noise_follows_its_law(kernels, family, degrees):
+    values, log_densities = kernels.sample_noise(law(family, 2.0, degrees), 100_000, 0)
+    cdf, pdf = density(family, 2.0, degrees)
+    assert stats.kstest(values, cdf).statistic < 0.006
+    assert np.mean(np.abs(cdf(values) - 0.5) > 0.4975) == pytest.approx(0.005, rel=0.25)
+    assert_allclose(log_densities, np.log(pdf(values)), atol=2e-5)
+
+
+@pytest.mark.parametrize("scheme", portable.SCHEMES)
+@pytest.mark.parametrize("spread", [0.3, 3.0])
+def test_resampling_is_unbiased(kernels, scheme, spread):
+    log_weights = np.random.default_rng(0).normal(-1e4, spread, 1100)
+    log_weights[::7] = -np.inf
+    due = np.exp(log_weights + 1e4)
+    due *= len(due) / due.sum()
+    cloud = kernels.Cloud(len(due), scheme, 1.0, 0)
+    counts = np.array([np.bincount(cloud.resample(log_weights), None, 1100) for _ in range(400)])
+    assert not counts[:, ::7].any()
+    assert np.all(np.abs(counts.mean(axis=0) - due) <= 5 * np.sqrt(due / 400) + 0.005)
+    if scheme == "multinomial":
+        assert counts.var(axis=0).sum() == pytest.approx(np.sum(due * (1 - due / 1100)), rel=0.05)
+    elif scheme == "residual":
+        assert np.all(counts >= np.floor(due - 1e-3))
+    else:
+        assert np.abs(counts - due).max() < (1.001 if scheme == "systematic" else 2.001)
+
+
+@pytest.mark.parametrize("threshold", [1.0, 0.4])
+@pytest.mark.parametrize("smoother", ["path", "backward", "two_filter"])
+@pytest.mark.parametrize(
+    ("system", "observation"),
+    [
+        (("cauchy", 0.1), ("gaussian", 1)),
+        (("mixture", 0.5), ("student_t", 0.7)),
+        (("gaussian", 2), ("gaussian", 0.3)),
+    ],
+)
+def test_smoothers_match_grid_integration(kernels, jump, system, observation, smoother, threshold):
+    source = walk(kernels, 20_001, 30, threshold, laws=(law(*system), law(*observation)))
+    sweep, smoothed = kernels.Sweep(source, 0), kernels.Summary(30)
+    source.run(jump, np.empty(30))
+    getattr(sweep, smoother)(smoothed, 0, 30, *([20_001] if smoother == "backward" else []))
+    log_likelihood, means = grid_smoother(jump, density(*system), density(*observation))
+    assert source.cloud.log_likelihood == pytest.approx(log_likelihood, abs=0.3)
+    assert np.sqrt(np.mean((smoothed.table[:, 0] - means) ** 2)) < 0.06
+
+
+@pytest.mark.parametrize("threshold", [1.0, 0.5])
+@pytest.mark.parametrize("lag", [1, 2, 3, 7, 10, 29, 40])
+def test_fixed_lag_equals_paths_traced_from_each_row(kernels, jump, lag, threshold):
+    fast, slow = kernels.Summary(30, 1, 0.9), kernels.Summary(30, 1, 0.9)
+    kernels.smooth_fixed_lag(walk(kernels, 600, lag + 1, threshold), jump, np.empty(30), None, fast)
+    source = walk(kernels, 600, 30, threshold)
+    sweep = kernels.Sweep(source, 0)
+    for row in range(30):
+        ahead = jump[source.row : row + lag + 1]
+        source.run(ahead, np.empty(len(ahead)))
+        sweep.path(slow, row, row + 1)
+    assert_allclose(fast.table, slow.table, rtol=1e-12)
+
+
+def test_quantiles_ignore_far_outliers(kernels):
+    source = walk(kernels, 50_000, laws=(law("student_t", 1, 0.5), law("gaussian", 1)))
+    summary = kernels.Summary(1, 1, 0.8)
+    source.run(np.array([np.nan]), np.empty(1), summary)
+    states = source.save()["states"]
+    assert_allclose(summary.table[0, :2], [states.mean(), states.std()], rtol=1e-6)
+    assert_allclose(summary.table[0, 2:], np.quantile(states, [0.1, 0.5, 0.9]), atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("system", "observation"),
+    [
+        (("cauchy", 0.1), ("gaussian", 1)),
+        (("student_t", 0.2), ("cauchy", 0.5)),
+        (("mixture", 0.5), ("mixture", 0.7)),
+    ],
+)
+def test_mixture_filter_matches_grid_integration(kernels, jump, system, observation):
+    laws = [law(*observation), law(*system), law(*system)]
+    source = kernels.MixtureFilter(1, 1, laws, 1.0, kernels.Cloud(5003, "systematic", 0.75, 0), 30)
+    origins, smoothed = source.moments(), kernels.Summary(30)
+    source.run(jump, np.empty(30))
+    source.smooth(jump, origins, smoothed, 30, 1001, 0)
+    log_likelihood, means = grid_smoother(jump, density(*system), density(*observation))
+    assert source.cloud.log_likelihood == pytest.approx(log_likelihood, abs=0.2)
+    assert np.sqrt(np.mean((smoothed.table[:, 0] - means) ** 2)) < 0.06
+
+
+def test_entries_check_their_shapes(kernels):
+    y, laws = np.zeros(5), [law("gaussian", 1)] * 3
+    cloud = kernels.Cloud(4, "systematic", 1.0, 0)
+    mixture = kernels.MixtureFilter(2, 4, laws, 1.0, cloud, 5)
+    mixture.run(y, np.empty(5))
+    source = walk(kernels, 10)
+    sweep = kernels.Sweep(source, 0)
+    source.run(y, np.empty(5))
+    for call in [
+        lambda: kernels.Cloud(0, "systematic", 1.0, 0),
+        lambda: cloud.resample(y),
+        lambda: source.run(y, np.empty(4)),
+        lambda: source.run(y, np.empty(5), kernels.Summary(4)),
+        lambda: source.run(y, np.empty(5), kernels.Summary(5, 2, 0.9)),
+        lambda: sweep.path(kernels.Summary(5), 0, 5),
+        lambda: sweep.backward(kernels.Summary(5), 3, 5, 11),
+        lambda: sweep.two_filter(kernels.Summary(4), 3, 5),
+        lambda: kernels.smooth_fixed_lag(walk(kernels, 9), y, y.copy(), None, kernels.Summary(4)),
+        lambda: kernels.MixtureFilter(3, 4, laws, 1.0, cloud),
+        lambda: mixture.run(y, np.empty(4)),
+        lambda: mixture.smooth(y, mixture.moments()[:1], kernels.Summary(5), 5, 2, 0),
+        lambda: mixture.smooth(np.zeros(6), mixture.moments(), kernels.Summary(6), 5, 2, 0),
+    ]:
+        with pytest.raises(ValueError, match="Particle kernel"):
+            call()
+
+
+def test_the_environment_can_force_the_portable_build():
+    code = (
+        "import sys; from skssm._kernels.particle import kernels; "
+        "assert kernels.__name__.endswith('portable'); "
+        "assert not any(name.endswith('particle.wide_avx2') for name in sys.modules)"
+    )
+    subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"SKSSM_PORTABLE": "1"}, check=True
+    )
