@@ -212,9 +212,9 @@ class MarginalEngine(Engine):
         return requested or min(max(400_000 // self.size**2, 100), 1000)
 
     def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
-        return 5 * 8 * self.size * (self.size + 1) + depth * (
-            64 + 32 * self.size if self.exact else 24
-        )
+        # A lone particle bears the whole cost of the Kalman smoother's rows.
+        per_row = 256 + 128 * self.size if self.exact else 24
+        return 5 * 8 * self.size * (self.size + 1) + depth * per_row
 
     def _make_filter(self, cloud: Any, seed: int, depth: int) -> Any:
         return kernels.MixtureFilter(
@@ -252,4 +252,4 @@ class MarginalEngine(Engine):
             return n_rows
         if settings.lag is not None:
             return settings.lag
-        return 50_000 if self.exact else max(100, 10 * self.period)
+        return max(10_000 if self.exact else 100, 10 * self.period)

@@ -19,7 +19,6 @@ from ._search import Peak, refine, stride_uphill
 
 _STRETCH_ROWS = 1000  # the least that is taken in one piece from a long record
 _SEARCH_PARTICLES_PER_ROW = 20  # the Monte Carlo variance goes as rows over particles
-_WIDEST_COORDINATE = 60.0
 
 
 class Fit(NamedTuple):
@@ -36,6 +35,10 @@ class _Axis(NamedTuple):
     low: float
     high: float
     unit: float = 1.0  # of a parameter with no bound
+
+    def reach(self) -> float:
+        """Return how far the coordinate may go before the value cannot be told from a bound."""
+        return (math.inf, 60.0, 12.0)[math.isfinite(self.low) + math.isfinite(self.high)]
 
     def value(self, x: float) -> float:
         if math.isinf(self.low):
@@ -192,11 +195,7 @@ def _fit_custom(
         return {}, Peak(np.empty(0), 0.0, 1, True)
     guesses = model.initial_guess(likelihood.observed.copy())
     starts = [_custom_start(likelihood, guesses, in_data_units) for in_data_units in (False, True)]
-    reach = [
-        math.inf if math.isinf(axis.low) and math.isinf(axis.high) else _WIDEST_COORDINATE
-        for axis in likelihood.axes.values()
-    ]
-    reach = np.where([math.isfinite(a.high - a.low) for a in likelihood.axes.values()], 12, reach)
+    reach = np.array([axis.reach() for axis in likelihood.axes.values()])
     likelihood.settings = _search_settings(likelihood, starts[0])
     peak = likelihood.maximize(starts, np.array([-reach, reach]), max_iter)
     return likelihood.values(peak.x), peak

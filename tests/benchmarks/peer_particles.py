@@ -56,9 +56,9 @@ def filter_growth(y, n_particles):
 
 
 def smooth_walk(y, n_particles):
-    """Its best smoother here: Metropolis backward sampling, with the settings that erred least."""
+    """Its best smoother: Metropolis backward sampling, with a path for every four particles."""
     history = run(Walk(), y, n_particles, ESSrmin=0.5, store_history=True).hist
-    return np.mean(history.backward_sampling_mcmc(n_particles // 2), axis=1)
+    return np.mean(history.backward_sampling_mcmc(n_particles // 4), axis=1)
 
 
 if __name__ == "__main__":
@@ -67,7 +67,7 @@ if __name__ == "__main__":
     seconds, means = [], []
     for seed in range(int(sys.argv[4])):
         np.random.seed(seed)  # noqa: NPY002  (the package draws from the global generator)
-        start = time.process_time()
+        start = time.perf_counter()
         means.append(list(task(y, int(sys.argv[3]))))
-        seconds.append(time.process_time() - start)
+        seconds.append(time.perf_counter() - start)
     print(json.dumps({"seconds": min(seconds), "means": means}))

@@ -149,7 +149,7 @@ def test_quantiles_ignore_far_outliers(kernels):
     ("system", "observation"),
     [
         (("cauchy", 0.1), ("gaussian", 1)),
-        (("student_t", 0.2), ("cauchy", 0.5)),
+        (("student_t", 0.7), ("cauchy", 0.5)),
         (("mixture", 0.5), ("mixture", 0.7)),
     ],
 )

@@ -76,13 +76,13 @@ cdef class Cloud:
             weights[i] = 1
         self.equal, self.total, self.effective_size = True, self.n, self.n
 
-    cdef void select(self, int32_t* parents) noexcept nogil:
-        """Resample if that is due; otherwise each particle is its own parent."""
+    cdef bint select(self, int32_t* parents) noexcept nogil:
+        """Resample if that is due, and say so; otherwise each particle is its own parent."""
         cdef int i, n = self.n
         if self.equal or (self.adaptive and self.effective_size >= self.threshold * n):
             for i in range(n):
                 parents[i] = i
-            return
+            return False
         if self.scheme == SYSTEMATIC:
             resample_systematic(
                 &self.weights[0], n, self.total, draw_word(&self.random), parents, n
@@ -90,6 +90,7 @@ cdef class Cloud:
         else:
             self.resample_at_points(parents)
         self.equal = True
+        return True
 
     cdef void resample_at_points(self, int32_t* parents) noexcept nogil:
         """Lay the weights end to end, and give each particle the sorted points that it covers."""

@@ -38,7 +38,9 @@ cdef class Dynamics:
         """Give the log-density of each state, had it come from the parent beside it."""
         return 0
 
-    cdef int describe(self, const double* states, int n, Py_ssize_t row, double* out) except -1 nogil:
+    cdef int describe(
+        self, const double* states, int n, Py_ssize_t row, double* out
+    ) except -1 nogil:
         """Give n values of each output in turn, the signal first. Here n may exceed `batch`."""
         return 0
 
@@ -160,7 +162,9 @@ cdef class ScalarDynamics(Dynamics):
         to_log_density(&self.system, out, n)
         return 0
 
-    cdef int describe(self, const double* states, int n, Py_ssize_t row, double* out) except -1 nogil:
+    cdef int describe(
+        self, const double* states, int n, Py_ssize_t row, double* out
+    ) except -1 nogil:
         cdef Py_ssize_t i
         for i in range(n):
             out[i] = lane_exp(<float>(0.5 * states[i]))
@@ -219,7 +223,9 @@ cdef class PythonDynamics(Dynamics):
             pair = self.copy_of(states, NULL, n), self.copy_of(previous, parents, n)
             return self.store(self.steps.log_transition(*pair, row), n, out)
 
-    cdef int describe(self, const double* states, int n, Py_ssize_t row, double* out) except -1 nogil:
+    cdef int describe(
+        self, const double* states, int n, Py_ssize_t row, double* out
+    ) except -1 nogil:
         with gil:
             outputs = self.steps.describe(self.copy_of(states, NULL, n), row)
             return self.store(outputs, <Py_ssize_t>n * self.n_outputs, out)
