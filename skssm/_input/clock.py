@@ -7,6 +7,7 @@ follow the calendar, whatever the length of the day or month.
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._typing import Floats, Integers, Mask
 
@@ -143,13 +144,13 @@ def _as_native(index: Any) -> Any:
 
 def _calendar_unit(times: Any) -> str:
     day = np.timedelta64(86400, "s")
-    if times.dtype.kind == "m" or (shortest := np.diff(times.values).min()) < 22 * day / 24:
+    if times.dtype.kind == "m" or (shortest := np.diff(_instants(times)).min()) < 22 * day / 24:
         return "seconds"
     if shortest >= 26 * day and np.ptp(times.day) <= 5:
-        whole_weeks = len(times) > 3 and not (np.diff(times.values) % (7 * day)).any()
+        whole_weeks = len(times) > 3 and not (np.diff(_instants(times)) % (7 * day)).any()
         if not whole_weeks:
             return "months"
-    local = times.tz_localize(None).values
+    local = times.tz_localize(None).to_numpy()
     if (np.diff(local) % day).any():
         return "seconds"
     weekdays_only = np.is_busday(local.astype("M8[D]")).all()
@@ -157,11 +158,16 @@ def _calendar_unit(times: Any) -> str:
     return "business days" if weekdays_only and spans_weekend and shortest < 1.5 * day else "days"
 
 
+def _instants(times: Any) -> NDArray[Any]:
+    return (times.tz_convert(None) if getattr(times, "tz", None) else times).to_numpy()
+
+
 def _elapsed(times: Any, unit: str) -> Floats:
     """Return the time of each row since the first."""
     if unit == "seconds":
-        return (times.values - times.values[0]) / np.timedelta64(1, "s")
-    local = times.tz_localize(None).values
+        instants = _instants(times)
+        return (instants - instants[0]) / np.timedelta64(1, "s")
+    local = times.tz_localize(None).to_numpy()
     if unit == "days":
         return (local - local[0]) / np.timedelta64(1, "D")
     if unit == "months":

@@ -120,7 +120,7 @@ cdef class Objective:
             gain, value, fresh = value - trial, trial, False
             pace = gain if pace == INFINITY else 0.7 * pace + 0.3 * gain
             n_small = n_small + 1 if gain < tolerance else 0
-            if iteration % 8 == 0 and monotonic() - looked > 0.05:
+            if monotonic() - looked > 0.05:
                 check_interrupt()
                 looked = monotonic()
         return value

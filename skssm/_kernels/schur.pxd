@@ -11,7 +11,7 @@ cdef class Schur:
     cdef double differentiate(
         self, const double* poles, const double* variances, double noise,
         double* by_poles, double* by_variances, double* by_noise,
-    ) noexcept nogil
+    ) except? -1 nogil
     cdef Py_ssize_t _advance_gains(
         self, const double* poles, const double* variances, double noise
     ) noexcept nogil

@@ -11,6 +11,8 @@ A pole, and each block of the state, is a (real, imaginary) pair.
 
 from libc.math cimport INFINITY, M_PI, log
 
+from skssm._kernels.interrupt cimport check_interrupt
+
 import numpy as np
 
 cdef extern from *:
@@ -60,7 +62,7 @@ cdef class Schur:
     cdef double differentiate(
         self, const double* poles, const double* variances, double noise,
         double* by_poles, double* by_variances, double* by_noise,
-    ) noexcept nogil:
+    ) except? -1 nogil:
         """Return the negative log-likelihood at the best `scale`, and fill in its gradient."""
         cdef Py_ssize_t last = self._advance_gains(poles, variances, noise), k
         if last < 0:
@@ -68,6 +70,8 @@ cdef class Schur:
         cdef double value = self._filter(poles, last)
         for k in range(2 * self.n_poles):
             by_poles[k] = 0
+        if self.y.shape[0] > 100000:
+            check_interrupt()
         self._retract_means(poles, last, by_poles)
         self._retract_gains(poles, last, by_poles, by_variances, by_noise)
         return value

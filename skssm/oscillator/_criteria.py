@@ -8,7 +8,7 @@ CRITERIA = ("adjusted_aic", "aic", "bic")
 
 # Free frequency and damping make a search worth this many tries per Fourier frequency.
 # tests/benchmarks/accuracy_oscillator.py calibrates it on white noise.
-TRIES_PER_FREQUENCY = 3
+TRIES_PER_FREQUENCY = 4
 FALSE_LINE_RATE = 0.03
 
 

@@ -19,7 +19,7 @@ from ._objectives import (
 from ._periodogram import Periodogram
 
 # The Schur recursion stores every row; beyond this many the Kalman kernel's blocks serve.
-MOST_SCHUR_ROWS = 2**21
+MOST_SCHUR_ROWS = 2**20
 
 
 class Fit(NamedTuple):

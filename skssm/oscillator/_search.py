@@ -103,8 +103,10 @@ class Search:
                 fits[k] = finish(start)
         for k in range(1, len(fits)):
             if fits[k].value > fits[k - 1].value:
-                start = Fit(_starts.additions(fits[k - 1].bank, ladder.bands, 1)[0], np.inf)
-                fits[k] = min(fits[k], finish(start), key=_value)
+                bank = _starts.additions(fits[k - 1].bank, ladder.bands, 1)[0]
+                fits[k] = min(fits[k], finish(Fit(bank, np.inf)), key=_value)
+                bank.process[-1] *= 1e-12  # an oscillator that is hardly there cannot hurt
+                fits[k] = min(fits[k], finish(Fit(bank, np.inf)), key=_value)
         return fits
 
     def _each(self, function: Any, tasks: list[Any], description: str = "") -> list[Fit]:
