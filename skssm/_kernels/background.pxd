@@ -10,6 +10,7 @@ cdef struct Row:
     double noise  # multiplies the model's noise variance
     double envelope  # multiplies the variance of the intensity's next step
     # From the filter:
+    double variance  # of the noise
     double precision  # of the prediction, 0 in a gap
     double scaled_error
     # From the smoother:

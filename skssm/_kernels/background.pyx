@@ -7,7 +7,9 @@ the components and every derivative that the fit needs.
 from libc.math cimport M_PI, isnan, log, sqrt
 
 from .interrupt cimport check_interrupt
-from .pair cimport Levels, Slopes, State, begin, clear, has_slopes, predict, size, update
+from .pair cimport (
+    Levels, Slopes, State, begin, clear, has_slopes, predict, resolvable, size, update
+)
 from .walk cimport CHECK_MASK
 
 
@@ -39,7 +41,8 @@ cdef double forward(
         error = precision = 0.0
         if not isnan(row.value):
             error = row.value - row.response * x.a[0] - x.a[1]
-            precision = update(&x, row.response, error, model.noise * row.noise)
+            row.variance = resolvable(&x, model.noise * row.noise)
+            precision = update(&x, row.response, error, row.variance)
             deviance += error * error * precision
             product *= precision / (2 * M_PI)
             if not 1e-100 < product < 1e100:  # one logarithm for many rows
@@ -96,12 +99,12 @@ cdef inline double smoothed_variance(const State* x, const State* back, int k) n
     return max(variance, 0.0)
 
 
-cdef inline void undo_update(const State* x, State* back, const Row* row, double noise,
-                             double lever, Scores* scores) noexcept nogil:
+cdef inline void undo_update(const State* x, State* back, const Row* row, double lever,
+                             Scores* scores) noexcept nogil:
     cdef double[4] gain
     cdef double[4] spread
     cdef double f = row.response, residual = row.scaled_error, weight = row.precision
-    cdef double per_noise = 1 / noise, pull, swing
+    cdef double noise = row.variance, per_noise = 1 / noise, pull, swing
     cdef int i, j
     for i in range(size(x)):
         gain[i] = (f * x.P[i][0] + x.P[i][1]) * per_noise
@@ -161,7 +164,7 @@ cdef int backward(Row* rows, Py_ssize_t n, Model model, const State* history, do
             variances[2 * i] = smoothed_variance(&history[i], &back, 0)
             variances[2 * i + 1] = smoothed_variance(&history[i], &back, 1)
         if row.precision:
-            undo_update(&history[i], &back, row, model.noise * row.noise, i - pivot, &scores)
+            undo_update(&history[i], &back, row, i - pivot, &scores)
     total[0] = scores
     return 0
 

@@ -48,6 +48,11 @@ cdef inline double level_variance(const State* x, double response) noexcept nogi
     return max(response * (response * x.P[0][0] + 2 * x.P[0][1]) + x.P[1][1], 0.0)
 
 
+cdef inline double resolvable(const State* x, double noise) noexcept nogil:
+    """Raise a noise variance that would leave only rounding in the covariance, as after a spike."""
+    return max(noise, 1e-12 * (x.P[0][0] + x.P[1][1]))
+
+
 cdef inline double update(State* x, double response, double error, double noise) noexcept nogil:
     """Take in a prediction error, and return the prediction's precision."""
     cdef double[4] cross

@@ -10,11 +10,21 @@ from libc.math cimport INFINITY, M_PI, exp, isnan, log, sqrt
 from .background cimport Model, Row
 from .interrupt cimport check_interrupt
 from .pair cimport (
-    Levels, Slopes, State, begin, clear, has_slopes, level_variance, predict, size, update
+    Levels, Slopes, State, begin, clear, has_slopes, level_variance, predict, resolvable, size,
+    update,
 )
 
 cdef double SWITCH = 0.02  # the chance, at each row, that the mode is drawn afresh
-cdef double[N_MODES] MODES = [1, 1 / 6.0, 6, 1 / 36.0, 36, 1 / 216.0, 216]
+
+
+cdef void set_steps(const Model* model, int n_modes, double* steps) noexcept nogil:
+    """Space the modes' variances widely: a model fitted in calm must still follow a storm."""
+    cdef double lowest = max(model.intensity_step / 100, 1e-3 * model.noise)
+    cdef double highest = max(model.intensity_step * 100, 0.05)  # the data are of unit size
+    cdef int k
+    steps[0] = model.intensity_step
+    for k in range(n_modes if n_modes > 1 else 0):
+        steps[k] = lowest * (highest / lowest) ** (k / (n_modes - 1.0))
 
 
 cdef inline void collapse(const State* modes, const double* chances, int n_modes,
@@ -55,6 +65,7 @@ cdef inline double observe(State* modes, double* chances, int n_modes, const Row
         if lowest_rate:  # close to the mean of the predicted rate's positive part
             variance = level + sqrt(level * level + 0.64 * level_variance(&modes[k], row.response))
             variance = noise * max(variance / 2, lowest_rate)
+        variance = resolvable(&modes[k], variance)
         precision = update(&modes[k], row.response, row.value - level, variance)
         squares[k] = (row.value - level) * (row.value - level) * precision
         least = min(least, squares[k])
@@ -70,10 +81,12 @@ cdef inline double observe(State* modes, double* chances, int n_modes, const Row
 cdef double follow(const Row* rows, Py_ssize_t n, const Model* model, int n_modes, double lowest_rate,
                    Tracker* tracker, State* modes, Estimate* estimates) except? -1 nogil:
     cdef State mean
+    cdef double[N_MODES] steps
     cdef double* chances = tracker.chances
     cdef double step, deviance = 0.0, fresh = SWITCH / n_modes
     cdef Py_ssize_t i
     cdef int k
+    set_steps(model, n_modes, steps)
     for i in range(n):
         if i & 0xFFFF == 0xFFFF:
             check_interrupt()
@@ -87,11 +100,11 @@ cdef double follow(const Row* rows, Py_ssize_t n, const Model* model, int n_mode
         collapse(modes, chances, n_modes, &mean)
         step = 0.0
         for k in range(n_modes):
-            step += chances[k] * MODES[k] * model.intensity_step
+            step += chances[k] * steps[k]
             if n_modes > 1:
                 chances[k] = (1 - SWITCH) * chances[k] + fresh
                 blend(&modes[k], &mean, fresh / chances[k])
-            predict(&modes[k], model, MODES[k] * model.intensity_step)
+            predict(&modes[k], model, steps[k])
         if estimates != NULL:
             estimates[i] = Estimate(
                 mean.a[0], mean.a[1], max(mean.P[0][0], 0.0), max(mean.P[1][1], 0.0), step

@@ -65,6 +65,12 @@ cdef class Channel(Objective):
         self.lowest_rate = LOWEST_RATE * self.count if self.is_poisson else 0.0
         for i in range(self.n_rows):
             self.rows[i].value = self.values[i] = values[i] * self.count
+        self.restart()
+
+    cdef void restart(self) noexcept nogil:
+        """Forget the envelope and the rate."""
+        cdef Py_ssize_t i
+        for i in range(self.n_rows):
             self.rows[i].noise = self.rows[i].envelope = 1.0
         self.envelope.flatten()
         self.cover(0, self.n_records)

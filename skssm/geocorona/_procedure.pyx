@@ -176,7 +176,7 @@ cdef int settle(
     Fit* fit,
 ) except -1 nogil:
     """Alternate between the envelope and everything else, until neither gains."""
-    cdef double moved, lead, tolerance = 0.25 + 2e-4 * ch.n_rows
+    cdef double moved, lead, tolerance = 0.1 + 2e-4 * ch.n_rows
     cdef bint is_open = fitting and ch.shape != NO_RESPONSE and ch.cells.shape[0] > 1
     cdef int iteration, since_switch = 0
     for iteration in range(1, max_iter + 1):
@@ -294,13 +294,19 @@ cdef int adapt(Channel ch, const Fit* fit, double* phase, int knowledge, int n_p
         weigh_evidence(ch, n_points)
         phase[0] = ch.phases[0]
         take_fit(ch, fit, phase)
+    if ch.has_envelope:  # from next to nothing, it could not rise
+        ch.model.intensity_step = max(ch.model.intensity_step, 1e-2 * ch.model.noise)
     start_rate(ch)
     if ch.is_poisson or ch.shape != NO_RESPONSE:
         settle(ch, False, phase, REACH * (knowledge != _FIXED), 0.0, max_iter, &progress)
     phase[0] = ch.phases[0]
     if knowledge == _LIKELY:
         found, ch.phases[0] = ch.filter() + phase_cost(ch, knowledge), given
-        ch.phases[0] = phase[0] = given if ch.filter() < found else phase[0]
+        if ch.filter() < found:
+            phase[0] = given
+            ch.restart()
+            return adapt(ch, fit, phase, _FIXED, n_points, max_iter)
+        ch.phases[0] = phase[0]
     return 0
 
 

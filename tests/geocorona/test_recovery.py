@@ -92,7 +92,7 @@ def test_envelope_and_standard_errors_follow_the_truth(noise):
     model = remover(noise=noise).fit(record.data)
     parts = model.decompose(record.data)
     assert_allclose(np.median(model.noise_variance_), 1 if noise == "poisson" else 4, rtol=0.1)
-    assert 4.5 < np.median(parts.envelope[200:310]) < 7.5
+    assert_allclose(np.sqrt(np.mean(parts.envelope[200:310] ** 2)), 6, rtol=0.25)
     assert 0.4 < np.median(parts.envelope[np.r_[:120, 400:512]]) < 1.4
     lit = record.background > 1
     misses = np.abs(parts.background - record.background)[lit] / parts.background_std[lit]
