@@ -214,7 +214,7 @@ class TrendSmoother(BaseSeparator):
         return _summarise(record.values, self._in_batches(core.smooth, record))
 
     def _features_of_each(self, records: Sequence[Record]) -> list[dict[str, Floats]]:
-        """Smooth records of one length side by side, as a call each would cost more than they do."""
+        """Smooth records of one length side by side: a call costs more than a short record."""
         if len({len(record.values) for record in records}) > 1 or not self._modelled.all():
             return super()._features_of_each(records)
         values = np.concatenate([record.values for record in records], axis=1)

@@ -16,7 +16,7 @@ cdef struct Tracker:
     # All zeros before the first row. It holds only numbers, so that a stream can pickle it.
     double started
     double[N_MODES] chances
-    double[N_MODES * 20] states
+    double[N_MODES * 20] states  # room for `Slopes`, the larger state
 
 
 cdef double track_rows(

@@ -78,8 +78,9 @@ cdef inline double observe(State* modes, double* chances, int n_modes, const Row
     return least - 2 * log(total)
 
 
-cdef double follow(const Row* rows, Py_ssize_t n, const Model* model, int n_modes, double lowest_rate,
-                   Tracker* tracker, State* modes, Estimate* estimates) except? -1 nogil:
+cdef double follow(const Row* rows, Py_ssize_t n, const Model* model, int n_modes,
+                   double lowest_rate, Tracker* tracker, State* modes,
+                   Estimate* estimates) except? -1 nogil:
     cdef State mean
     cdef double[N_MODES] steps
     cdef double* chances = tracker.chances
@@ -121,6 +122,7 @@ cdef double track_rows(
     `lowest_rate` is 0 for Gaussian noise. `estimates` may be NULL.
     """
     cdef int n_modes = N_MODES if adaptive else 1
+    cdef double* states = tracker.states
     if has_slopes(model):
-        return follow(rows, n, model, n_modes, lowest_rate, tracker, <Slopes*>tracker.states, estimates)
-    return follow(rows, n, model, n_modes, lowest_rate, tracker, <Levels*>tracker.states, estimates)
+        return follow(rows, n, model, n_modes, lowest_rate, tracker, <Slopes*>states, estimates)
+    return follow(rows, n, model, n_modes, lowest_rate, tracker, <Levels*>states, estimates)

@@ -48,7 +48,7 @@ def fit_smoothness(
     first = fixed or start or np.nan
     kernel.search(rows, joined_weights, bounds, order, periodic, first, bool(fixed), choices)
     fields = choices[0] if is_vector else choices.T.copy()
-    return SmoothnessFit(*fields[:3], *fields[3:5].astype(int), fields[5].astype(bool))
+    return SmoothnessFit._make([*fields[:3], *fields[3:5].astype(int), fields[5].astype(bool)])
 
 
 def log_likelihood(

@@ -121,7 +121,8 @@ cdef class Channel(Objective):
             n, rows = self.respond(r), self.rows + self.bounds[r]
             self.deviance += filter_rows(rows, n, &self.model, &self.history[0], NULL)
             smooth_rows(
-                rows, n, &self.model, &self.history[0], self.pivot * (n - 1), &self.scores, variances
+                rows, n, &self.model, &self.history[0], self.pivot * (n - 1), &self.scores,
+                variances,
             )
         return self.deviance
 
@@ -157,6 +158,7 @@ cdef class Channel(Objective):
 
     cdef double evaluate(self, const double* x, double* gradient) except? -1 nogil:
         cdef int k
+        # A search starts where the last pass was, and usually ends there too.
         if memcmp(x, self.evaluated, sizeof(self.evaluated)):
             memcpy(self.evaluated, x, sizeof(self.evaluated))
             self.place(x)
@@ -198,7 +200,7 @@ cdef class Channel(Objective):
         return before - self.evaluate(x, gradient)
 
     cdef int zoom(self, bint phase_is_free, double most_drift) except -1 nogil:
-        """Refine phase and drift on shrinking grids, for a response whose jumps defeat gradients."""
+        """Refine phase and drift on shrinking grids, as a response's jumps defeat gradients."""
         cdef double phase, drift, deviance, least, best_phase, best_drift, spacing = 0.02
         cdef int i, j, n_drifts = 3 if most_drift else 0
         cdef int n_phases = 3 if phase_is_free else 0
@@ -211,7 +213,8 @@ cdef class Channel(Objective):
                     self.drift = drift + j * spacing * most_drift
                     deviance = self.filter()
                     if deviance < least:
-                        least, best_phase, best_drift = deviance, self.phases[self.first], self.drift
+                        least = deviance
+                        best_phase, best_drift = self.phases[self.first], self.drift
             spacing *= 0.6
         self.phases[self.first], self.drift = best_phase, best_drift
         return 0

@@ -11,8 +11,9 @@ import numpy as np
 
 from .._statespace.smoothness import causal_filter, fit_smoothness
 from .._typing import Floats, Integers
-from . import _procedure, _responses
+from . import _responses
 from ._problem import Problem
+from ._steps import threshold
 
 FEWEST_CYCLES = 2.0
 _PADDING = 4  # periodogram ordinates for each independent frequency
@@ -114,7 +115,7 @@ def _candidates(power: Floats, problem: Problem) -> list[float]:
 
 def _excess(evidence: Floats, problem: Problem) -> float:
     """Sum the channels' evidence beyond what a clean one can show."""
-    return float(np.maximum(evidence - _procedure.threshold(problem.n_records, True), 0).sum())
+    return float(np.maximum(evidence - threshold(problem.n_records, True), 0).sum())
 
 
 def _is_sinusoid(pilots: Problem, evidence: Floats) -> bool:

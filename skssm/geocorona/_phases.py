@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._typing import Floats
-from . import _procedure
 from ._problem import Problem
 from ._responses import wrap
+from ._steps import threshold
 
 
 class Alignment(NamedTuple):
@@ -21,8 +21,8 @@ class Alignment(NamedTuple):
 def align(problem: Problem, nominal: Floats, *, may_mirror: bool, may_shift: bool) -> Alignment:
     """Scan each channel's phase, and match `nominal` to the result, weighted by the evidence."""
     evidence, found = problem.survey()
-    threshold = _procedure.threshold(problem.n_records, True)
-    weights = np.maximum(evidence - threshold, 1e-3 * evidence)
+    needed = threshold(problem.n_records, True)
+    weights = np.maximum(evidence - needed, 1e-3 * evidence)
     options = []
     for direction in (1, -1) if may_mirror else (1,):
         resultant = weights @ np.exp(1j * (found - direction * nominal[:, None]))
@@ -34,7 +34,7 @@ def align(problem: Problem, nominal: Floats, *, may_mirror: bool, may_shift: boo
     return Alignment(
         direction,
         common,
-        int(np.sum((misses > np.pi / 4) & (evidence > 4 * threshold * problem.fits["clutter"]))),
+        int(np.sum((misses > np.pi / 4) & (evidence > 4 * needed * problem.fits["clutter"]))),
     )
 
 

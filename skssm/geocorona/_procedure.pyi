@@ -9,7 +9,6 @@ TRACKER_SIZE: int
 FIELDS: tuple[str, ...]
 COMPONENTS: tuple[str, ...]
 
-def threshold(n_records: int, is_free: bool) -> float: ...
 def survey(ch: Channel, values: Floats, phases: Floats, fits: Floats, n_points: int) -> None: ...
 def fit(
     ch: Channel,

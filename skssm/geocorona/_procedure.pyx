@@ -1,318 +1,35 @@
-"""The steps from a channel's data to its fit and its components, all without the GIL.
+"""Python's way in to the steps: each entry runs a batch of channels without the GIL.
 
-Every entry takes `values` with one row for each channel, the channels' `scales`, and `phases` in
-radians, with a row for each channel and a column for each record, which it overwrites.
+`values` has one row for each channel, and so has `fits`, whose columns are `FIELDS`. `phases` is
+in radians, with a row for each channel and a column for each record. Both are updated in place.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, NAN, log, sqrt
-from libc.string cimport memset
+from libc.math cimport INFINITY, sqrt
 
 from .._kernels.background cimport Row
-from .._kernels.smoothness cimport Choice, Series, choose
-from .._kernels.tracker cimport Estimate, Tracker, track_rows
+from .._kernels.tracker cimport Estimate, Tracker
 from ._channel cimport NO_RESPONSE, Channel
-
-cdef enum:  # what is known of the phases that are passed in
-    _FIXED
-    _NEAR  # the truth is close by
-    _LIKELY  # they hold unless the record says otherwise
-    _FREE
+from ._steps cimport (
+    _FIXED, _FREE, _LIKELY, _NEAR, Fit, adapt, copy, fit_channel, fit_trend_alone,
+    forecast_deviance, take_fit, track, weigh_evidence
+)
 
 FIXED, NEAR, LIKELY, FREE = _FIXED, _NEAR, _LIKELY, _FREE
 TRACKER_SIZE = sizeof(Tracker) // sizeof(double)
-
-cdef double REACH = M_PI / 4  # how far a phase may be refined
-cdef double CLEAR_LEAD = 30.0  # in ABIC: a fitted response this far ahead is not questioned again
-
-
-cdef struct Fit:
-    double scale
-    double clutter  # how far the true signal inflates the evidence of a background, from 1 up
-    double shape  # a position among the responses, or NO_RESPONSE
-    double noise  # the variances are on the unit scale
-    double trend_step
-    double intensity_step  # the mean over the envelope
-    double deviance
-    double drift
-    double drift_information
-    double n_iter
-    double converged
-
 FIELDS = (
     "scale", "clutter", "shape", "noise", "trend_step", "intensity_step",
     "deviance", "drift", "drift_information", "n_iter", "converged",
 )
-
-
-cpdef double threshold(Py_ssize_t n_records, bint is_free) noexcept nogil:
-    """Return the evidence that about 1 in 200 clean channels exceeds, at a known period."""
-    return (2.6 if is_free else 0.5) * n_records + 7.5 * sqrt(n_records)
-
-
-cdef int fit_trend_alone(Channel ch, int order) except -1 nogil:
-    cdef Choice best
-    cdef Series series = Series(&ch.values[0], NULL, &ch.bounds[0], ch.n_records, order, False)
-    choose(&series, NAN, False, &best)
-    ch.model.noise = max(best.noise_variance, 1e-9)
-    ch.model.trend_step = best.noise_variance / best.smoothness + 1e-20
-    ch.model.intensity_step = 0.0
-    return 0
-
-
-cdef double z_score(Channel ch, double phase) except? -1 nogil:
-    cdef double z = 0.0
-    ch.phases[ch.first] = phase
-    ch.filter(&z)
-    return z
-
-
-cdef double scan(Channel ch, int n_points) except? -1 nogil:
-    """Move the covered record to the phase where the intensity is most clearly positive."""
-    cdef double[128] z
-    cdef double before, after, bend, spacing = 2 * M_PI / n_points
-    cdef int k, best = 0
-    z[0] = z_score(ch, 0.0)
-    for k in range(1, n_points):
-        z[k] = z_score(ch, k * spacing)
-        if z[k] > z[best] + 1e-6:
-            best = k
-    before, after = z[(best + n_points - 1) % n_points], z[(best + 1) % n_points]
-    bend = max(2 * z[best] - before - after, 1e-3)
-    return z_score(ch, (best + (after - before) / (2 * bend)) * spacing)
-
-
-cdef double weigh_evidence(Channel ch, int n_points) except? -1 nogil:
-    """Return the deviance that a steady positive source gains over the trend-only model.
-
-    The phases are scanned at `n_points`, or kept if that is 0. The variances stay those of the
-    trend alone: a changing intensity could also gain by imitating bursts of the true signal.
-    The trend has order 1: at order 2, only the pulses' corners would count.
-    """
-    cdef double z, evidence = 0.0
-    cdef (int, int) orders = (ch.model.intensity_order, ch.model.trend_order)
-    cdef Py_ssize_t r
-    ch.model.intensity_order = ch.model.trend_order = 1
-    for r in range(ch.n_records):
-        ch.cover(r, r + 1)
-        z = scan(ch, n_points) if n_points else z_score(ch, ch.phases[r])
-        evidence += max(z, 0.0) ** 2
-    ch.cover(0, ch.n_records)
-    ch.model.intensity_order, ch.model.trend_order = orders
-    return evidence
-
-
-cdef void start_rate(Channel ch) noexcept nogil:
-    """Before any smoothing, guess a count's variance from the count itself."""
-    cdef Py_ssize_t i
-    if ch.is_poisson:
-        for i in range(ch.n_rows):
-            ch.rows[i].noise = ch.values[i] + ch.count if ch.values[i] > 0 else ch.count
-
-
-cdef int approach_variances(Channel ch) except -1 nogil:
-    """Get near the variances in a few long strides, each by the ratio of found to expected."""
-    cdef double[3] ratio
-    cdef double spread = ch.model.noise + ch.model.trend_step
-    cdef int _stride, k
-    ch.model.noise = ch.count if ch.is_poisson else spread / 4
-    ch.model.trend_step = spread * (1e-3 if ch.model.trend_order == 1 else 1e-5)
-    ch.model.intensity_step = spread * (0.5 if ch.model.intensity_order == 1 else 0.05)
-    start_rate(ch)
-    for _stride in range(3):
-        ch.smooth()
-        ch.update_rate()
-        for k in range(3):
-            ratio[k] = (ch.scores.squares[k] + 1e-3) / (max(ch.scores.freedom[k], 0.0) + 1e-3)
-        ch.model.noise = max(ch.model.noise * ratio[0], ch.least_noise())
-        ch.model.trend_step *= ratio[1]
-        ch.model.intensity_step *= ratio[2]
-    return 0
-
-
-cdef double refine(
-    Channel ch, bint variances, const double* centres, double reach, double most_drift, bint zoom
-) except? -1 nogil:
-    """Minimise ABIC over all but the envelope and the response. Return the gain."""
-    cdef double gain = 0.0
-    cdef Py_ssize_t r
-    zoom = zoom and ch.shape != NO_RESPONSE and ch.jumps[ch.shape]
-    if ch.n_records == 1:
-        if zoom and (reach or most_drift):
-            ch.zoom(reach > 0, most_drift)
-        return ch.improve(variances, centres[0] - reach, centres[0] + reach, most_drift)
-    for r in range(ch.n_records if reach else 0):
-        ch.cover(r, r + 1)
-        if zoom:
-            ch.zoom(True, 0.0)
-        gain += ch.improve(False, centres[r] - reach, centres[r] + reach, 0.0)
-    ch.cover(0, ch.n_records)
-    return gain + ch.improve(variances, ch.phases[0], ch.phases[0], most_drift)
-
-
-cdef double choose_response(Channel ch) except? -1 nogil:
-    """Switch to the response of least ABIC. Return the present one's lead over the others.
-
-    All have the same number of parameters, so this is the paper's choice by AIC.
-    """
-    cdef int k, present = ch.shape, rival = ch.shape
-    cdef double deviance, least = INFINITY
-    cdef Py_ssize_t r
-    for k in range(ch.cells.shape[0]):
-        if k != present:
-            ch.shape = k
-            deviance = ch.filter() + 1e-3 * (k + 1)  # the earliest of equals
-            if deviance < least:
-                least, rival = deviance, k
-    ch.shape = rival if least < ch.deviance else present
-    for r in range(ch.n_records):
-        ch.respond(r)
-    return least - ch.deviance
-
-
-cdef int settle(
-    Channel ch, bint fitting, const double* centres, double reach, double most_drift, int max_iter,
-    Fit* fit,
-) except -1 nogil:
-    """Alternate between the envelope and everything else, until neither gains."""
-    cdef double moved, lead, tolerance = 0.1 + 2e-4 * ch.n_rows
-    cdef bint is_open = fitting and ch.shape != NO_RESPONSE and ch.cells.shape[0] > 1
-    cdef int iteration, since_switch = 0
-    for iteration in range(1, max_iter + 1):
-        fit.n_iter, fit.converged, since_switch = iteration, False, since_switch + 1
-        moved = refine(ch, fitting, centres, reach, most_drift, since_switch in (1, 3))
-        if is_open:
-            lead = choose_response(ch)
-            is_open = lead < CLEAR_LEAD
-            if lead < 0:
-                since_switch = 0
-                continue
-        ch.update_rate(max(min(3.0 / iteration, 1.0), 0.2))  # at low counts, full steps can cycle
-        if ch.has_envelope and ch.shape != NO_RESPONSE:
-            ch.update_envelope()
-            ch.smooth()
-            moved += ch.update_envelope()
-        if since_switch > 1 and moved < tolerance:
-            fit.converged = True
-            break
-    return 0
-
-
-cdef double phase_cost(Channel ch, int knowledge) noexcept nogil:
-    """Return the deviance due for phases taken from the data: they are integrated out."""
-    cdef double span = 2 * REACH if knowledge == _NEAR else 2 * M_PI
-    cdef double information = max(ch.scores.information[0], 0.0) / ch.n_records
-    if knowledge == _FIXED:
-        return 0.0
-    return ch.n_records * log(1 + information * span * span / (2 * M_PI))
-
-
-cdef double track(Channel ch, const Fit* fit, Py_ssize_t record, Tracker* tracker,
-                  Estimate* estimates) except? -1 nogil:
-    cdef bint adaptive = ch.has_envelope and ch.shape != NO_RESPONSE
-    cdef Py_ssize_t n = ch.respond(record)
-    ch.model.intensity_step = fit.intensity_step
-    return track_rows(
-        ch.rows + ch.bounds[record], n, &ch.model, adaptive, ch.lowest_rate, tracker, estimates
-    )
-
-
-cdef double forecast_deviance(Channel ch, const Fit* fit, int knowledge) except? -1 nogil:
-    """Return a deviance in which nothing estimated from these rows goes unpaid."""
-    cdef Tracker tracker
-    cdef double deviance = phase_cost(ch, knowledge)
-    cdef Py_ssize_t r
-    for r in range(ch.n_records):
-        memset(&tracker, 0, sizeof(Tracker))
-        deviance += track(ch, fit, r, &tracker, NULL)
-    return deviance
-
-
-cdef double mean_step(Channel ch) noexcept nogil:
-    cdef double total = 0.0
-    cdef Py_ssize_t i
-    for i in range(ch.n_rows):
-        total += ch.rows[i].envelope
-    return ch.model.intensity_step * total / ch.n_rows
-
-
-cdef void copy(const double* source, double* target, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        target[i] = source[i]
-
-
-cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, double most_drift,
-                     int max_iter, Fit* fit) except -1 nogil:
-    cdef Py_ssize_t n_records = ch.n_records
-    cdef bint is_free = knowledge == _FREE
-    cdef double needed = threshold(n_records, is_free) * fit.clutter
-    ch.shape = 0
-    copy(phases, &ch.phases[0], n_records)
-    fit_trend_alone(ch, 1)
-    if n_points and weigh_evidence(ch, n_points * is_free) > needed:
-        copy(&ch.phases[0], phases, n_records)
-        approach_variances(ch)
-        ch.deviance = ch.filter()
-        choose_response(ch)
-        settle(ch, True, phases, REACH * (knowledge != _FIXED), most_drift, max_iter, fit)
-        copy(&ch.phases[0], phases, n_records)
-        fit.intensity_step = mean_step(ch)
-    else:
-        if ch.model.trend_order == 2:
-            fit_trend_alone(ch, 2)
-        ch.shape, knowledge, ch.model.intensity_step = NO_RESPONSE, _FIXED, 1.0
-        fit.intensity_step, fit.n_iter, fit.converged = 0.0, 1, True
-        if ch.is_poisson:
-            ch.smooth()
-            ch.update_rate()
-            ch.model.noise = ch.count
-            settle(ch, True, phases, 0.0, 0.0, max_iter, fit)
-    fit.shape, fit.noise, fit.trend_step = ch.shape, ch.model.noise, ch.model.trend_step
-    fit.drift, fit.drift_information = ch.drift, ch.scores.information[1]
-    fit.deviance = forecast_deviance(ch, fit, knowledge)
-    return 0
-
-
-cdef void take_fit(Channel ch, const Fit* fit, const double* phases) noexcept nogil:
-    ch.shape, ch.model.noise, ch.model.trend_step = <int>fit.shape, fit.noise, fit.trend_step
-    ch.model.intensity_step = fit.intensity_step + 1e-24
-    copy(phases, &ch.phases[0], ch.n_records)
-
-
-cdef int adapt(Channel ch, const Fit* fit, double* phase, int knowledge, int n_points,
-               int max_iter) except -1 nogil:
-    """Find one new record's phase, envelope and rate, with the other parameters as fitted."""
-    cdef double given = phase[0], found
-    cdef Fit progress
-    take_fit(ch, fit, phase)
-    if ch.shape == NO_RESPONSE:
-        knowledge = _FIXED
-    if knowledge >= _LIKELY:
-        fit_trend_alone(ch, 1)
-        weigh_evidence(ch, n_points)
-        phase[0] = ch.phases[0]
-        take_fit(ch, fit, phase)
-    if ch.has_envelope:  # from next to nothing, it could not rise
-        ch.model.intensity_step = max(ch.model.intensity_step, 1e-2 * ch.model.noise)
-    start_rate(ch)
-    if ch.is_poisson or ch.shape != NO_RESPONSE:
-        settle(ch, False, phase, REACH * (knowledge != _FIXED), 0.0, max_iter, &progress)
-    phase[0] = ch.phases[0]
-    if knowledge == _LIKELY:
-        found, ch.phases[0] = ch.filter() + phase_cost(ch, knowledge), given
-        if ch.filter() < found:
-            phase[0] = given
-            ch.restart()
-            return adapt(ch, fit, phase, _FIXED, n_points, max_iter)
-        ch.phases[0] = phase[0]
-    return 0
+COMPONENTS = (
+    "background", "background_std", "intensity", "intensity_std", "trend", "trend_std", "envelope"
+)
 
 
 cdef int require(bint holds) except -1:
     if not holds:
-        raise ValueError("The arrays or settings given to the geocorona kernel do not agree in shape.")
+        raise ValueError("The arrays given to the geocorona kernel do not agree in shape.")
     return 0
 
 
@@ -394,10 +111,6 @@ cdef void write_row(double[:, :, ::1] out, Py_ssize_t c, Py_ssize_t i, const Row
     out[4, c, i] = scale * x.trend
     out[5, c, i] = scale * sqrt(x.trend_variance)
     out[6, c, i] = scale * sqrt(x.step_variance)
-
-COMPONENTS = (
-    "background", "background_std", "intensity", "intensity_std", "trend", "trend_std", "envelope"
-)
 
 
 cdef int check_output(Channel ch, double[:, :, ::1] out, Py_ssize_t n_channels) except -1:

@@ -1,7 +1,7 @@
 """GeocoronaRemover: the estimator around the period search and the per-channel procedure."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -73,8 +73,8 @@ class GeocoronaRemover(BaseSeparator):
     Attributes
     ----------
     period_ : float
-        The period, or NaN if none was found. An estimate is positive, unless `initial_phase` or
-        an uneven `response` shows that the phase turns backwards.
+        The period, or NaN if none was found. An estimate is positive, unless `phase_column`,
+        `initial_phase` or an uneven `response` shows that the phase turns backwards.
     initial_phase_ : ndarray of shape (n_channels,)
         Phase at the first row, or with `phase_column` the offset from it. NaN if clean.
     response_ : ndarray of str of shape (n_channels,)
@@ -214,28 +214,23 @@ class GeocoronaRemover(BaseSeparator):
         joined = np.concatenate([record.values for record in records])
         self._scale = np.nanstd(joined, axis=0)
         self._centre = np.nanmean(joined, axis=0) * (self.noise == "gaussian")
-        self._phase_step = 0.0
-        if self.phase_column is not None:
-            self._phase_step = _phases.typical_step([record.phase for record in records])
-        elif _is_given(self.period):
-            self._phase_step = 2 * np.pi / (self.period * self.sampling_rate_)
-        guess = Guess(
-            step=self._phase_step
-            if self.phase_column is not None or _is_given(self.period)
-            else None,
-            start=self._given_start(),
-            offsets=self._given_offsets(records[0]),
-        )
+        guess = Guess(self._given_step(records), self._given_start(), self._given_offsets(records))
+        self._phase_step = guess.step or 0.0  # radians a row
         problem = self._problem(records, new_fits(self._scale))
         solved, self._phase_step = fit_channels(problem, guess, self.verbose)
         self._keep(solved)
+
+    def _given_step(self, records: Sequence[Record]) -> float | None:
+        if self.phase_column is not None:
+            return _phases.typical_step(_phase_columns(records))
+        return 2 * np.pi / (self.period * self.sampling_rate_) if _is_given(self.period) else None
 
     def _given_start(self) -> float | None:
         if self.phase_column is not None:
             return 0.0
         return self.initial_phase * self._radians if _is_given(self.initial_phase) else None
 
-    def _given_offsets(self, record: Record) -> Floats | None:
+    def _given_offsets(self, records: Sequence[Record]) -> Floats | None:
         if self.phase_offsets is None:
             return None
         offsets, n_channels = np.asarray(self.phase_offsets), len(self._channel_names())
@@ -248,7 +243,7 @@ class GeocoronaRemover(BaseSeparator):
                 f"phase_offsets must be {n_channels} finite number(s), one for each data channel "
                 f"of X; got {np.array2string(offsets, threshold=6)} with shape {offsets.shape}."
             )
-        return offsets[record.channels].astype(float) * self._radians
+        return offsets[records[0].channels].astype(float) * self._radians
 
     def _keep(self, solved: Problem) -> None:
         """Set the fitted attributes, in the data's unit."""
@@ -301,7 +296,7 @@ class GeocoronaRemover(BaseSeparator):
             )
         values -= self._centre
         if self.phase_column is not None:
-            values[np.isnan(np.concatenate([record.phase for record in records]))] = np.nan
+            values[np.isnan(np.concatenate(_phase_columns(records)))] = np.nan
         tables = _responses.tabulate(self.response)
         return Problem(
             values=values,
@@ -378,5 +373,9 @@ class GeocoronaRemover(BaseSeparator):
         return {f"{name}_mean": parts[name].mean(axis=0) for name in parts if name != "cleaned"}
 
 
-def _is_given(parameter: Any) -> bool:
+def _phase_columns(records: Sequence[Record]) -> list[Floats]:
+    return [record.phase for record in records if record.phase is not None]
+
+
+def _is_given(parameter: Any) -> TypeGuard[float]:
     return not isinstance(parameter, str | None)

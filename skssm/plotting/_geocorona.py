@@ -198,7 +198,8 @@ class EnergyTimeDisplay(Display):
         starts = np.arange(0, len(self.before), 1 + (len(self.before) - 1) // N_COLUMNS)
         images = [_group_means(table, starts).T for table in (self.before, self.after)]
         # A square root keeps the faint signal visible beside the bright background.
-        norm = PowerNorm(0.5, *np.nanpercentile(images[0], [0.1, 99.9]), clip=True)
+        lowest, highest = np.nanpercentile(images[0], [0.1, 99.9])
+        norm = PowerNorm(0.5, lowest, highest, clip=True)
         for panel, image, title in zip(panels, images, ["Before", "After"], strict=True):
             mesh = panel.pcolormesh(
                 self.time.values[starts], self.levels, image, norm=norm, rasterized=True

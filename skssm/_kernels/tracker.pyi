@@ -1,0 +1,1 @@
+# These loops are for compiled callers only.

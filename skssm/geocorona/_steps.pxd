@@ -1,0 +1,36 @@
+from .._kernels.tracker cimport Estimate, Tracker
+from ._channel cimport Channel
+
+cdef enum:  # what is known of the phases that are passed in
+    _FIXED
+    _NEAR  # the truth is close by
+    _LIKELY  # they hold unless the record says otherwise
+    _FREE
+
+
+cdef struct Fit:
+    double scale
+    double clutter  # how far the true signal inflates the evidence of a background, from 1 up
+    double shape  # a position among the responses, or NO_RESPONSE
+    double noise  # the variances are on the unit scale
+    double trend_step
+    double intensity_step  # the mean over the envelope
+    double deviance
+    double drift
+    double drift_information
+    double n_iter
+    double converged
+
+
+cpdef double threshold(Py_ssize_t n_records, bint is_free) noexcept nogil
+cdef int fit_trend_alone(Channel ch, int order) except -1 nogil
+cdef double weigh_evidence(Channel ch, int n_points) except? -1 nogil
+cdef double track(Channel ch, const Fit* fit, Py_ssize_t record, Tracker* tracker,
+                  Estimate* estimates) except? -1 nogil
+cdef double forecast_deviance(Channel ch, const Fit* fit, int knowledge) except? -1 nogil
+cdef void copy(const double* source, double* target, Py_ssize_t n) noexcept nogil
+cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, double most_drift,
+                     int max_iter, Fit* fit) except -1 nogil
+cdef void take_fit(Channel ch, const Fit* fit, const double* phases) noexcept nogil
+cdef int adapt(Channel ch, const Fit* fit, double* phase, int knowledge, int n_points,
+               int max_iter) except -1 nogil
