@@ -11,10 +11,10 @@ from ._background import fit_channel, follow
 from ._causal import log_likelihood
 from ._model import ChannelModel, Layout, Settings
 from ._period import FEW_SPINS, N_GUIDES, find_spin
-from ._phase import wrap
+from ._phase import NO_RANGES, wrap
 from ._response import cluster_levels, default_n_bins
 from ._search import refine_minimum
-from ._trend import trend_of_minima
+from ._trend import floor_of_spins
 
 _SEARCHED_ROWS = 2**17
 _TEMPLATE_ROUNDS = 10
@@ -22,7 +22,7 @@ _LARGEST_MULTIPLE = 8
 _PRICE = 1.2  # in log-likelihood, of each degree of freedom
 _LEAST_EVIDENCE = 5.0
 _MOST_STEPS = 6
-_FINE_ENOUGH = 1e-4  # turns
+_FINE_ENOUGH = 2e-4  # turns
 _STEP_UNCERTAINTY = 1e-3  # how far a record's period may be from the fitted one, as a share
 
 
@@ -44,7 +44,7 @@ def learn_rotations(
     """Put records on one phase, 0 at the first row of the first. Say if the step is in doubt."""
     if len(records) == 1 and not find_step:
         return [Rotation(0.0, settings.step)], False
-    settings = replace(settings, excluded_ranges=np.zeros((0, 2)))  # phase 0 is not fixed yet
+    settings = replace(settings, excluded_ranges=NO_RANGES)  # phase 0 is not fixed yet
     ranked = sorted(records, key=lambda values: np.count_nonzero(~np.isnan(values)), reverse=True)
     heads = [values[_first_observed(values) :][:_SEARCHED_ROWS] for values in ranked]
     step, evidence, guides = find_spin(heads[: _SEARCHED_ROWS // len(heads[0])])
@@ -73,7 +73,7 @@ def align(
     models = [replace(models[i], drift_rates=np.zeros(0)) for i in guides]
     skipped = _first_observed(values[:, guides])
     values = values[skipped:, guides]
-    settings = replace(settings, excluded_ranges=np.zeros((0, 2)))
+    settings = replace(settings, excluded_ranges=NO_RANGES)
     # A slightly wrong step blurs a long record, so it is refined on ever longer stretches.
     n_rows = round(max(2048, 16 * settings.rows_per_spin)) if find_step else _SEARCHED_ROWS
     rotation = Rotation(_best_shift(values[:n_rows], settings, models), settings.step)
@@ -138,12 +138,13 @@ def _best_shift(values: Floats, settings: Settings, models: Sequence[ChannelMode
     n_bins = len(models[0].response)
     misfit = np.zeros(n_bins)
     for column, model in zip(values.T, models, strict=True):
-        residual, response = column - trend_of_minima(column, layout), model.response
+        residual, response = column - floor_of_spins(column, layout), model.response
         levels, counts = cluster_levels(residual, layout.phase, 0 * response, model.noise_std)
         if not counts.any():
             continue
-        levels = np.clip(levels, -3 * model.noise_std, np.ptp(response) + 3 * model.noise_std)
-        levels -= np.average(levels, weights=counts)
+        reach = response.max() + 3 * model.noise_std  # beyond it lie only bursts and dropouts
+        levels = np.clip(levels, -reach, reach)
+        levels -= levels @ counts / counts.sum()
         left = np.fft.rfft([counts * levels, counts, counts]).conj()
         cross, total, squares = np.fft.irfft(
             left * np.fft.rfft([response, response, response**2]), n_bins
@@ -165,16 +166,17 @@ def _improve(
     The unknowns are the phase at the first row and the turns gained by the last.
     """
     n_rows = len(layout.phase)
-    design = np.vander(np.arange(n_rows) / n_rows, 1 + find_step, increasing=True).T
+    design = np.array([np.ones(n_rows), np.arange(n_rows) / n_rows][: 1 + find_step])
     spreads = np.array([0.4, _STEP_UNCERTAINTY * rotation.step * n_rows])[: len(design)]
     information, gradient = np.diag(spreads**-2.0), np.zeros(len(design))
     for model, (residual, weights) in zip(models, parts, strict=True):
-        response = model.response
-        slopes = (np.roll(response, -1) - np.roll(response, 1)) * len(response) / 2
+        ring = np.concatenate([model.response[-1:], model.response, model.response[:1]])
+        slopes = (ring[2:] - ring[:-2]) * (len(model.response) / 2)
         effects = design * (layout.response_at_rows(slopes) * weights / model.noise_std)
         information += effects @ effects.T
         gradient += effects @ np.where(weights > 0, residual, 0) / model.noise_std
-    change = np.linalg.lstsq(information, gradient, rcond=None)[0]
+    information[0, 0] *= 1 + 1e-9  # one row cannot tell the two unknowns apart
+    change = np.linalg.solve(information, gradient)
     log_cost = np.linalg.slogdet(information)[1] / 2 + np.log(spreads).sum()
     step = (
         max(rotation.step + change[1] / n_rows, rotation.step / 2) if find_step else rotation.step

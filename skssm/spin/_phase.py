@@ -7,6 +7,8 @@ import numpy as np
 
 from .._typing import Floats, Mask
 
+NO_RANGES = np.zeros((0, 2))
+
 
 def wrap(turns: Floats) -> Floats:
     """Return phases from 0 to 1."""
@@ -54,8 +56,10 @@ def extend_through_gaps(column: Floats, step: float, state: dict[str, Any]) -> F
 
 def read_ranges(excluded_phases: Any, turn: float) -> Floats:
     """Return the start and the width of each excluded range, where `turn` is 360 or 2 pi."""
+    if excluded_phases is None:
+        return NO_RANGES
     try:
-        ranges = np.array([] if excluded_phases is None else excluded_phases, dtype=float)
+        ranges = np.array(excluded_phases, dtype=float)
     except (TypeError, ValueError):
         ranges = np.array(np.nan)
     if ranges.size and (ranges.shape[-1:] != (2,) or not np.isfinite(ranges).all()):

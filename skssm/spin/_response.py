@@ -92,7 +92,8 @@ def _lowest_clusters(
     levels, counts = np.empty((2, len(response)))
     spin_bins.lowest_cluster(ordered, bounds, _CLUSTER_WIDTH * noise_std, levels, counts)
     sizes = np.diff(bounds)
-    counts[6 * sizes < np.maximum(np.roll(sizes, 1), np.roll(sizes, -1))] = 0  # a few strays
+    ring = np.concatenate([sizes[-1:], sizes, sizes[:1]])
+    counts[6 * sizes < np.maximum(ring[:-2], ring[2:])] = 0  # a few strays
     weak = np.flatnonzero(counts < 0.4 * sizes)
     total = response + levels
     beside = (weak[:, None] + np.arange(-3, 4)) % len(response)

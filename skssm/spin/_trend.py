@@ -37,6 +37,14 @@ def trend_of_minima(values: Floats, layout: Layout) -> Floats:
     return offsets + np.interp(np.arange(len(values)), firsts[known] + size / 2, minima[known])
 
 
+def floor_of_spins(values: Floats, layout: Layout) -> Floats:
+    """Return a quick trend of data that still hold the response: their floor from spin to spin."""
+    floor = np.empty(len(values))
+    width = int(np.clip(layout.settings.rows_per_spin + 1, 99, len(values) + 99))
+    spin_trend.lower_envelope(values, layout.bounds, width, LONGEST_DIP, floor)
+    return floor
+
+
 def _low_level(values: Floats) -> float:
     ordered = np.sort(values[~np.isnan(values)])
     return float(ordered[len(ordered) // 16]) if len(ordered) else 0.0

@@ -8,7 +8,7 @@ from .._typing import Floats
 from ._background import fit_channel
 from ._causal import log_likelihood
 from ._model import Settings
-from ._phase import bridge_gaps, phase_step
+from ._phase import NO_RANGES, bridge_gaps, phase_step
 from ._response import default_n_bins
 from ._scale import to_logarithms
 
@@ -54,7 +54,7 @@ def _held_out_score(
     values: Floats, column: Floats, settings: Settings, split: int, with_response: bool
 ) -> float:
     settings = replace(
-        settings, step=phase_step([column]), excluded_ranges=np.zeros((0, 2)), signal_rows=96
+        settings, step=phase_step([column]), excluded_ranges=NO_RANGES, signal_rows=96
     )
     phase = bridge_gaps(column, settings.step) * with_response
     layout = settings.lay_out([phase[:split]])
