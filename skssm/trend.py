@@ -18,8 +18,8 @@ from ._persistence import exported
 from ._statespace import smoothness as core
 from ._typing import Components, Floats
 
-# Values in one task: a few tens of milliseconds of work.
-_FIT_BATCH = 2**18
+# Values in one task: ten or twenty milliseconds of work.
+_FIT_BATCH = 2**16
 _SMOOTH_BATCH = 2**21
 
 

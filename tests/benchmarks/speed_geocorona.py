@@ -39,7 +39,8 @@ def fit_peers(record, channels):
     models = [
         PeerModel(record.data[:, c], turned + nominal[c], record.envelope[:, c]) for c in channels
     ]
-    return [(model, model.fit(disp=False, return_params=True)) for model in models]
+    quiet = {"disp": False, "warn_convergence": False}  # its answers are checked below
+    return [(model, model.fit(return_params=True, **quiet)) for model in models]
 
 
 def instrument_rows():
@@ -80,11 +81,10 @@ def trend_rows():
     np.testing.assert_allclose(smoother.transform(X), theirs()[..., 0].T, atol=1e-5)
     work = "TrendSmoother.transform, 1,240 channels x 512 rows"
     yield compare(work, "simdkalman", lambda: smoother.transform(X), theirs, target=10)
-    one, two = (
-        best_time(lambda jobs=jobs: TrendSmoother(n_jobs=jobs).fit(np.tile(X, 4)))
-        for jobs in (1, 2)
-    )
-    yield Comparison("TrendSmoother.fit, 4,960 channels, n_jobs=2", "one core", two, one, 1.8)
+    longer = np.tile(X, (8, 1))
+    one = best_time(lambda: TrendSmoother().fit(longer))
+    two = best_time(lambda: TrendSmoother(n_jobs=2).fit(longer))
+    yield Comparison("TrendSmoother.fit, 1,240 x 4,096 rows, n_jobs=2", "one core", two, one, 1.8)
 
 
 def comparisons():
