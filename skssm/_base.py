@@ -310,6 +310,10 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         self._check_ready()
         return read_record(self, X, reset=False, previous_time=previous_time)
 
+    def _read_each(self, inputs: Sequence[Any]) -> list[Record]:
+        self._check_ready()
+        return [read_record(self, X, reset=False) for X in inputs]
+
     def _core(self, record: Record | None = None) -> tuple[Self, Mask]:
         """Return this estimator cut to the channels it can model in `record`, and their mask."""
         modelled = self._modelled

@@ -254,11 +254,11 @@ def _run_batch(work: Any, estimator: BaseSeparator, pooled: bool, series: list[A
 
 def _features_of(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[dict[str, Floats]]:
     own = {} if pooled else fitted._parameter_features()
-    return [found | own for found in fitted._features_of_each(list(map(fitted._read, series)))]
+    return [found | own for found in fitted._features_of_each(fitted._read_each(series))]
 
 
 def _transformed(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[NDArray[Any]]:
-    return [fitted._transform_record(fitted._read(item)) for item in series]
+    return [fitted._transform_record(record) for record in fitted._read_each(series)]
 
 
 def _deviances(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[Any]:

@@ -89,6 +89,9 @@ def check_input_features(estimator: Any, input_features: Any) -> NDArray[np.obje
 
 
 def _check_columns(estimator: Any, X: Any, reset: bool) -> None:
+    unnamed = isinstance(X, np.ndarray) and not hasattr(estimator, "feature_names_in_")
+    if unnamed and not reset and X.shape[1] == estimator.n_features_in_:
+        return  # scikit-learn's check takes longer than filtering a short series
     try:
         validate_data(estimator, X, reset=reset, skip_check_array=True)
     except ValueError as error:
