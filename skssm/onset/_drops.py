@@ -39,15 +39,15 @@ _TERM_COST = 8.0  # the deviance that a parameter must save: BIC's price in an h
 class Drop:
     """A step of some shape. `weights` holds its size, then those of polynomial corrections.
 
-    `outline` is the centre, spread and size of a fit to the first differences. No sharp feature
-    of a wave can bend that fit much, so the search for the shape always starts from it.
+    `sketches` are its fits to the first differences, one for each shape and the best first. No
+    sharp feature of a wave can bend those much, so every search for the shape starts from them.
     """
 
     shape: str
     start: float
     end: float
     weights: Floats
-    outline: tuple[float, float, float]
+    sketches: tuple["Drop", ...] = ()
 
     @property
     def n_parameters(self) -> int:
@@ -77,25 +77,20 @@ class Drop:
         """Return the step at some rows."""
         return self._terms((rows - self.start) / (self.end - self.start)) @ self.weights
 
-    def outlined(self) -> "Drop":
-        """Return this step with itself as its outline."""
-        shape, duration = SHAPES[self.shape], self.end - self.start
-        outline = self.start + shape.centre * duration, shape.spread * duration, self.weights[0]
-        return replace(self, outline=outline)
-
     def reshaped(self, shape: str, widen: float = 1.0) -> "Drop":
-        """Return the plain step of some shape that has this one's outline."""
-        centre, spread, size = self.outline
-        duration = widen * spread / SHAPES[shape].spread
-        start = centre - SHAPES[shape].centre * duration
-        return Drop(shape, start, start + duration, np.array([size]), self.outline)
+        """Return the plain step of some shape whose slope has the same centre and spread."""
+        old, new, duration = SHAPES[self.shape], SHAPES[shape], self.end - self.start
+        new_duration = widen * duration * old.spread / new.spread
+        start = self.start + old.centre * duration - new.centre * new_duration
+        return Drop(shape, start, start + new_duration, self.weights[:1], self.sketches)
 
     def variants(self) -> list["Drop"]:
-        """Return a start for each shape, and two with corrections for shapes that are not listed."""
-        steps = [self.reshaped(shape) for shape in SHAPES]
-        if self.outline[1] > 4:
-            steps += [self.reshaped("half_cosine", w).with_terms(n) for w, n in ((1, 3), (1.2, 6))]
-        return steps
+        """Return this step, its sketches, and two with corrections for shapes not listed."""
+        steps = [replace(sketch, sketches=self.sketches) for sketch in self.sketches]
+        smooth = next(step for step in steps if step.shape == "half_cosine")
+        if smooth.end - smooth.start > 2 * _MOST_TERMS:
+            steps += [smooth.with_terms(3), smooth.reshaped("half_cosine", 1.2).with_terms(6)]
+        return [self, *steps]
 
     def with_terms(self, count: int) -> "Drop":
         """Return this step with `count` weights, the new ones zero."""
@@ -126,9 +121,7 @@ def total(drops: Iterable[Drop], n_rows: int) -> Floats:
 def shifted(drops: Iterable[Drop], rows: int) -> list[Drop]:
     """Return the steps some rows later."""
     return [
-        Drop(
-            d.shape, d.start + rows, d.end + rows, d.weights, (d.outline[0] + rows, *d.outline[1:])
-        )
+        Drop(d.shape, d.start + rows, d.end + rows, d.weights, tuple(shifted(d.sketches, rows)))
         for d in drops
     ]
 
@@ -139,19 +132,17 @@ def find_drops(y: Floats, settings: Settings) -> list[Drop]:
     if settings.drop_threshold is None or len(y) < 64:
         return drops
     quantum, tried = math.sqrt(12 * settings.noise_floor), np.zeros(len(y), dtype=bool)
-    rest, sums = y, np.cumsum(bridge_gaps(y))
+    rest, sums, seen = y, np.cumsum(bridge_gaps(y)), ~np.isnan(y)
     for width in widths(min(len(y) / 16, 1024)):
-        changes = find_changes(sums, width, settings.drop_threshold, quantum)
+        changes = find_changes(sums, seen, width, settings.drop_threshold, quantum)
         changes = [change for change in changes if not tried[_rows_of(change)].any()]
         for wider in (2 * width, 4 * width):
             if changes and wider <= len(y) / 16:
-                wholes = find_changes(sums, wider, settings.drop_threshold, quantum)
+                wholes = find_changes(sums, seen, wider, settings.drop_threshold, quantum)
                 changes = _without_fragments(changes, wholes, len(y))
         if not changes:
             continue
-        rough = [
-            Drop("half_cosine", c.start, c.end, np.array([c.size]), (0, 0, c.size)) for c in changes
-        ]
+        rough = [Drop("half_cosine", c.start, c.end, np.array([c.size])) for c in changes]
         without_rough = rest - total(rough, len(y))
         for guess in rough:
             if drop := _fit_alone(without_rough, guess, settings):
@@ -218,23 +209,27 @@ def _fit_alone(rest: Floats, guess: Drop, settings: Settings) -> Drop | None:
     if np.count_nonzero(~np.isnan(y)) < 32:
         return None
     y -= np.nanmean(y)
-    best, price = Fitter(y, span.start, _slopes).adjust(guess, 6)
+    rough = Fitter(y, span.start, _slopes)
+    step, price = rough.adjust(guess, 6)
     if math.isinf(price):
         return None
-    best = best.outlined()
-    level = bridge_gaps(y - best.values(rows))
-    # Such a step is kept even where a wave leaves the likelihood in doubt.
-    dwarfs_all = abs(best.weights[0]) > 2 * np.ptp(level - np.linspace(*level[[0, -1]], len(y)))
-    model = Partition.quiet(fit_background(y - best.values(rows), settings).x)
+    rest = y - step.values(rows)
+    level = bridge_gaps(rest)
+    # A step that dwarfs all else is kept even where a wave leaves the likelihood in doubt.
+    sure = abs(step.weights[0]) > 2 * np.ptp(level - np.linspace(level[0], level[-1], len(y)))
+    model = Partition.quiet(fit_background(rest, settings).x)
     fitter = Fitter(y, span.start, _whitener(model, 0))
-    if not dwarfs_all and fitter.adjust(best, 2)[1] > np.sum(fitter.whiten(y[:, None]) ** 2):
+    if not sure and fitter.adjust(step, 2)[1] > np.sum(fitter.whiten(y[:, None]) ** 2):
         return None
-    best, _ = fitter.choose(best)
-    if dwarfs_all:
-        return best
-    rest = y - best.values(rows)
-    with_step = fit_background(rest, settings, model.before).value + best.cost / 2
-    return best if with_step < fit_background(y, settings).value else None
+    fits = sorted((rough.adjust(step.reshaped(shape), 6) for shape in SHAPES), key=_price)
+    sketch = replace(fits[0][0], sketches=tuple(drop for drop, _ in fits))
+    step, _ = fitter.choose(sketch)
+    if not sure:
+        with_step = fit_background(y - step.values(rows), settings, model.before).value
+        if fit_background(y, settings).value < with_step + step.cost / 2:
+            return None
+    # A size that the levels on both sides contradict means that a wave has bent the fit.
+    return step if abs(step.weights[0] / sketch.weights[0] - 1) < 0.05 else sketch
 
 
 class Fitter:
@@ -246,7 +241,7 @@ class Fitter:
 
     def choose(self, drop: Drop) -> tuple[Drop, float]:
         """Return the best step of any shape, and its price."""
-        fits = [self.adjust(start, 4) for start in (drop, *drop.variants())]
+        fits = [self.adjust(start, 4) for start in drop.variants()]
         return self.refine(min(fits, key=_price)[0])
 
     def refine(self, drop: Drop) -> tuple[Drop, float]:
@@ -270,12 +265,13 @@ class Fitter:
     def adjust(self, drop: Drop, steps: int = 10) -> tuple[Drop, float]:
         """Move the ends by Gauss-Newton steps, and return the step with its price."""
         best, least, count = drop, math.inf, len(drop.weights)
+        size = (drop.sketches[0] if drop.sketches else drop).weights[0]
         move, low, high = np.zeros(2), self.rows[0], self.rows[-1]
         for _ in range(steps):
             factor = self.factor(drop.columns(self.rows))
             square = float(np.sum(factor[count:, -1] ** 2))
             weights = np.linalg.solve(factor[:count, :count], factor[:count, -1])
-            if square < least and 0.5 < weights[0] / drop.outline[2] < 2:
+            if square < least and 0.5 < weights[0] / size < 2:
                 best, least = replace(drop, weights=weights), square
                 if square - factor[-1, -1] ** 2 < 0.3 * square / len(self.rows):
                     break

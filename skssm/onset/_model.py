@@ -29,7 +29,7 @@ _SLOPE, _COLOURED, _OSCILLATOR, _DRIVER, _LAGS = 1, 2, 4, 6, 8
 INSTANT = math.log(0.2)  # the SWELL of a wave that starts at once
 LEAST = -60.0  # a log variance that has no effect, yet keeps the filters clear of subnormals
 _MOST_CORRELATION = 2.5
-_TOLERANCE = 0.02
+_TOLERANCE = 0.1
 _MAX_STEPS = 200
 
 

@@ -58,7 +58,7 @@ def find_spikes(y: Floats) -> Mask:
     if len(rows) < 32:
         return spikes
     values = y[rows]
-    steps, quantum = np.abs(np.diff(values)), resolution(values)
+    steps, quantum = np.abs(np.diff(values)), min(resolution(values), np.ptp(values) / 10)
     excess = np.abs(values - median_filter(values, 7, mode="mirror"))
     for_all = max(_MAD_TO_STD * float(np.median(steps)), quantum)
     suspects = np.flatnonzero(excess > _SPIKE_SIZE / 2 * for_all)
@@ -75,16 +75,23 @@ def widths(largest: float) -> list[int]:
     return sorted({round(2 ** (i / 2)) for i in range(count)})
 
 
-def find_changes(sums: Floats, width: int, threshold: float | str, quantum: float) -> list[Change]:
+def find_changes(
+    sums: Floats, seen: Mask, width: int, threshold: float | str, quantum: float
+) -> list[Change]:
     """Find runs of steep first differences, averaged over `width`, that no rebound undoes.
 
-    `sums` is the cumulative sum of the record.
+    `sums` is the cumulative sum of the record with its gaps bridged, and `seen` marks the rest.
     """
     means, stride, lag = _box_means(sums, width)
     slope = (means[lag:] - means[:-lag]) / (lag * stride)
     if isinstance(threshold, str):
-        slope -= np.median(slope)
-        threshold = max(_RAPID_SLOPE * _MAD_TO_STD * np.median(np.abs(slope)), 2 * quantum / width)
+        known = slope[seen[np.arange(len(slope)) * stride + width]]
+        if not len(known):
+            return []
+        slope -= (typical := np.median(known))
+        threshold = max(
+            _RAPID_SLOPE * _MAD_TO_STD * np.median(np.abs(known - typical)), 2 * quantum / width
+        )
         if width < 16:  # so many independent values pass a low bar by chance
             threshold *= 2
     changes: list[Change] = []
@@ -94,7 +101,7 @@ def find_changes(sums: Floats, width: int, threshold: float | str, quantum: floa
             run = signed[first:last]
             steep = np.flatnonzero(run > run.max() / 10)
             first, last = first + steep[0], first + steep[-1] + 1
-            reach = max(last - first, 4 * lag, 100 // stride)
+            reach = max(2 * (last - first), 4 * lag, 100 // stride)
             area = signed[first:last].sum()
             rebound = max(
                 _largest_fall(side)
@@ -102,7 +109,7 @@ def find_changes(sums: Floats, width: int, threshold: float | str, quantum: floa
             )
             inside = first > 0 or last < len(slope)
             if rebound < _MOST_REBOUND * area and inside and last - first < len(slope) / 3:
-                middle = (first + last - 1) / 2 * stride + (width + lag * stride - 1) / 2
+                middle = (first + last - 1) / 2 * stride + (width + lag * stride + 1) / 2
                 half = math.sqrt(max(((last - first) * stride) ** 2 - 2 * width**2, 1)) / 2
                 changes.append(Change(middle - half, middle + half, sign * area * stride))
     return sorted(changes, key=lambda change: -abs(change.size))
@@ -133,7 +140,7 @@ def _bursts_at(sums: Floats, seen: Floats, width: int, noise_floor: float) -> It
     if len(means) < 2 * lag + 8:
         return
     shares = _box_means(seen, width)[0]
-    valid = np.minimum(np.minimum(shares[2 * lag :], shares[lag:-lag]), shares[: -2 * lag]) > 0.3
+    valid = np.minimum(np.minimum(shares[2 * lag :], shares[lag:-lag]), shares[: -2 * lag]) > 0
     if not valid.any():
         return
     power = (means[2 * lag :] - 2 * means[lag:-lag] + means[: -2 * lag]) ** 2
@@ -142,7 +149,8 @@ def _bursts_at(sums: Floats, seen: Floats, width: int, noise_floor: float) -> It
     power = power[valid]
     level = uniform_filter1d(power, max(5 * lag, 24 // stride))
     quiet = max(float(np.quantile(level, 0.2)) * 1.5, 6 * noise_floor / width)
-    edges = _runs(level > _BURST_EDGE * quiet, level > _BURST_PEAK * quiet)
+    staircase = 12 * noise_floor * (1 + 2 / width)  # the most that rounding a smooth trend can give
+    edges = _runs(level > _BURST_EDGE * quiet, level > max(_BURST_PEAK * quiet, staircase))
     for first, last in edges:
         run, peak = power[first:last], level[first:last].max()
         start = rows[first + np.argmax(run > _BURST_EDGE * quiet)]

@@ -80,8 +80,8 @@ class WindowSearch:
         found = head.with_event(burst.shifted(-first), shifted(near, -first))
         found, row, profile = head.final_pick(found)
         partition = found.partition.shifted(first)
-        if partition.offset > stop - _LEAST_AFTER and burst.stop > stop:
-            after = self.fit_after(self.detrended(drops)[burst.stop :], partition.before)
+        if partition.offset > stop - _LEAST_AFTER:
+            after = self.fit_after(self.detrended(drops)[max(burst.stop, stop) :], partition.before)
             partition = replace(partition, after=after)
         found = replace(found, partition=partition, drops=far + shifted(found.drops, first))
         return self.complete(found), first + row, profile
@@ -120,7 +120,7 @@ class WindowSearch:
             first = min(first, partition.onset)
             lax = fitter_for(drop, y, replace(partition, onset=first))
             options = []
-            for variant in (drop, *drop.variants()):
+            for variant in drop.variants():
                 step = lax.adjust(variant, 2)[0]
                 columns = np.column_stack([step.columns(rows), y])
                 deviance = partition.filters.scan(columns, first, last, partition.offset, True)
@@ -252,7 +252,8 @@ class WindowSearch:
 
     def first_guess(self, y: Floats, onset: int, offset: int, period: float | None) -> Partition:
         """Guess all parameters, for a wave near `period` that lies roughly between two rows."""
-        before = fit_background(y[:onset], self.settings).x
+        surely_quiet = max(onset - int(period or 0) // 2, onset // 2)
+        before = fit_background(y[:surely_quiet], self.settings).x
         inside = bridge_gaps(y)[onset:offset]
         period, power = _strongest_line(inside, period, self.settings.periods)
         wave = np.zeros(8 + self.settings.ar_order)
