@@ -119,7 +119,7 @@ class Analysis:
         found: list[Burst] = []
         for burst in bursts[: settings.max_events + _SPARE_BURSTS]:
             enough = len(found) >= settings.max_events
-            if enough and burst.strength < found[settings.max_events - 1].strength / 4:
+            if enough and burst.strength < found[settings.max_events - 1].strength / 16:
                 break
             window = self._window(burst, bursts)
             if window and (event := self._examine(burst, window)):

@@ -163,9 +163,7 @@ class OnsetDetector(BaseSeparator):
         events = [event for channel in found for event in channel]
         channels = np.repeat(record.channels, [len(channel) for channel in found])
         names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
-        steps = np.array(
-            [(e.partition.onset, e.partition.offset, *e.interval) for e in events], dtype=np.intp
-        )
+        steps = np.array([_event_rows(event) for event in events], dtype=np.intp)
         rows = dict(zip(_ROW_COLUMNS, _input_rows(record, steps.reshape(-1, 4).T), strict=True))
         table = {
             "channel": names[channels],
@@ -253,14 +251,18 @@ class OnsetDetector(BaseSeparator):
     def _n_parameters(self) -> int:
         return getattr(self, "_parameter_count", 0)
 
+    def _deviance(self, X: Any) -> tuple[float, int, int]:
+        # The parameters that count are those fitted to this record, which `score` has paid for.
+        record = self._read(X)
+        summaries = self._for_channels([record.select(self._core(record)[1])], _summary)
+        deviance = -2.0 * sum(summary["log_likelihood"] for summary in summaries)
+        n_rows = int(np.sum(~np.isnan(record.values).all(axis=1)))
+        return deviance, sum(summary["n_parameters"] for summary in summaries), n_rows
+
     def _features(self, record: Record) -> Components:
         summaries = self._for_channels([record], _summary)
-        onset, offset, period, gain, count = np.array(
-            [
-                [s[name] for s in summaries]
-                for name in ("onset", "offset", "period", "aic_gain", "n_events")
-            ]
-        )
+        names = ("onset", "offset", "period", "aic_gain", "n_events")
+        onset, offset, period, gain, count = np.array([[s[n] for s in summaries] for n in names])
         return {
             "onset": onset,
             "duration": (offset - onset) / self.sampling_rate_,
@@ -268,6 +270,24 @@ class OnsetDetector(BaseSeparator):
             "aic_gain": gain,
             "n_events": count,
         }
+
+    def _inspect(self, X: Any, position: int) -> tuple[Components, list[dict[str, Any]]]:
+        """Return one channel's components and its events, in input rows, for the displays."""
+        record = self._read(X)
+        values = record.values[:, position]
+        if not self._core(record)[1][position]:
+            raise ValueError("This channel is constant or empty, so it has no model to show.")
+        parts, events = _analyse(values, self._settings(), lambda a: (a.components(), a.events))
+        shown = []
+        for event in events:
+            steps = event.first + np.arange(len(event.profile))
+            rows = _input_rows(record, steps)
+            own = np.diff(rows, append=rows[-1] + 1) > 0  # skipped times have no row to draw on
+            shown.append(
+                dict(zip(_ROW_COLUMNS, _input_rows(record, _event_rows(event)), strict=True))
+                | {"rows": rows[own], "profile": event.profile[own]}
+            )
+        return {name: record.at_input_rows(part) for name, part in parts.items()}, shown
 
     def _for_channels(
         self, records: Sequence[Record], report: Callable[[Analysis], Result]
@@ -312,6 +332,10 @@ def _analyse(values: Floats, settings: Settings, report: Callable[[Analysis], Re
 
 def _events(analysis: Analysis) -> list[Event]:
     return analysis.events
+
+
+def _event_rows(event: Event) -> Integers:
+    return np.array([event.partition.onset, event.partition.offset, *event.interval])
 
 
 def _summary(analysis: Analysis) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,10 @@ class Drop:
             steps += [smooth.with_terms(3), smooth.reshaped("half_cosine", 1.2).with_terms(6)]
         return [self, *steps]
 
+    def dwarfs(self, rest: Floats) -> bool:
+        """Tell whether this step is too large to be a part of what is left around it."""
+        return abs(self.weights[0]) > 2.5 * _swing(rest[self.span(len(rest))])
+
     def with_terms(self, count: int) -> "Drop":
         """Return this step with `count` weights, the new ones zero."""
         return replace(self, weights=np.append(self.weights, np.zeros(count))[:count])
@@ -131,24 +136,28 @@ def find_drops(y: Floats, settings: Settings) -> list[Drop]:
     drops: list[Drop] = []
     if settings.drop_threshold is None or len(y) < 64:
         return drops
-    quantum, tried = math.sqrt(12 * settings.noise_floor), np.zeros(len(y), dtype=bool)
-    rest, sums, seen = y, np.cumsum(bridge_gaps(y)), ~np.isnan(y)
+    screen = partial(
+        find_changes,
+        seen=~np.isnan(y),
+        threshold=settings.drop_threshold,
+        quantum=math.sqrt(12 * settings.noise_floor),
+    )
+    rest, sums = y, np.cumsum(bridge_gaps(y))
+    bar = np.zeros(len(y) + 1)  # the size that a change must exceed to be news
     for width in widths(min(len(y) / 16, 1024)):
-        changes = find_changes(sums, seen, width, settings.drop_threshold, quantum)
-        changes = [change for change in changes if not tried[_rows_of(change)].any()]
-        for wider in (2 * width, 4 * width):
-            if changes and wider <= len(y) / 16:
-                wholes = find_changes(sums, seen, wider, settings.drop_threshold, quantum)
-                changes = _without_fragments(changes, wholes, len(y))
+        changes = _above(screen(sums, width), bar)
+        changes = _without_fragments(changes, partial(screen, sums), width, len(y))
         if not changes:
             continue
-        rough = [Drop("half_cosine", c.start, c.end, np.array([c.size])) for c in changes]
-        without_rough = rest - total(rough, len(y))
-        for guess in rough:
-            if drop := _fit_alone(without_rough, guess, settings):
+        guesses = [Drop("half_cosine", c.start, c.end, np.array([c.size])) for c in changes]
+        rest = rest - total(guesses, len(y))
+        for change, guess in zip(changes, guesses, strict=True):
+            bar[_rows_of(change)] = 1.15 * abs(change.size)
+            if drop := _fit_alone(rest, guess, settings):
                 drops.append(drop)
-                tried[_rows_of(drop)] = True
-            tried[_rows_of(guess)] = True
+                around = bar[drop.span(len(y))]
+                np.maximum(around, abs(change.size) / 3, out=around)
+                bar[_rows_of(drop)] = np.inf
         rest = y - total(drops, len(y))
         sums = np.cumsum(bridge_gaps(rest))
     return drops
@@ -174,12 +183,28 @@ def fitter_for(drop: Drop, y: Floats, partition: Partition) -> "Fitter":
     return Fitter(y[first : span.stop], first, _whitener(partition, first))
 
 
-def _without_fragments(changes: list[Change], wholes: list[Change], n_rows: int) -> list[Change]:
-    """Leave out what noise or a wave has split from a larger change, seen at a coarser scale."""
-    largest = np.zeros(n_rows + 1)
-    for whole in reversed(wholes):
-        largest[_rows_of(whole)] = abs(whole.size)
-    return [c for c in changes if largest[_rows_of(c)].max(initial=0) < 1.15 * abs(c.size)]
+def _without_fragments(
+    changes: list[Change], screen: Callable[[int], list[Change]], width: int, n_rows: int
+) -> list[Change]:
+    """Leave for a coarser scale what noise or a wave has split from a larger change."""
+    kept, wider = [], 2 * width
+    while changes and wider <= n_rows / 16:
+        larger = np.zeros(n_rows + 1)
+        for whole in reversed(screen(wider)):
+            larger[_rows_of(whole)] = abs(whole.size) / 1.15
+        changes, wider = _above(changes, larger), 2 * wider
+        kept += [c for c in changes if wider > max(4 * width, c.end - c.start)]
+        changes = [c for c in changes if wider <= max(4 * width, c.end - c.start)]
+    return kept + changes
+
+
+def _above(changes: list[Change], bar: Floats) -> list[Change]:
+    return [change for change in changes if abs(change.size) > bar[_rows_of(change)].max(initial=0)]
+
+
+def _swing(y: Floats) -> float:
+    level = bridge_gaps(y)
+    return float(np.ptp(level - np.linspace(level[0], level[-1], len(y))))
 
 
 def _price(fit: tuple[Drop, float]) -> float:
@@ -214,9 +239,8 @@ def _fit_alone(rest: Floats, guess: Drop, settings: Settings) -> Drop | None:
     if math.isinf(price):
         return None
     rest = y - step.values(rows)
-    level = bridge_gaps(rest)
-    # A step that dwarfs all else is kept even where a wave leaves the likelihood in doubt.
-    sure = abs(step.weights[0]) > 2 * np.ptp(level - np.linspace(level[0], level[-1], len(y)))
+    # A step that stands out is kept even where a wave leaves the likelihood in doubt.
+    sure = abs(step.weights[0]) > _swing(rest)
     model = Partition.quiet(fit_background(rest, settings).x)
     fitter = Fitter(y, span.start, _whitener(model, 0))
     if not sure and fitter.adjust(step, 2)[1] > np.sum(fitter.whiten(y[:, None]) ** 2):

@@ -76,7 +76,7 @@ def widths(largest: float) -> list[int]:
 
 
 def find_changes(
-    sums: Floats, seen: Mask, width: int, threshold: float | str, quantum: float
+    sums: Floats, width: int, seen: Mask, threshold: float | str, quantum: float
 ) -> list[Change]:
     """Find runs of steep first differences, averaged over `width`, that no rebound undoes.
 

@@ -1,6 +1,7 @@
 """The search for one event: scans of its boundaries alternate with refits of its parameters."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ _LEAST_AFTER = 32  # observations that the last segment needs for variances of i
 _LEAD_ROWS, _HEAD_ROWS, _HEAD_PERIODS = 600, 400, 3  # the least that an onset is sought on
 INTERVAL_RISE = 7.35  # 95% point of the likelihood ratio for a change point
 _SUDDEN_COST = 40.0  # deviance, for the size, phase and swell of a sudden start
+_DOUBT_COST = 16.0  # deviance that a drop no larger than the wave must save beyond its own cost
 _SETTLED = 1.0  # a round that saves less deviance than this ends the search
 
 
@@ -77,7 +79,7 @@ class WindowSearch:
         near = [drop for drop in drops if first < drop.end and drop.start < stop]
         far = [drop for drop in drops if not (first < drop.end and drop.start < stop)]
         head = WindowSearch(self.detrended(far)[first:stop], self.settings)
-        found = head.with_event(burst.shifted(-first), shifted(near, -first))
+        found = head.best_event(burst.shifted(-first), shifted(near, -first))
         found, row, profile = head.final_pick(found)
         partition = found.partition.shifted(first)
         if partition.offset > stop - _LEAST_AFTER:
@@ -85,6 +87,16 @@ class WindowSearch:
             partition = replace(partition, after=after)
         found = replace(found, partition=partition, drops=far + shifted(found.drops, first))
         return self.complete(found), first + row, profile
+
+    def best_event(self, burst: Burst, drops: list[Drop]) -> Solution:
+        """Search with all drops, and again without those that could be the wave's own swings."""
+        found = self.with_event(burst, drops)
+        rest = self.detrended(found.drops)
+        plain = [drop for drop in found.drops if drop.dwarfs(rest)]
+        if len(plain) == len(found.drops):
+            return found
+        rival = self.with_event(burst, plain)
+        return rival if rival.price < found.price + _DOUBT_COST else found
 
     def with_event(self, burst: Burst, drops: list[Drop]) -> Solution:
         """Search from several guesses of the onset, and follow the best to the end."""
@@ -106,29 +118,14 @@ class WindowSearch:
         Chosen in turn, the two would hold each other fast: a drop of the wrong shape draws the
         onset forward to cover its misfit, and then bends to mimic the wave's true start.
         """
-        drops, rows = list(drops), np.arange(len(self.y), dtype=float)
+        kept: list[Drop] = []
         for i, drop in enumerate(drops):
-            span = drop.span(len(rows))
-            if span.stop < partition.onset or partition.offset < span.start:
-                continue
-            y = self.detrended(drops[:i] + drops[i + 1 :])
-            last = partition.offset - LEAST_EVENT
-            first, last = (
-                min(max(span.start, LEAST_QUIET), last),
-                max(min(span.stop, last), LEAST_QUIET),
-            )
-            first = min(first, partition.onset)
-            lax = fitter_for(drop, y, replace(partition, onset=first))
-            options = []
-            for variant in drop.variants():
-                step = lax.adjust(variant, 2)[0]
-                columns = np.column_stack([step.columns(rows), y])
-                deviance = partition.filters.scan(columns, first, last, partition.offset, True)
-                model = replace(partition, onset=first + int(np.argmin(deviance)))
-                step = fitter_for(drop, y, model).adjust(step, 5)[0]
-                options.append((model.deviance(y - step.values(rows)) + step.cost, model, step))
-            _, partition, drops[i] = min(options, key=lambda option: option[0])
-        return partition, drops
+            span, step = drop.span(len(self.y)), drop
+            if partition.onset < span.stop and span.start < partition.offset:
+                y = self.detrended(kept + drops[i + 1 :])
+                _, partition, step = min(_shape_options(y, partition, drop), key=lambda o: o[0])
+            kept += [step] if step else []
+        return partition, kept
 
     def final_pick(self, found: Solution) -> tuple[Solution, int, Floats]:
         """Prefer a wave that grows from rest, unless a sudden start clearly fits better."""
@@ -316,6 +313,28 @@ class WindowSearch:
             best, reach = first + int(np.argmin(deviances[0])), max(int(period), LEAST_EVENT)
             low, high = max(best - reach, first), min(best + reach, last)
         return first, waves, deviances
+
+
+def _shape_options(
+    y: Floats, partition: Partition, drop: Drop
+) -> Iterator[tuple[float, Partition, Drop | None]]:
+    """Yield the price, model and step of each variant of a drop, and of leaving it out."""
+    rows, span = np.arange(len(y), dtype=float), drop.span(len(y))
+    first, last = np.clip([span.start, span.stop], LEAST_QUIET, partition.offset - LEAST_EVENT)
+    first = int(min(first, partition.onset))
+
+    def with_best_onset(columns: Floats) -> Partition:
+        deviance = partition.filters.scan(columns, first, last, partition.offset, True)
+        return replace(partition, onset=first + int(np.argmin(deviance)))
+
+    model = with_best_onset(y[:, None])
+    yield model.deviance(y), model, None
+    lax = fitter_for(drop, y, replace(partition, onset=first))
+    for variant in drop.variants():
+        step, _ = lax.adjust(variant, 2)
+        model = with_best_onset(np.column_stack([step.columns(rows), y]))
+        step, _ = fitter_for(drop, y, model).adjust(step, 5)
+        yield model.deviance(y - step.values(rows)) + step.cost, model, step
 
 
 def _strongest_line(
