@@ -8,10 +8,11 @@ import numpy as np
 
 from .._typing import Components, Floats
 from ._arrival import first_arrival
-from ._drops import Drop, find_drops, shifted, total
+from ._drops import find_drops, overlapping, shifted, total
+from ._locate import INTERVAL_RISE, event_in_burst, without_event
 from ._model import Partition, Settings, fit_background
 from ._screening import Burst, find_bursts, find_spikes, resolution
-from ._search import INTERVAL_RISE, LEAST_EVENT, LEAST_QUIET, WindowSearch
+from ._search import LEAST_EVENT, LEAST_QUIET, WindowSearch
 
 _CONTEXT = 2000  # rows on either side of a burst that describe its background
 _SPARE_BURSTS = 2  # bursts tried beyond the number of events wanted
@@ -71,8 +72,8 @@ class Analysis:
     @property
     def n_parameters(self) -> int:
         """Count what was fitted to this record."""
-        models = [partition for _, partition in self.pieces]
-        return sum(part.n_parameters for part in (*models, *self.drops))
+        in_models = sum(partition.n_parameters for _, partition in self.pieces)
+        return in_models + sum(drop.n_parameters for drop in self.drops)
 
     def log_likelihood(self) -> float:
         """Return the log-likelihood in the data's unit."""
@@ -151,8 +152,7 @@ class Analysis:
     def _examine(self, burst: Burst, window: slice) -> Event | None:
         """Fit the window with and without an event, and keep the drops of the better model."""
         origin = window.start
-        inside = [d for d in self.drops if d.end > origin and d.start < window.stop]
-        outside = [d for d in self.drops if not (d.end > origin and d.start < window.stop)]
+        inside, outside = overlapping(self.drops, origin, window.stop)
         y = self.y[window] - total(shifted(outside, -origin), window.stop - origin)
         search, drops = WindowSearch(y, self.settings), shifted(inside, -origin)
         if self.settings.seismic:
@@ -161,8 +161,8 @@ class Analysis:
             first, profile = arrival
             loud = search.from_onset(first + int(np.argmin(profile)))
         else:
-            loud, first, profile = search.from_burst(burst.shifted(-origin), drops)
-        quiet = search.without_event(loud, drops)
+            loud, first, profile = event_in_burst(search, burst.shifted(-origin), drops)
+        quiet = without_event(search, loud, drops)
         gain = (
             quiet.price
             - loud.price

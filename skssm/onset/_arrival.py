@@ -6,7 +6,7 @@ Their least-squares fits are cheap enough to redo exactly at every boundary.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._typing import Floats
+from .._typing import Floats, Integers
 from ._screening import bridge_gaps
 
 _ORDER = 8
@@ -89,7 +89,7 @@ def _split_gains(y: Floats, floor: float = 0.0) -> Floats:
     np.einsum("nii->ni", sums)[:, 1:] += floor + 1e-10 * y.var() + 1e-30
     np.cumsum(sums, axis=0, out=sums)
 
-    def variance(gram: Floats, count: Floats | int) -> Floats:
+    def variance(gram: Floats, count: Integers | int) -> Floats:
         return np.linalg.cholesky(gram)[..., -1, -1] ** 2 / (count - _ORDER - 1)
 
     early = variance(sums[counts - 1], counts)

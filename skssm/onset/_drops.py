@@ -91,6 +91,9 @@ class Drop:
         smooth = next(step for step in steps if step.shape == "half_cosine")
         if smooth.end - smooth.start > 2 * _MOST_TERMS:
             steps += [smooth.with_terms(3), smooth.reshaped("half_cosine", 1.2).with_terms(6)]
+            # A wave easily hides the slow start of a quarter cosine from the sketch.
+            corner = next(step for step in steps if step.shape == "quarter_cosine")
+            steps.append(replace(corner, start=corner.start - (corner.end - corner.start) / 4))
         return [self, *steps]
 
     def dwarfs(self, rest: Floats) -> bool:
@@ -129,6 +132,12 @@ def shifted(drops: Iterable[Drop], rows: int) -> list[Drop]:
         Drop(d.shape, d.start + rows, d.end + rows, d.weights, tuple(shifted(d.sketches, rows)))
         for d in drops
     ]
+
+
+def overlapping(drops: list[Drop], first: float, stop: float) -> tuple[list[Drop], list[Drop]]:
+    """Return the steps that reach into some rows, and the others."""
+    inside = [drop for drop in drops if first < drop.end and drop.start < stop]
+    return inside, [drop for drop in drops if drop.end <= first or stop <= drop.start]
 
 
 def find_drops(y: Floats, settings: Settings) -> list[Drop]:
@@ -202,6 +211,10 @@ def _above(changes: list[Change], bar: Floats) -> list[Change]:
     return [change for change in changes if abs(change.size) > bar[_rows_of(change)].max(initial=0)]
 
 
+def _solve(factor: Floats, block: slice) -> Floats:
+    return np.asarray(np.linalg.solve(factor[block, block], factor[block, -1]), dtype=float)
+
+
 def _swing(y: Floats) -> float:
     level = bridge_gaps(y)
     return float(np.ptp(level - np.linspace(level[0], level[-1], len(y))))
@@ -245,8 +258,12 @@ def _fit_alone(rest: Floats, guess: Drop, settings: Settings) -> Drop | None:
     fitter = Fitter(y, span.start, _whitener(model, 0))
     if not sure and fitter.adjust(step, 2)[1] > np.sum(fitter.whiten(y[:, None]) ** 2):
         return None
-    fits = sorted((rough.adjust(step.reshaped(shape), 6) for shape in SHAPES), key=_price)
-    sketch = replace(fits[0][0], sketches=tuple(drop for drop, _ in fits))
+    starts = [step.reshaped(shape) for shape in SHAPES]
+    starts.append(fitter.onto_corner(step.reshaped("quarter_cosine")))
+    sketches: dict[str, Drop] = {}
+    for fit, _ in sorted((rough.adjust(start, 6) for start in starts), key=_price):
+        sketches.setdefault(fit.shape, fit)
+    sketch = replace(next(iter(sketches.values())), sketches=tuple(sketches.values()))
     step, _ = fitter.choose(sketch)
     if not sure:
         with_step = fit_background(y - step.values(rows), settings, model.before).value
@@ -276,6 +293,16 @@ class Fitter:
             return min(fit, self.adjust(corrected), key=_price)
         return fit
 
+    def onto_corner(self, drop: Drop) -> Drop:
+        """Move the end to the sharpest corner near it, which small steps would never reach."""
+        middle, reach = len(self.rows) // 2, (drop.end - drop.start) / 2
+        ramp = np.maximum(self.rows - self.rows[middle], 0)
+        white = self.whiten(np.column_stack([ramp, bridge_gaps(self.y)]))
+        match = -np.sign(drop.weights[0]) * np.correlate(white[:, 1], white[middle:][:16, 0])
+        rows = self.rows[: len(match)]
+        near = np.abs(rows - drop.end) < reach
+        return replace(drop, end=rows[near][np.argmax(match[near])]) if near.any() else drop
+
     def correct(self, drop: Drop) -> tuple[Drop, float]:
         """Choose the number of corrections, and foresee the price once the ends have moved."""
         most = max(int(min(_MOST_TERMS, (drop.end - drop.start) / 4)), 1)
@@ -290,16 +317,17 @@ class Fitter:
         """Move the ends by Gauss-Newton steps, and return the step with its price."""
         best, least, count = drop, math.inf, len(drop.weights)
         size = (drop.sketches[0] if drop.sketches else drop).weights[0]
-        move, low, high = np.zeros(2), self.rows[0], self.rows[-1]
+        move: Floats = np.zeros(2)
+        low, high = self.rows[0], self.rows[-1]
         for _ in range(steps):
             factor = self.factor(drop.columns(self.rows))
             square = float(np.sum(factor[count:, -1] ** 2))
-            weights = np.linalg.solve(factor[:count, :count], factor[:count, -1])
+            weights = _solve(factor, slice(count))
             if square < least and 0.5 < weights[0] / size < 2:
                 best, least = replace(drop, weights=weights), square
                 if square - factor[-1, -1] ** 2 < 0.3 * square / len(self.rows):
                     break
-                move = np.linalg.solve(factor[count:-1, count:-1], factor[count:-1, -1])
+                move = _solve(factor, slice(count, -1))
                 move /= max(np.abs(move).max() / (0.2 * (drop.end - drop.start) + 0.2), 1)
             else:
                 move /= 3
@@ -316,4 +344,4 @@ class Fitter:
         gram = white.T @ white
         diagonal = np.einsum("ii->i", gram)
         diagonal += 1e-12 * diagonal + 1e-12
-        return np.linalg.cholesky(gram).T
+        return np.asarray(np.linalg.cholesky(gram).T, dtype=float)

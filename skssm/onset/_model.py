@@ -170,6 +170,8 @@ def fit_background(
     y = y[_leading_gap(y) :]
     if start is None:
         start = guess_background(y, settings)
+    start = start.copy()  # from a vanishing trend variance, no gradient would lead back up
+    start[TREND] = max(start[TREND], start[NOISE] - 16)
     lower = np.array([math.log(settings.noise_floor), LEAST, LEAST, 0, 0])
     upper = np.zeros(5)
     lower[COLOUR_SHAPE] = start[COLOUR_SHAPE] if keep_shape else -_MOST_CORRELATION

@@ -8,16 +8,12 @@ import numpy as np
 
 from .._typing import Floats
 from . import _model
-from ._drops import Drop, fitter_for, refit_drops, shifted, total
+from ._drops import Drop, fitter_for, overlapping, refit_drops, total
 from ._model import Partition, Settings, fit_background, fit_wave, wave_bounds
 from ._screening import Burst, bridge_gaps
 
 LEAST_QUIET, LEAST_EVENT = 16, 16  # rows
-_LEAST_AFTER = 32  # observations that the last segment needs for variances of its own
-_LEAD_ROWS, _HEAD_ROWS, _HEAD_PERIODS = 600, 400, 3  # the least that an onset is sought on
-INTERVAL_RISE = 7.35  # 95% point of the likelihood ratio for a change point
-_SUDDEN_COST = 40.0  # deviance, for the size, phase and swell of a sudden start
-_DOUBT_COST = 16.0  # deviance that a drop no larger than the wave must save beyond its own cost
+LEAST_AFTER = 32  # observations that the last segment needs for variances of its own
 _SETTLED = 1.0  # a round that saves less deviance than this ends the search
 
 
@@ -38,74 +34,14 @@ class WindowSearch:
     def __init__(self, y: Floats, settings: Settings) -> None:
         self.y, self.settings = y, settings
 
-    def without_event(self, loud: Solution, drops: list[Drop]) -> Solution:
-        """Return the best model that has no wave."""
-        fit = fit_background(self.detrended(drops), self.settings)
-        rivals = [self.priced(Partition.quiet(fit.x), drops)]
-        model = loud.partition
-        changed = model.without_wave(model.onset, model.offset, model.before[_model.TREND])
-        rivals.append(self.priced(changed, loud.drops))
-        if loud.drops:
-            rivals.append(self.priced(rivals[0].partition, loud.drops))
-            drops = min(rivals[::2], key=lambda rival: rival.price).drops
-        for drop in drops:
-            if drop.start < loud.partition.offset and loud.partition.onset < drop.end:
-                rivals.append(self._rough_drop(loud, drop, drops))
-        return replace(min(rivals, key=lambda rival: rival.price), converged=fit.converged)
-
-    def _rough_drop(self, loud: Solution, drop: Drop, drops: list[Drop]) -> Solution:
-        """Explain an event as a drop that its fitted curve does not quite follow."""
-        room = 0.4 * (drop.end - drop.start)
-        ends = max(int(drop.start - room), 0), min(int(drop.end + room) + 1, len(self.y))
-        noise = loud.partition.before[_model.NOISE]
-        models = [loud.partition.without_wave(*ends, noise + up) for up in range(-9, 4, 2)]
-        y = self.detrended(drops)
-        model = min(models, key=lambda model: model.deviance(y))
-        return self.priced(model, refit_drops(self.y, drops, model, reshape=True))
-
-    def from_burst(self, burst: Burst, drops: list[Drop]) -> tuple[Solution, int, Floats]:
-        """Return the event in a burst, with what `onset_profile` gives for it.
-
-        The onset is sought on the rows near it. What the wave does many periods later says
-        nothing about its start, and would make the pick depend on where the record ends.
-        """
-        first = burst.start - max(_LEAD_ROWS, int(_HEAD_PERIODS * burst.period))
-        stop = burst.rise + max(_HEAD_ROWS, int(_HEAD_PERIODS * burst.period))
-        for span in [
-            drop.span(len(self.y)) for drop in drops if first < drop.end and drop.start < stop
-        ]:
-            first, stop = min(first, span.start), max(stop, span.stop)
-        first = max(first, 0)
-        near = [drop for drop in drops if first < drop.end and drop.start < stop]
-        far = [drop for drop in drops if not (first < drop.end and drop.start < stop)]
-        head = WindowSearch(self.detrended(far)[first:stop], self.settings)
-        found = head.best_event(burst.shifted(-first), shifted(near, -first))
-        found, row, profile = head.final_pick(found)
-        partition = found.partition.shifted(first)
-        if partition.offset > stop - _LEAST_AFTER:
-            after = self.fit_after(self.detrended(drops)[max(burst.stop, stop) :], partition.before)
-            partition = replace(partition, after=after)
-        found = replace(found, partition=partition, drops=far + shifted(found.drops, first))
-        return self.complete(found), first + row, profile
-
-    def best_event(self, burst: Burst, drops: list[Drop]) -> Solution:
-        """Search with all drops, and again without those that could be the wave's own swings."""
-        found = self.with_event(burst, drops)
-        rest = self.detrended(found.drops)
-        plain = [drop for drop in found.drops if drop.dwarfs(rest)]
-        if len(plain) == len(found.drops):
-            return found
-        rival = self.with_event(burst, plain)
-        return rival if rival.price < found.price + _DOUBT_COST else found
-
-    def with_event(self, burst: Burst, drops: list[Drop]) -> Solution:
+    def from_burst(self, burst: Burst, drops: list[Drop]) -> Solution:
         """Search from several guesses of the onset, and follow the best to the end."""
         y, n = self.detrended(drops), len(self.y)
         start = min(max(burst.start, LEAST_QUIET), n - LEAST_EVENT)
         offset = min(max(burst.stop, start + LEAST_EVENT), n)
         guess = self.first_guess(y, start, offset, burst.period)
         guess, drops = self.match_shapes(guess, drops)
-        first, deviance = LEAST_QUIET, self._scan(self.detrended(drops), guess)
+        first, deviance = LEAST_QUIET, scan_onset(self.detrended(drops), guess)
         onsets = [first + int(np.argmin(deviance))]
         if len(later := deviance[max(burst.rise - first - int(guess.period / 2), 0) :]):
             onsets.append(first + len(deviance) - len(later) + int(np.argmin(later)))
@@ -120,57 +56,13 @@ class WindowSearch:
         """
         kept: list[Drop] = []
         for i, drop in enumerate(drops):
-            span, step = drop.span(len(self.y)), drop
+            span = drop.span(len(self.y))
+            step: Drop | None = drop
             if partition.onset < span.stop and span.start < partition.offset:
                 y = self.detrended(kept + drops[i + 1 :])
                 _, partition, step = min(_shape_options(y, partition, drop), key=lambda o: o[0])
             kept += [step] if step else []
         return partition, kept
-
-    def final_pick(self, found: Solution) -> tuple[Solution, int, Floats]:
-        """Prefer a wave that grows from rest, unless a sudden start clearly fits better."""
-        partition, y = found.partition, self.detrended(found.drops)
-        first, sudden = self.onset_profile(partition, found.drops)
-        least = sudden.min()
-        if self._scan(y, partition.from_rest()).min() > least + 10 * _SUDDEN_COST:
-            return found, first, sudden
-        fresh = self.first_guess(y, partition.onset, partition.offset, partition.period)
-        starts = partition.from_rest(), replace(partition, wave=fresh.wave).from_rest()
-        wave = min((fit_wave(y, start, self.settings) for start in starts), key=lambda f: f.value).x
-        partition = replace(partition, wave=wave)
-        gradual = self._scan(y, partition)
-        profile = np.minimum(gradual - gradual.min(), sudden - least)
-        sharp = np.ptp(np.flatnonzero(profile < INTERVAL_RISE)) < partition.period / 10
-        if sharp or gradual.min() > least + _SUDDEN_COST:
-            return found, first, sudden
-        onset, plain = self._centre_of_likelihood(y, partition)
-        found = replace(found, partition=replace(partition, onset=onset))
-        return found, first, np.minimum(profile, plain - plain.min())
-
-    def _centre_of_likelihood(self, y: Floats, partition: Partition) -> tuple[int, Floats]:
-        """Place a gradual onset, and return its profile too.
-
-        That profile is broad, and its minimum hops between dips of nearly equal depth as the AR
-        part and the oscillator trade roles. The oscillator alone has a centre that holds still.
-        """
-        plain = WindowSearch(y, replace(self.settings, ar_order=0))
-        onset = partition.onset
-        for _ in range(3):
-            guess = plain.first_guess(y, onset, partition.offset, partition.period).from_rest()
-            deviance = self._scan(y, replace(guess, wave=fit_wave(y, guess, plain.settings).x))
-            weights = np.exp((deviance.min() - deviance) / 2)
-            last, onset = (
-                onset,
-                LEAST_QUIET + round(np.average(np.arange(len(weights)), weights=weights)),
-            )
-            if abs(onset - last) <= 1:
-                break
-        return onset, deviance
-
-    @staticmethod
-    def _scan(y: Floats, partition: Partition) -> Floats:
-        offset = partition.offset
-        return partition.filters.scan(y[:, None], LEAST_QUIET, offset - LEAST_EVENT, offset, True)
 
     def from_onset(self, onset: int) -> Solution:
         """Fit an event whose onset is known."""
@@ -180,7 +72,9 @@ class WindowSearch:
         """Follow an event to its end, leaving its onset and its drops as they are."""
         y = self.detrended(found.drops)
         before = fit_background(y[: found.partition.onset], self.settings, found.partition.before).x
-        partition = self.move_offset(y, replace(found.partition, before=before))
+        wave = found.partition.wave.copy()
+        wave[_model.TREND] = max(wave[_model.TREND], before[_model.TREND])
+        partition = self.move_offset(y, replace(found.partition, before=before, wave=wave))
         for _ in range(self.settings.max_iter):
             fit = fit_wave(y, partition, self.settings)
             length = partition.offset - partition.onset
@@ -196,9 +90,9 @@ class WindowSearch:
         """Repeat rounds until the onset stays where it is."""
         for n_iter in range(2, self.settings.max_iter + 1):
             partition, drops = best.partition, best.drops
-            if drops and n_iter == 2:
-                partition, drops = self.match_shapes(partition.alert(), drops)
-            if n_iter == 2:
+            if n_iter == 2:  # once the wave is known roughly, reconsider the choices made blind
+                if drops:
+                    partition, drops = self.match_shapes(partition.alert(), drops)
                 partition = self.retune(self.detrended(drops), partition)
             trial = self.improve(partition, drops)
             saved, moved = best.price - trial.price, trial.partition.onset != best.partition.onset
@@ -238,14 +132,9 @@ class WindowSearch:
 
     def move_onset(self, partition: Partition, drops: list[Drop]) -> Partition:
         """Return the best onset, with the way of starting that suits it."""
-        first, waves, deviances = self._scan_onset(partition, drops)
+        waves, deviances = self.scan_starts(partition, drops)
         which, row = np.unravel_index(np.argmin(deviances), deviances.shape)
-        return replace(partition, onset=first + int(row), wave=waves[which])
-
-    def onset_profile(self, partition: Partition, drops: list[Drop]) -> tuple[int, Floats]:
-        """Return the first onset that is possible, and the deviance of it and every later one."""
-        first, _, deviances = self._scan_onset(partition, drops)
-        return first, deviances.min(axis=0)
+        return replace(partition, onset=LEAST_QUIET + int(row), wave=waves[which])
 
     def first_guess(self, y: Floats, onset: int, offset: int, period: float | None) -> Partition:
         """Guess all parameters, for a wave near `period` that lies roughly between two rows."""
@@ -269,7 +158,7 @@ class WindowSearch:
 
     def fit_after(self, y: Floats, before: Floats) -> Floats:
         """Fit the variances of the last segment."""
-        if np.count_nonzero(~np.isnan(y)) < _LEAST_AFTER:
+        if np.count_nonzero(~np.isnan(y)) < LEAST_AFTER:
             return before
         start = before.copy()
         start[_model.TREND] = _model.guess_background(y, self.settings)[_model.TREND]
@@ -284,9 +173,7 @@ class WindowSearch:
         price = partition.deviance(self.detrended(drops)) + sum(drop.cost for drop in drops)
         return Solution(partition, drops, price)
 
-    def _scan_onset(
-        self, partition: Partition, drops: list[Drop]
-    ) -> tuple[int, list[Floats], Floats]:
+    def scan_starts(self, partition: Partition, drops: list[Drop]) -> tuple[list[Floats], Floats]:
         """Scan with the fitted wave, and nearby with others that swell faster or slower.
 
         A slow swell from an early onset looks like a quick one from a late onset, and a drop
@@ -294,7 +181,7 @@ class WindowSearch:
         """
         y, period, onset = self.detrended(drops), partition.period, partition.onset
         rows = np.arange(len(y), dtype=float)
-        near = [drop for drop in drops if drop.start - period < onset < drop.end + period]
+        near, _ = overlapping(drops, onset - period, onset + period)
         columns = np.column_stack([*(drop.columns(rows) for drop in near), y])
         first, last = LEAST_QUIET, partition.offset - LEAST_EVENT
         waves = [partition.wave]
@@ -312,7 +199,13 @@ class WindowSearch:
             deviance[low - first : high - first + 1] = scanned
             best, reach = first + int(np.argmin(deviances[0])), max(int(period), LEAST_EVENT)
             low, high = max(best - reach, first), min(best + reach, last)
-        return first, waves, deviances
+        return waves, deviances
+
+
+def scan_onset(y: Floats, partition: Partition) -> Floats:
+    """Return the deviance of every possible onset, the first being `LEAST_QUIET`."""
+    offset = partition.offset
+    return partition.filters.scan(y[:, None], LEAST_QUIET, offset - LEAST_EVENT, offset, True)
 
 
 def _shape_options(
@@ -345,7 +238,8 @@ def _strongest_line(
     size = 1 << (8 * len(slope)).bit_length()
     spectrum = np.abs(np.fft.rfft(slope - slope.mean(), size)[1:]) ** 2
     grid = size / np.arange(1, len(spectrum) + 1)
-    low, high = np.clip((near / 3, near * 3) if near else (2, len(y)), *periods)
+    high = min(3 * (near or len(y)), len(y) / 2.5)  # anything slower would be trend
+    low, high = np.clip([min(near / 3, high / 9) if near else 2, high], *periods)
     peak = int(np.argmax(spectrum * ((grid >= low) & (grid <= high))))
     period = float(np.clip(grid[peak], low, high))
     return period, 2 * spectrum[peak] / (2 * math.sin(math.pi / period) * len(slope)) ** 2

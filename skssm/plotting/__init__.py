@@ -1,6 +1,7 @@
 """Displays in the style of scikit-learn's. They need matplotlib, from the `[plot]` extra."""
 
 from ._geocorona import EnergyTimeDisplay, GeocoronaDisplay
+from ._onset import OnsetDisplay
 from ._oscillator import OscillatorDisplay, OscillatorOrderDisplay, OscillatorSpectrumDisplay
 from ._spin import SpinNoiseDisplay
 from ._particle import ParticleDisplay
@@ -8,6 +9,7 @@ from ._particle import ParticleDisplay
 __all__ = [
     "EnergyTimeDisplay",
     "GeocoronaDisplay",
+    "OnsetDisplay",
     "OscillatorDisplay",
     "OscillatorOrderDisplay",
     "OscillatorSpectrumDisplay",

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._parameters import check_option
 from .._typing import Components, Floats
-from ..onset._search import INTERVAL_RISE
+from ..onset._locate import INTERVAL_RISE
 from ._common import DATA_STYLE, Display, TimeAxis, add_legend, draw_line, label_time, read_channel
 
 _ONSET_COLOR = "C3"

@@ -1,0 +1,117 @@
+"""From a burst to an event: where to search, how to place the onset, and what it must beat."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import Floats
+from ._drops import Drop, overlapping, refit_drops, shifted
+from ._model import NOISE, TREND, Partition, fit_background, fit_wave
+from ._screening import Burst
+from ._search import LEAST_AFTER, LEAST_QUIET, Solution, WindowSearch, scan_onset
+
+INTERVAL_RISE = 7.35  # 95% point of the likelihood ratio for a change point
+_LEAD_ROWS, _HEAD_ROWS, _HEAD_PERIODS = 600, 400, 3  # the least that an onset is sought on
+_SUDDEN_COST = 40.0  # deviance, for the size, phase and swell of a sudden start
+_DOUBT_COST = 16.0  # deviance that a drop no larger than the wave must save beyond its own cost
+
+
+def event_in_burst(
+    search: WindowSearch, burst: Burst, drops: list[Drop]
+) -> tuple[Solution, int, Floats]:
+    """Return the event, a row, and the deviance of an onset at that row and at each later one.
+
+    The onset is sought on the rows near it. What the wave does many periods later says nothing
+    about its start, and would make the pick depend on where the record ends.
+    """
+    first = max(burst.start - max(_LEAD_ROWS, int(_HEAD_PERIODS * burst.period)), 0)
+    stop = burst.rise + max(_HEAD_ROWS, int(_HEAD_PERIODS * burst.period))
+    near, far = overlapping(drops, first, stop)
+    later, far = overlapping(far, burst.start, burst.stop)
+    far += [drop for drop in later if drop.dwarfs(search.detrended(drops))]  # the rest are swings
+    for span in (drop.span(len(search.y)) for drop in near):
+        first, stop = min(first, span.start), max(stop, span.stop)
+    head = WindowSearch(search.detrended(far)[first:stop], search.settings)
+    found = _with_or_without_drops(head, burst.shifted(-first), shifted(near, -first))
+    partition, profile = _final_pick(head, found)
+    partition = partition.shifted(first)
+    if partition.offset > stop - LEAST_AFTER:
+        tail = search.detrended(near + far)[max(burst.stop, stop) :]
+        partition = replace(partition, after=search.fit_after(tail, partition.before))
+    found = replace(found, partition=partition, drops=far + shifted(found.drops, first))
+    return search.complete(found), first + LEAST_QUIET, profile
+
+
+def without_event(search: WindowSearch, loud: Solution, drops: list[Drop]) -> Solution:
+    """Return the best rival to `loud` that has no wave. `drops` are as before its search."""
+    fit, event = fit_background(search.detrended(drops), search.settings), loud.partition
+    steady = min(
+        (search.priced(Partition.quiet(fit.x), steps) for steps in (drops, loud.drops)),
+        key=lambda rival: rival.price,
+    )
+    changed = event.without_wave(event.onset, event.offset, event.before[TREND])
+    rivals = [steady, search.priced(changed, loud.drops)]
+    for drop in overlapping(steady.drops, event.onset, event.offset)[0]:
+        rivals.append(_rough_drop(search, event, drop, steady.drops))
+    return replace(min(rivals, key=lambda rival: rival.price), converged=fit.converged)
+
+
+def _rough_drop(search: WindowSearch, event: Partition, drop: Drop, drops: list[Drop]) -> Solution:
+    """Explain an event as a drop that its fitted curve does not quite follow."""
+    room, y = 0.4 * (drop.end - drop.start), search.detrended(drops)
+    ends = max(int(drop.start - room), 0), min(int(drop.end + room) + 1, len(y))
+    models = [event.without_wave(*ends, event.before[NOISE] + up) for up in range(-9, 4, 2)]
+    model = min(models, key=lambda model: model.deviance(y))
+    return search.priced(model, refit_drops(search.y, drops, model, reshape=True))
+
+
+def _with_or_without_drops(search: WindowSearch, burst: Burst, drops: list[Drop]) -> Solution:
+    """Search with all drops, and again without those that could be the wave's own swings."""
+    found = search.from_burst(burst, drops)
+    rest = search.detrended(found.drops)
+    certain = [drop for drop in found.drops if drop.dwarfs(rest)]
+    if len(certain) == len(found.drops):
+        return found
+    rival = search.from_burst(burst, certain)
+    return rival if rival.price < found.price + _DOUBT_COST else found
+
+
+def _final_pick(search: WindowSearch, found: Solution) -> tuple[Partition, Floats]:
+    """Prefer a wave that grows from rest, unless a sudden start clearly fits better."""
+    model, y = found.partition, search.detrended(found.drops)
+    sudden = search.scan_starts(model, found.drops)[1].min(axis=0)
+    least = sudden.min()
+    if scan_onset(y, model.from_rest()).min() > least + 10 * _SUDDEN_COST:  # beyond any refit
+        return model, sudden
+    fresh = search.first_guess(y, model.onset, model.offset, model.period).wave
+    starts = model.from_rest(), replace(model, wave=fresh).from_rest()
+    fit = min((fit_wave(y, start, search.settings) for start in starts), key=lambda fit: fit.value)
+    from_rest = replace(model, wave=fit.x)
+    gradual = scan_onset(y, from_rest)
+    profile = np.minimum(gradual - gradual.min(), sudden - least)
+    sharp = np.ptp(np.flatnonzero(profile < INTERVAL_RISE)) < from_rest.period / 10
+    if sharp or gradual.min() > least + _SUDDEN_COST:
+        return model, sudden
+    onset, plain = _centre_of_likelihood(
+        WindowSearch(y, replace(search.settings, ar_order=0)), from_rest
+    )
+    return replace(from_rest, onset=onset), np.minimum(profile, plain - plain.min())
+
+
+def _centre_of_likelihood(search: WindowSearch, model: Partition) -> tuple[int, Floats]:
+    """Place a gradual onset with the oscillator alone, and return its profile too.
+
+    That profile is broad, and its minimum hops between dips of nearly equal depth as the AR part
+    and the oscillator trade roles. Without the AR part, its centre holds still.
+    """
+    y, onset = search.y, model.onset
+    for _ in range(3):
+        guess = search.first_guess(y, onset, model.offset, model.period).from_rest()
+        deviance = scan_onset(y, replace(guess, wave=fit_wave(y, guess, search.settings).x))
+        centre = np.average(
+            np.arange(len(deviance)), weights=np.exp((deviance.min() - deviance) / 2)
+        )
+        last, onset = onset, LEAST_QUIET + round(centre)
+        if abs(onset - last) <= 1:
+            break
+    return onset, deviance
