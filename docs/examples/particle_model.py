@@ -8,7 +8,7 @@ from skssm.models import StateSpaceModel
 
 
 class Counts(StateSpaceModel):
-    bounds = {"persistence": (-1, 1)}  # noqa: RUF012
+    bounds = {"persistence": (-1, 1)}
 
     def __init__(self, rate=None, persistence=None, step=None):
         self.rate = rate

@@ -126,5 +126,7 @@ class ParticleDisplay(Display):
         draw_line(bottom, times, self.effective_sample_size.clip(1), color="C1", linewidth=0.7)
         bottom.set(yscale="log", ylabel="Effective\nsample size")
         bottom.set_ylim(0.8, 2 * max(self.effective_sample_size.max(), 5))
+        for panel in (fan, *middle):
+            panel.margins(x=0)
         label_time(bottom, self.time)
         return self

@@ -170,6 +170,13 @@ def test_a_huge_spike_is_followed_or_ignored_as_the_model_says():
     assert np.abs(fitted(Trend(observation_noise="cauchy"), X, 1000).transform(X)).max() < 1
 
 
+def test_ordinary_jumps_leave_many_particles_at_work():
+    for seed in range(6):
+        X = datasets.make_shifting_mean(200, jump=1.5, random_state=seed).data
+        parts = fitted(Trend(system_scale=0.005, observation_scale=1.0), X, 2000).decompose(X)
+        assert parts.effective_sample_size.min() > 3
+
+
 def test_a_collapse_warns_and_says_what_to_change():
     X, _ = simulate_walk(30, 1)
     estimator = fitted(WALK, X)

@@ -8,6 +8,8 @@ cdef enum Scheme:
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 
+cdef double FLATTENING = 0.15  # the power of the weights by which outsiders are chosen
+
 
 @cython.final
 cdef class Cloud:
@@ -30,7 +32,8 @@ cdef class Cloud:
     cdef double[::1] log_weights  # kept only if adaptive
     cdef double log_total
     cdef double[:, ::1] blocks  # each block's peak log-weight, sum and sum of squares
-    cdef double[::1] points
+    cdef double[::1] points, spare
+    cdef float[::1] flattened
 
     def __init__(self, int n, str scheme, double threshold, seed):
         require(n >= 1, "a cloud needs a particle")
@@ -83,14 +86,56 @@ cdef class Cloud:
             for i in range(n):
                 parents[i] = i
             return False
+        self.draw_parents(parents)
+        self.equal = True
+        return True
+
+    cdef int allow_outsiders(self) except -1:
+        """Prepare for `select_with_outsiders`, which needs the log-weights at any threshold."""
+        self.adaptive, self.log_weights = True, np.zeros(self.n)
+        self.flattened, self.spare = np.empty(self.n, np.float32), np.empty(self.n)
+        return 0
+
+    cdef bint select_with_outsiders(self, int32_t* parents, bint observed) noexcept nogil:
+        """Like `select`, but give half the places by flattened weights, and correct for that.
+
+        A history that is far behind can then live until later rows prove it right.
+        """
+        cdef float* chances = &self.flattened[0]
+        cdef double* spare = &self.spare[0]
+        cdef double* log_weights = &self.log_weights[0]
+        cdef float* weights = &self.weights[0]
+        cdef float flat_scale, scale = 0.5 / self.total
+        cdef Py_ssize_t i, n = self.n
+        for i in range(n):
+            parents[i] = i
+            spare[i] = FLATTENING * (log_weights[i] - self.log_total)
+        if self.equal or not observed:
+            return False
+        exponentiate(spare, 0, chances, n)
+        flat_scale = 0.5 / sum_weights(chances, n)
+        for i in range(n):
+            chances[i] = scale * weights[i] + flat_scale * chances[i]
+        if self.threshold < 1 and self.threshold * n * sum_squared_weights(chances, n) <= 1:
+            return False
+        self.total = 0
+        for i in range(n):
+            weights[i] = chances[i]
+            self.total += chances[i]
+        self.draw_parents(parents)
+        for i in range(n):
+            spare[i] = log_weights[i] - self.log_total - lane_log(chances[i] + <float>1e-37)
+        pick_states(spare, parents, n, log_weights)
+        self.log_total = log(n / self.total)
+        return True
+
+    cdef void draw_parents(self, int32_t* parents) noexcept nogil:
         if self.scheme == SYSTEMATIC:
             resample_systematic(
-                &self.weights[0], n, self.total, draw_word(&self.random), parents, n
+                &self.weights[0], self.n, self.total, draw_word(&self.random), parents, self.n
             )
         else:
             self.resample_at_points(parents)
-        self.equal = True
-        return True
 
     cdef void resample_at_points(self, int32_t* parents) noexcept nogil:
         """Lay the weights end to end, and give each particle the sorted points that it covers."""

@@ -121,7 +121,7 @@ cdef class ScalarDynamics(Dynamics):
         draw_noise(&self.system, random, &self.spiral, noise, n)
         for i in range(n):
             states[i] = predicted[i] + scale * noise[i]
-        if self.can_leap and fabs(y - predicted[0]) > 3 * self.observation.scale:
+        if self.can_leap and fabs(y - predicted[0]) > 2 * self.observation.scale:
             self.leap(random, predicted, n, y, states, log_weights)
         elif not isnan(y):
             self.weigh(states, n, y, log_weights)
@@ -131,24 +131,26 @@ cdef class ScalarDynamics(Dynamics):
         self, Random* random, double* predicted, int n, double y, double* states,
         double* log_weights,
     ) noexcept nogil:
-        """Redraw every fourth state around a surprising y, where blind steps would seldom land.
+        """Redraw a share s of the states around a surprising y, where blind steps seldom land.
 
-        With f the step's density and g the observation's, the weight is f g / (3/4 f + 1/4 g).
+        With f the step's density and g the observation's, the weight is f g / ((1 - s) f + s g).
         """
         cdef float noise[BLOCK]
         cdef double* log_steps = predicted
-        cdef double step, fit
+        cdef int every = 2 if self.system.scale > self.observation.scale else 8
+        cdef int first = draw_word(random) % every, count = (n - first + every - 1) // every
+        cdef double step, fit, log_share = -log(every), log_rest = log(1 - 1.0 / every)
         cdef Py_ssize_t i
         cdef Spiral spiral = draw_spiral(random)
-        draw_noise(&self.observation, random, &spiral, noise, (n + 3) // 4)
-        for i in range(draw_word(random) % 4, n, 4):
-            states[i] = y + self.observation.scale * noise[i // 4]
+        draw_noise(&self.observation, random, &spiral, noise, count)
+        for i in range(count):
+            states[first + i * every] = y + self.observation.scale * noise[i]
         for i in range(n):
             log_steps[i] = states[i] - predicted[i]
         to_log_density(&self.system, log_steps, n)
         self.weigh(states, n, y, log_weights)
         for i in range(n):
-            step, fit = log_steps[i] - log(0.25), log_weights[i] - log(0.75)
+            step, fit = log_steps[i] - log_share, log_weights[i] - log_rest
             log_weights[i] = min(step, fit) - lane_log_add(0, <float>-fabs(step - fit))
 
     cdef int log_transition(

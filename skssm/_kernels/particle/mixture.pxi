@@ -2,7 +2,7 @@
 # only those variances, and each carries a Kalman filter for the state.
 
 cdef double LARGEST_VARIANCE = 1e12  # a Kalman update loses all its digits not far above this
-cdef double SURPRISE = 6  # a squared error, over its variance, that suggests a break
+cdef double SURPRISE = 4  # a squared error, over its variance, that suggests a break
 cdef double WIDENED_SHARE = 0.25
 
 
@@ -84,6 +84,7 @@ cdef class MixtureFilter:
         for source in range(N_SOURCES):
             self.noises[source] = read_noise(laws[source])
         self.cloud, self.n, self.depth, self.width = cloud, cloud.n, depth, size * (size + 1)
+        cloud.allow_outsiders()
         self.packs = np.zeros((2, count_packs(self.n), self.width, PACK))
         self.parent_ring = np.empty((depth, self.n + COPIES), np.int32)
         self.variance_ring = np.empty((depth, N_SOURCES, self.n), np.float32)
@@ -121,7 +122,7 @@ cdef class MixtureFilter:
             filtered.check(at + y.shape[0], N_SOURCES)
         with nogil:
             for i in range(y.shape[0]):
-                self.select()
+                self.select(not isnan(y[i]))
                 for block in range(count_blocks(self.n)):
                     self.advance(block * BLOCK, block_size(block, self.n), y[i], reported)
                 sizes[i] = self.cloud.settle(not isnan(y[i]))
@@ -132,12 +133,12 @@ cdef class MixtureFilter:
                         &self.cloud.weights[0], self.cloud.total, self.n,
                     )
 
-    cdef void select(self) noexcept nogil:
+    cdef void select(self, bint observed) noexcept nogil:
         cdef int32_t* parents = &self.parent_ring[self.row % self.depth, 0]
         cdef const double* parent
         cdef double* child
         cdef Py_ssize_t i, entry
-        if not self.cloud.select(parents):
+        if not self.cloud.select_with_outsiders(parents, observed):
             return
         for i in range(self.n):
             parent = &self.packs[self.turn, parents[i] // PACK, 0, parents[i] % PACK]
