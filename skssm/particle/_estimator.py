@@ -51,8 +51,8 @@ class ParticleSmoother(BaseSeparator):
         "backward" in overlapping windows of bounded memory, or "fixed_lag" for a model that has
         no transition density.
     lag : int or "auto", default="auto"
-        The rows that `smoother="fixed_lag"` looks ahead. "auto" is 50; for second-order and
-        seasonal models it is 100 or ten periods, whichever is more.
+        The rows that fixed-lag smoothing looks ahead; "auto" is 50. Second-order and seasonal
+        models look up to twice as far, and for them "auto" is at least 100 and ten periods.
     resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
         "multinomial" is the paper's. "systematic" is the fastest and adds the least noise.
     resample_threshold : float, default=0.75

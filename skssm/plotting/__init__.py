@@ -3,8 +3,8 @@
 from ._geocorona import EnergyTimeDisplay, GeocoronaDisplay
 from ._onset import OnsetDisplay
 from ._oscillator import OscillatorDisplay, OscillatorOrderDisplay, OscillatorSpectrumDisplay
-from ._spin import SpinNoiseDisplay
 from ._particle import ParticleDisplay
+from ._spin import SpinNoiseDisplay
 
 __all__ = [
     "EnergyTimeDisplay",
@@ -13,6 +13,6 @@ __all__ = [
     "OscillatorDisplay",
     "OscillatorOrderDisplay",
     "OscillatorSpectrumDisplay",
-    "SpinNoiseDisplay",
     "ParticleDisplay",
+    "SpinNoiseDisplay",
 ]

@@ -14,10 +14,6 @@
 #define LANES 16
 #define BLOCK 512 /* particles that go through all stages together, in the first-level cache */
 
-#if defined(_MSC_VER)
-#define restrict __restrict
-#endif
-
 /* A loop over lanes has to stay a loop for the vectoriser to see it. */
 #if defined(__GNUC__) && !defined(__clang__)
 #define EACH_LANE(l) _Pragma("GCC unroll 1") for (int l = 0; l < LANES; l++)
@@ -89,7 +85,7 @@ typedef struct {
 
 static inline uint32_t rotate(uint32_t x, int by) { return (x << by) | (x >> (32 - by)); }
 
-static inline void draw_bits(Random *restrict random, uint32_t *restrict out, int n) {
+static inline void draw_bits(Random *__restrict random, uint32_t *__restrict out, int n) {
     for (ptrdiff_t i = 0; i < n; i += LANES, out += LANES) {
         EACH_LANE(l) {
             uint32_t a = random->words[0][l], b = random->words[1][l];
@@ -111,7 +107,7 @@ static inline float unit_interval(uint32_t bits) {
 
 static inline float signed_by_last_bit(float x, uint32_t bits) { return bits & 1 ? -x : x; }
 
-static inline void draw_uniform(Random *random, float *restrict out, int n) {
+static inline void draw_uniform(Random *random, float *__restrict out, int n) {
     uint32_t bits[BLOCK];
     draw_bits(random, bits, n);
     for (ptrdiff_t i = 0; i < n; i++) out[i] = unit_interval(bits[i]);
@@ -134,14 +130,14 @@ static inline Spiral draw_spiral(Random *random) {
 }
 
 /* The leading bit goes last, where the laws below take their sign. */
-static inline void follow_spiral(Spiral *spiral, uint32_t *restrict out, int n) {
+static inline void follow_spiral(Spiral *spiral, uint32_t *__restrict out, int n) {
     uint32_t position = spiral->position, stride = spiral->stride;
     for (ptrdiff_t i = 0; i < n; i++, position += stride) out[i] = rotate(position, 1);
     spiral->position = position;
 }
 
 /* Box and Muller's pairs, from (n + 1) / 2 words of each kind. */
-static inline void to_normal(const uint32_t *radial, const uint32_t *angular, float *restrict out,
+static inline void to_normal(const uint32_t *radial, const uint32_t *angular, float *__restrict out,
                              int n) {
     float radii[BLOCK / 2];
     int half = (n + 1) / 2;
@@ -153,7 +149,7 @@ static inline void to_normal(const uint32_t *radial, const uint32_t *angular, fl
     }
 }
 
-static inline void to_cauchy(const uint32_t *bits, float *restrict out, int n) {
+static inline void to_cauchy(const uint32_t *bits, float *__restrict out, int n) {
     for (ptrdiff_t i = 0; i < n; i++) {
         float angle = 1.57079633f * unit_interval(bits[i]);
         out[i] = signed_by_last_bit(lane_sin(1.57079633f - angle) / lane_sin(angle), bits[i]);
@@ -162,7 +158,7 @@ static inline void to_cauchy(const uint32_t *bits, float *restrict out, int n) {
 
 /* Bailey's polar form, which needs no rejection. */
 static inline void to_student(const uint32_t *radial, const uint32_t *angular, float degrees,
-                              float *restrict out, int n) {
+                              float *__restrict out, int n) {
     for (ptrdiff_t i = 0; i < n; i++) out[i] = -2 / degrees * lane_log(unit_interval(radial[i]));
     for (ptrdiff_t i = 0; i < n; i++) out[i] = degrees * fabsf(lane_exp(out[i]) - 1);
     for (ptrdiff_t i = 0; i < n; i++) {
@@ -171,7 +167,7 @@ static inline void to_student(const uint32_t *radial, const uint32_t *angular, f
     }
 }
 
-static inline void draw_normal(Random *random, float *restrict out, int n) {
+static inline void draw_normal(Random *random, float *__restrict out, int n) {
     uint32_t radial[BLOCK / 2], angular[BLOCK / 2];
     draw_bits(random, radial, (n + 1) / 2);
     draw_bits(random, angular, (n + 1) / 2);
@@ -216,8 +212,8 @@ static inline double weighted_squares(const float *w, const double *x, double ce
 /* Weights, ancestors and resampling */
 
 /* Negligible weights become 0, as subnormal numbers are slow. */
-static inline void exponentiate(const double *restrict log_weights, double peak,
-                                float *restrict weights, int n) {
+static inline void exponentiate(const double *__restrict log_weights, double peak,
+                                float *__restrict weights, int n) {
     for (ptrdiff_t i = 0; i < n; i++) {
         float below = (float)(log_weights[i] - peak);
         weights[i] = below > -40 ? below : -40;
@@ -245,9 +241,9 @@ static inline float largest_weight(const float *w, int n) { REDUCE(float, 0, LAR
 
 /* Systematic resampling without branches: each particle writes COPIES entries whatever it is due,
  * and the next overwrites the excess. */
-static inline uint64_t place_small_families(const float *restrict weights, int32_t first, int n,
+static inline uint64_t place_small_families(const float *__restrict weights, int32_t first, int n,
                                             float scale, uint64_t position,
-                                            int32_t *restrict parents) {
+                                            int32_t *__restrict parents) {
     uint32_t shares[BLOCK];
     int32_t family[COPIES];
     for (ptrdiff_t i = 0; i < n; i++) shares[i] = (int32_t)(weights[first + i] * scale);
@@ -260,8 +256,8 @@ static inline uint64_t place_small_families(const float *restrict weights, int32
     return position;
 }
 
-static inline uint64_t place_families(const float *restrict weights, int32_t first, int n,
-                                      double scale, uint64_t position, int32_t *restrict parents,
+static inline uint64_t place_families(const float *__restrict weights, int32_t first, int n,
+                                      double scale, uint64_t position, int32_t *__restrict parents,
                                       int64_t n_draws) {
     for (int32_t i = first; i < first + n; i++) {
         int64_t filled = position >> POINT;
@@ -275,8 +271,8 @@ static inline uint64_t place_families(const float *restrict weights, int32_t fir
     return position;
 }
 
-static inline void resample_systematic(const float *restrict weights, int n, double total,
-                                       uint32_t offset, int32_t *restrict parents, int n_draws) {
+static inline void resample_systematic(const float *__restrict weights, int n, double total,
+                                       uint32_t offset, int32_t *__restrict parents, int n_draws) {
     double scale = n_draws / total, one = 1 << POINT;
     uint64_t position = offset >> (32 - POINT);
     for (int32_t first = 0; first < n; first += BLOCK) {
