@@ -24,7 +24,7 @@ class Settings:
 
     n_particles: int | None
     resampling: str
-    threshold: float
+    threshold: float | None
     seed: int
     smoother: str = "auto"
     lag: int | None = None
@@ -44,6 +44,8 @@ class Engine(ABC):
 
     #: Whether its likelihood is free of Monte Carlo error.
     exact = False
+    #: The share of the particles below which it is best to resample.
+    default_threshold = 0.5
 
     @abstractmethod
     def count_particles(self, requested: int | None) -> int:
@@ -124,7 +126,8 @@ class Engine(ABC):
         """Return a filter that remembers enough to smooth `n_rows` rows."""
         self.check_room(settings, n_rows)
         n_particles = self.count_particles(settings.n_particles)
-        cloud = kernels.Cloud(n_particles, settings.resampling, settings.threshold, settings.seed)
+        threshold = self.default_threshold if settings.threshold is None else settings.threshold
+        cloud = kernels.Cloud(n_particles, settings.resampling, threshold, settings.seed)
         return self._make_filter(cloud, settings.seed, self._depth(settings, n_rows))
 
     def _suspend(self, source: Any) -> dict[str, Any]:

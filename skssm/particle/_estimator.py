@@ -55,9 +55,10 @@ class ParticleSmoother(BaseSeparator):
         models look up to twice as far, and for them "auto" is at least 100 and ten periods.
     resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
         "multinomial" is the paper's. "systematic" is the fastest and adds the least noise.
-    resample_threshold : float, default=0.75
+    resample_threshold : float or "auto", default="auto"
         Resample only when the effective sample size falls below this share of the particles. At 1
-        it happens after every observation, as in the paper.
+        it happens after every observation, as in the paper. "auto" is 0.5, or 0.75 for a
+        first-order trend with heavy-tailed steps.
     band_level : float, default=0.95
         The probability between the bands `lower` and `upper`.
     causal : bool, default=False
@@ -131,7 +132,7 @@ class ParticleSmoother(BaseSeparator):
         smoother: str = "auto",
         lag: int | str = "auto",
         resampling: str = "systematic",
-        resample_threshold: float = 0.75,
+        resample_threshold: float | str = "auto",
         band_level: float = 0.95,
         causal: bool = False,
         output: str = "mean",
@@ -199,7 +200,9 @@ class ParticleSmoother(BaseSeparator):
         check_option("smoother", self.smoother, ("auto", *SMOOTHERS))
         check_number("lag", self.lag, at_least=0, integer=True, also=["auto"])
         check_option("resampling", self.resampling, kernels.SCHEMES)
-        check_number("resample_threshold", self.resample_threshold, at_least=0, at_most=1)
+        check_number(
+            "resample_threshold", self.resample_threshold, at_least=0, at_most=1, also=["auto"]
+        )
         check_number("band_level", self.band_level, above=0, below=1)
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
         check_number("max_fit_rows", self.max_fit_rows, at_least=10, integer=True, also=[None])
@@ -223,7 +226,7 @@ class ParticleSmoother(BaseSeparator):
         return Settings(
             n_particles=None if self.n_particles == "auto" else int(self.n_particles),
             resampling=self.resampling,
-            threshold=float(self.resample_threshold),
+            threshold=None if self.resample_threshold == "auto" else float(self.resample_threshold),
             seed=self._seed,
             smoother=self.smoother,
             lag=None if self.lag == "auto" else int(self.lag),

@@ -40,9 +40,12 @@ class _LinearModel(CompiledModel):
         unit = self._unit()
         initial_scale = float(round_digits(self.initial_scale / unit))
         laws = [self._law(source, unit) for source in self._sources]
-        if self._is_sampled():
-            return SampledEngine(kernels.ScalarDynamics("walk", laws[1], laws[0], initial_scale))
-        return MarginalEngine(self.order, self._period(), [*laws, laws[1]][:3], initial_scale)
+        if not self._is_sampled():
+            return MarginalEngine(self.order, self._period(), [*laws, laws[1]][:3], initial_scale)
+        engine = SampledEngine(kernels.ScalarDynamics("walk", laws[1], laws[0], initial_scale))
+        if self._family("system") != "gaussian":  # the few particles that jump must multiply soon
+            engine.default_threshold = 0.75
+        return engine
 
     def _minimum_rows(self) -> int:
         return self.order + self._period() + 1
