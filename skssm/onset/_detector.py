@@ -251,14 +251,6 @@ class OnsetDetector(BaseSeparator):
     def _n_parameters(self) -> int:
         return getattr(self, "_parameter_count", 0)
 
-    def _deviance(self, X: Any) -> tuple[float, int, int]:
-        # The parameters that count are those fitted to this record, which `score` has paid for.
-        record = self._read(X)
-        summaries = self._for_channels([record.select(self._core(record)[1])], _summary)
-        deviance = -2.0 * sum(summary["log_likelihood"] for summary in summaries)
-        n_rows = int(np.sum(~np.isnan(record.values).all(axis=1)))
-        return deviance, sum(summary["n_parameters"] for summary in summaries), n_rows
-
     def _features(self, record: Record) -> Components:
         summaries = self._for_channels([record], _summary)
         names = ("onset", "offset", "period", "aic_gain", "n_events")
