@@ -263,7 +263,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         fitted = {name: value for name, value in vars(twin).items() if name not in blank}
         for name in [name for name in vars(self) if name.endswith("_") and name not in fitted]:
             delattr(self, name)
-        vars(self).update(fitted)
+        self.__dict__.update(fitted)
         return self
 
     def _fit_records(self, records: Sequence[Record]) -> None:
@@ -284,7 +284,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
 
     def _fit_nothing(self) -> None:
         self.n_iter_, self.converged_, self.log_likelihood_ = 0, True, 0.0
-        vars(self).update(self._shared_attributes)
+        self.__dict__.update(self._shared_attributes)
         for name, fill in self._channel_attributes.items():
             setattr(self, name, np.full(0, fill, dtype=object if isinstance(fill, str) else None))
 
@@ -292,8 +292,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         needed, remedy = self._minimum_rows()
         found = 0
         for record in records:
-            missing = np.isnan(record.values).all(axis=1) if modelled.any() else []
-            found += len(record.values) - int(np.sum(missing))
+            found += record.n_rows_with_data if modelled.any() else len(record.values)
             if found >= needed:
                 return
         raise ValueError(
@@ -341,8 +340,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         """Return -2 log-likelihood, the number of parameters and the rows with data."""
         record = self._read(X)
         n_parameters = self._core()[0]._n_parameters() if self._modelled.any() else 0
-        n_rows = int(np.sum(~np.isnan(record.values).all(axis=1)))
-        return -2 * self._record_likelihood(record), n_parameters, n_rows
+        return -2 * self._record_likelihood(record), n_parameters, record.n_rows_with_data
 
     def _decompose_record(self, record: Record, state: dict[str, Any]) -> Components:
         causal = getattr(self, "causal", False)

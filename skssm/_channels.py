@@ -27,7 +27,7 @@ def varying_channels(records: Sequence[Record]) -> Mask:
 def observed_channels(record: Record) -> Mask:
     """Mark the channels with at least one value."""
     observed = ~np.isnan(record.values[0])
-    return observed if observed.all() else ~np.isnan(record.values).all(axis=0)
+    return observed if observed.all() else np.asarray(~np.isnan(record.values).all(axis=0))
 
 
 def warn_passed_through(names: NDArray[Any], reason: str) -> None:

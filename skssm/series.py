@@ -112,7 +112,7 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         widest = model if self.pooled else model._widest()
 
         for name in ("n_features_in_", "feature_names_in_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if layout == "table":
             validate_data(
                 self, X if hasattr(X, "columns") else np.asarray(X), skip_check_array=True

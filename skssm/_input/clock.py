@@ -74,7 +74,7 @@ def place_rows(times: Any, step: Step, previous: Any = None, *, fitted: bool) ->
     errors = intervals - counts
     off_grid = (counts < 1) | (_beyond_jitter(errors, counts) if unit == "seconds" else errors != 0)
     if fitted and (off_grid.any() or len(counts) >= (2 if previous is None else 8)):
-        _check_same_step(times, step, intervals, off_grid.any())
+        _check_same_step(times, step, intervals, bool(off_grid.any()))
     if off_grid.any():
         row = int(np.argmax(off_grid))
         raise ValueError(

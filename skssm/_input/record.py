@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._typing import Floats, Integers, Mask
@@ -37,6 +38,11 @@ class Record:
     def n_samples(self) -> int:
         """Number of rows in the input."""
         return len(self.values if self.rows is None else self.rows)
+
+    @property
+    def n_rows_with_data(self) -> int:
+        """Number of rows with a value in some channel."""
+        return len(self.values) - int(np.isnan(self.values).all(axis=1).sum())
 
     def at_input_rows(self, array: NDArray[Any]) -> NDArray[Any]:
         """Drop the steps that were inserted for skipped times."""

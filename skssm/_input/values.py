@@ -33,7 +33,7 @@ def read_values(X: Any) -> Floats:
         raise ValueError(
             f"X is empty: 0 {missing} (shape={values.shape}) while a minimum of 1 is required."
         )
-    values = np.require(values, requirements="CA")
+    values = np.require(values, requirements=["C", "A"])
     _check_range(values)
     return values
 

@@ -33,10 +33,11 @@ def criterion_path(
     name: str, aic_path: Floats, n_rows: int, n_channels: int, shared: bool
 ) -> Floats:
     """Return a criterion for 1, 2, ... oscillators, given the AIC of each."""
-    orders = np.arange(1, len(aic_path) + 1)
+    orders = range(1, len(aic_path) + 1)
     counts = np.array([count_parameters(order, n_channels, shared) for order in orders])
     if name == "bic":
         return aic_path + counts * (np.log(n_rows) - 2)
     if name == "adjusted_aic":
-        return aic_path + orders * (search_penalty(n_rows, n_channels) - 2 * (2 * n_channels + 1))
+        surcharge = search_penalty(n_rows, n_channels) - 2 * (2 * n_channels + 1)
+        return aic_path + surcharge * np.array(orders)
     return aic_path.copy()

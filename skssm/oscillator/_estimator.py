@@ -39,7 +39,7 @@ class OscillatorDecomposer(BaseSeparator):
     n_oscillators : int or "auto", default="auto"
         How many to fit. "auto" chooses by `criterion`.
     max_oscillators : int, default=6
-        The most that "auto" tries. Very short records get fewer.
+        The most that "auto" tries. A short record gets at most one for every 10 rows.
     criterion : {"adjusted_aic", "aic", "bic"}, default="adjusted_aic"
         "adjusted_aic" charges each oscillator what a search over all frequencies gains on noise
         alone. "aic" is the paper's, and adds false lines on long records.
@@ -122,6 +122,7 @@ class OscillatorDecomposer(BaseSeparator):
 
     _outputs: ClassVar = ("components", "denoised", "amplitude", "phase")
     _convergence_remedy: ClassVar = "Raise max_iter or tol, or fit fewer oscillators."
+    _standard_errors: dict[str, Floats] | None
 
     def __init__(
         self,
@@ -190,7 +191,7 @@ class OscillatorDecomposer(BaseSeparator):
             Having seen no data, it has NaN for its likelihood and criteria.
         """
         shared = np.size(noise_variance) == 1 and params.get("noise") != "per_channel"
-        given = {
+        given: dict[str, Any] = {
             "n_oscillators": np.size(frequencies) or 1,
             "noise": "shared" if shared else "per_channel",
         }
@@ -206,7 +207,7 @@ class OscillatorDecomposer(BaseSeparator):
         self.n_features_in_, self._modelled = len(bank.noise), np.ones(len(bank.noise), dtype=bool)
         self.n_iter_, self.converged_, self.log_likelihood_, self.aic_ = 0, True, np.nan, np.nan
         self.aic_path_, self.criterion_path_ = np.full((2, bank.order), np.nan)
-        self._standard_errors: dict[str, Floats] | None = None
+        self._standard_errors = None
         return self
 
     def confidence_intervals(self, level: float = 0.95, X: Any = None) -> Bunch:
@@ -332,10 +333,12 @@ class OscillatorDecomposer(BaseSeparator):
 
     def _fit(self, records: Sequence[Record]) -> None:
         y, bounds = _joined(records)
-        n_rows, shared = int((~np.isnan(y).all(axis=1)).sum()), self.noise == "shared"
+        n_rows, shared = sum(record.n_rows_with_data for record in records), self.noise == "shared"
         automatic = self.n_oscillators == "auto"
         most = (
-            min(self.max_oscillators, max(1, n_rows // 6)) if automatic else int(self.n_oscillators)
+            min(self.max_oscillators, max(1, n_rows // 10))
+            if automatic
+            else int(self.n_oscillators)
         )
         trust_region = self.solver == "trust-region"
         search = Search(

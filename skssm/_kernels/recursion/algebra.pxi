@@ -69,8 +69,10 @@ cdef inline real non_negative(real variance) noexcept nogil:
 
 cdef inline void copy(Py_ssize_t n, Input source, Output target) noexcept nogil:
     cdef Py_ssize_t i
-    for i in range(n):
-        target[i] = source[i]
+    for i in range(0, n - 1, 2):
+        store(target + i, load(source + i))
+    if n % 2:
+        target[n - 1] = source[n - 1]
 
 
 cdef inline void clear(Py_ssize_t n, Output target) noexcept nogil:
@@ -80,23 +82,30 @@ cdef inline void clear(Py_ssize_t n, Output target) noexcept nogil:
 
 
 cdef inline real dot(Py_ssize_t m, Input a, Input b) noexcept nogil:
-    # Two sums, because the compiler may not reorder one into vector lanes.
     cdef Py_ssize_t i
     if m == 1:
         return a[0] * b[0]
-    cdef real even = a[0] * b[0], odd = a[1] * b[1]
-    for i in range(1, m // 2):
-        even += a[2 * i] * b[2 * i]
-        odd += a[2 * i + 1] * b[2 * i + 1]
+    cdef two sums = times(load(a), load(b))
+    for i in range(2, m - 1, 2):
+        sums = times_plus(load(a + i), load(b + i), sums)
     if m % 2:
-        even += a[m - 1] * b[m - 1]
-    return even + odd
+        return total(sums) + a[m - 1] * b[m - 1]
+    return total(sums)
+
+
+cdef inline void combine(
+    Py_ssize_t m, real factor, Input a, const real* b, real* out
+) noexcept nogil:
+    """out = factor a + b, where out may be b."""
+    cdef Py_ssize_t i
+    for i in range(0, m - 1, 2):
+        store(out + i, times_plus(both(factor), load(a + i), load(b + i)))
+    if m % 2:
+        out[m - 1] = factor * a[m - 1] + b[m - 1]
 
 
 cdef inline void add_scaled(Py_ssize_t m, real factor, Input a, Output out) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(m):
-        out[i] += factor * a[i]
+    combine(m, factor, a, out, out)
 
 
 cdef inline void add_product(Py_ssize_t m, Input P, Input a, Output out) noexcept nogil:
@@ -109,8 +118,10 @@ cdef inline void add_product(Py_ssize_t m, Input P, Input a, Output out) noexcep
 cdef inline void multiply(Py_ssize_t m, Input P, Input a, Output out) noexcept nogil:
     """out = P a, for a symmetric P. Zeros in `a`, which designs are full of, cost nothing."""
     cdef Py_ssize_t i
-    for i in range(m):
-        out[i] = P[i] * a[0]
+    for i in range(0, m - 1, 2):
+        store(out + i, times(both(a[0]), load(P + i)))
+    if m % 2:
+        out[m - 1] = a[0] * P[m - 1]
     for i in range(1, m):
         if m <= 2 or a[i] != 0:
             add_scaled(m, a[i], P + i * m, out)
@@ -118,25 +129,34 @@ cdef inline void multiply(Py_ssize_t m, Input P, Input a, Output out) noexcept n
 
 cdef inline void subtract_outer(Py_ssize_t m, Input P, Input a, Input b, Output out) noexcept nogil:
     """out = P - a b'."""
-    cdef Py_ssize_t i, k
+    cdef Py_ssize_t i
     for i in range(m):
-        for k in range(m):
-            out[i * m + k] = P[i * m + k] - a[i] * b[k]
+        combine(m, -a[i], b, P + i * m, out + i * m)
 
 
 cdef inline void subtract_symmetric(Py_ssize_t m, Input a, Input b, Output N) noexcept nogil:
     """N -= a b' + b a'."""
     cdef Py_ssize_t i, k
+    cdef two term
     for i in range(m):
-        for k in range(m):
-            N[i * m + k] -= a[i] * b[k] + b[i] * a[k]
+        for k in range(0, m - 1, 2):
+            term = times_plus(both(-a[i]), load(b + k), load(N + i * m + k))
+            store(N + i * m + k, times_plus(both(-b[i]), load(a + k), term))
+        if m % 2:
+            N[i * m + m - 1] -= a[i] * b[m - 1] + b[i] * a[m - 1]
+
+
+cdef inline two turn(Py_ssize_t m, const real* block, bint back, two x) noexcept nogil:
+    """Multiply by a 2x2 block of the transition, or by its transpose going back."""
+    cdef two across = two_of(block[m], block[1]) if back else two_of(block[1], block[m])
+    return times_plus(two_of(block[0], block[m + 1]), x, times(across, swapped(x)))
 
 
 cdef inline void move(
     shape* size, const System* system, bint back, Input x, Output out
 ) noexcept nogil:
     """out = T x, or T' x going back."""
-    cdef Py_ssize_t m = dimension(size, system), _pair, i, k, entry
+    cdef Py_ssize_t m = dimension(size, system), i, k, entry
     cdef Py_ssize_t right = m if back else 1, down = 1 if back else m
     cdef const real* T = system.transition
     if shape is Single:
@@ -147,21 +167,18 @@ cdef inline void move(
             i, k = system.entries[2 * entry + back], system.entries[2 * entry + 1 - back]
             out[i] += T[i * down + k * right] * x[k]
     else:
-        for _pair in range(m // 2):
-            i = 2 * _pair
-            k = i * m + i
-            out[i] = T[k] * x[i] + T[k + right] * x[i + 1]
-            out[i + 1] = T[k + down] * x[i] + T[k + m + 1] * x[i + 1]
+        for i in range(0, m, 2):
+            store(out + i, turn(m, T + i * m + i, back, load(x + i)))
 
 
 cdef inline void move_matrix(
     shape* size, const System* system, bint back, Input P, Output half, Output out
 ) noexcept nogil:
     """out = T P T', exactly symmetric, by way of half = T P. Going back, T' takes T's place."""
-    cdef Py_ssize_t m = dimension(size, system), _pair, i, k, entry
+    cdef Py_ssize_t m = dimension(size, system), i, k, entry
     cdef Py_ssize_t right = m if back else 1, down = 1 if back else m
     cdef const real* T = system.transition
-    cdef real a, b, c, d
+    cdef two a, b, c, d, upper, lower
     if shape is Single:
         half[0] = T[0] * P[0]
         out[0] = half[0] * T[0]
@@ -175,20 +192,23 @@ cdef inline void move_matrix(
             for k in range(i):
                 out[k * m + i] = out[i * m + k]
     else:
-        for _pair in range(m // 2):
-            i = 2 * _pair
+        for i in range(0, m, 2):
             k = i * m + i
-            a, b, c, d = T[k], T[k + right], T[k + down], T[k + m + 1]
-            for k in range(m):
-                half[i * m + k] = a * P[i * m + k] + b * P[(i + 1) * m + k]
-                half[(i + 1) * m + k] = c * P[i * m + k] + d * P[(i + 1) * m + k]
-            for k in range(i + 2):
-                out[i * m + k] = a * half[k * m + i] + b * half[k * m + i + 1]
-                out[(i + 1) * m + k] = c * half[k * m + i] + d * half[k * m + i + 1]
-            for k in range(i):
-                out[k * m + i] = out[i * m + k]
-                out[k * m + i + 1] = out[(i + 1) * m + k]
-            out[i * m + i + 1] = out[(i + 1) * m + i]
+            a, b, c, d = both(T[k]), both(T[k + right]), both(T[k + down]), both(T[k + m + 1])
+            for k in range(0, m, 2):
+                upper, lower = load(P + i * m + k), load(P + (i + 1) * m + k)
+                store(half + i * m + k, times_plus(a, upper, times(b, lower)))
+                store(half + (i + 1) * m + k, times_plus(c, upper, times(d, lower)))
+        for k in range(0, m, 2):
+            for i in range(k, m, 2):
+                upper = turn(m, T + k * m + k, back, load(half + i * m + k))
+                lower = turn(m, T + k * m + k, back, load(half + (i + 1) * m + k))
+                if i == k:
+                    upper = two_of(lane(upper, 0), lane(lower, 0))
+                store(out + i * m + k, upper)
+                store(out + (i + 1) * m + k, lower)
+                store(out + k * m + i, two_of(lane(upper, 0), lane(lower, 0)))
+                store(out + (k + 1) * m + i, two_of(lane(upper, 1), lane(lower, 1)))
 
 
 cdef inline Py_ssize_t count_entries(shape* size, const System* system) noexcept nogil:

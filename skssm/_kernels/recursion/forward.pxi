@@ -16,8 +16,10 @@ cdef inline void condition_covariance(
         return
     precision = 1 / variance
     update[0] = precision
-    for i in range(m):
-        update[1 + i] = Pz[i] * precision
+    for i in range(0, m - 1, 2):
+        store(update + 1 + i, times(both(precision), load(Pz + i)))
+    if m % 2:
+        update[m] = precision * Pz[m - 1]
     subtract_outer(m, P, Pz, update + 1, update + 1 + m)
 
 

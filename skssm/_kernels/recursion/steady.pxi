@@ -1,19 +1,6 @@
 # The backward passes over a run of steady rows, for one channel and 2x2 blocks. These do what the
 # general loops do, with each block in one register.
 
-cdef extern from "two_lanes.h" nogil:
-    ctypedef struct two:
-        pass
-    two two_of(double, double)
-    two both(double)
-    two swapped(two)
-    two times(two, two)
-    two times_plus(two, two, two)
-    two load(const void*)
-    void store(void*, two)
-    double lane(two, int)
-    double total(two)
-
 cdef enum:
     MOST_BLOCKS = 8
 
@@ -23,7 +10,7 @@ cdef struct Run:  # what stays the same from row to row
     two across[MOST_BLOCKS]
     two design[MOST_BLOCKS]
     two gain[MOST_BLOCKS]
-    double precision
+    real precision
 
 
 cdef inline bint starts_run(
@@ -34,7 +21,7 @@ cdef inline bint starts_run(
         return False
     else:
         return (
-            SPECIALISE and system.n_channels == 1 and system.n_states <= 2 * MOST_BLOCKS
+            system.n_channels == 1 and system.n_states <= 2 * MOST_BLOCKS
             and row >= 4 and work.history.slots[row - 4] == work.history.slots[row]
         )
 
@@ -46,15 +33,15 @@ cdef inline void load_run(
     cdef const real* T
     for k in range(m // 2):
         T = system.transition + 2 * k * (m + 1)
-        run.diagonal[k] = two_of(value_of(T[0]), value_of(T[m + 1]))
-        run.across[k] = two_of(value_of(T[m]), value_of(T[1]))
+        run.diagonal[k] = two_of(T[0], T[m + 1])
+        run.across[k] = two_of(T[m], T[1])
         run.design[k] = load(at_row(system.design, t) + 2 * k)
         run.gain[k] = load(update + 1 + 2 * k)
-    run.precision = value_of(update[0])
+    run.precision = update[0]
 
 
 cdef inline void retract_score(
-    Py_ssize_t n_blocks, const Run* run, double e, two* r, two* s
+    Py_ssize_t n_blocks, const Run* run, real e, two* r, two* s
 ) noexcept nogil:
     """s = T' r, and then r = s + (e - gain . s) design."""
     cdef Py_ssize_t k
@@ -82,7 +69,7 @@ cdef Py_ssize_t smooth_run(
     for k in range(m // 2):
         r[k] = load(work.adjoint.score[0] + 2 * k)
     while row > 0 and work.history.slots[row - 1] == slot:
-        retract_score(m // 2, &run, value_of(work.history.innovations[row]) * run.precision, r, s)
+        retract_score(m // 2, &run, work.history.innovations[row] * run.precision, r, s)
         for k in range(m // 2):
             x[k] = load(work.history.means + row * m + 2 * k)
         for i in range(m // 2):
@@ -109,7 +96,7 @@ cdef Py_ssize_t differentiate_run(
     cdef Py_ssize_t m = dimension(size, system), slot = work.history.slots[row], i, k
     cdef two[MOST_BLOCKS] r, s, by_diagonal, by_across, pending
     cdef two x
-    cdef double e, squares = 0
+    cdef real e, squares = 0
     cdef Run run
     load_run(m, system, first + row, update_at(m, system, work.history.updates, slot, 0), &run)
     for k in range(m // 2):
@@ -120,7 +107,7 @@ cdef Py_ssize_t differentiate_run(
             x = load(work.history.means + row * m + 2 * k)
             by_diagonal[k] = times_plus(r[k], x, by_diagonal[k])
             by_across[k] = times_plus(r[k], swapped(x), by_across[k])
-        e = value_of(work.history.innovations[row]) * run.precision
+        e = work.history.innovations[row] * run.precision
         retract_score(m // 2, &run, e, r, s)
         for k in range(m // 2):
             pending[k] = times_plus(both(e), s[k], pending[k])
