@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 from skssm._kernels.particle import portable
 
@@ -48,9 +48,9 @@ def walk(kernels, n_particles, depth=2, threshold=1.0, scheme="systematic", laws
 
 def grid_smoother(y, system, observation):
     """Return the log-likelihood and the smoothed means of a walk, by integration on a grid."""
-    grid, spacing = np.linspace(-16, 16, 1281, retstep=True)
-    jumps = grid[:, None] - grid
-    transition = system[0](jumps + spacing / 2) - system[0](jumps - spacing / 2)
+    grid, spacing = np.linspace(-16, 16, 641, retstep=True)
+    jumps = grid - grid[0]
+    transition = linalg.toeplitz(system[0](spacing / 2 - jumps) - system[0](-spacing / 2 - jumps))
     fits = [np.ones_like(grid) if np.isnan(v) else observation[1](v - grid) for v in y]
     filtered, total = [stats.norm.pdf(grid) * spacing], 0.0
     for fit in fits:
