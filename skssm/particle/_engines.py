@@ -212,7 +212,7 @@ class MarginalEngine(Engine):
     def count_particles(self, requested: int | None) -> int:
         if self.exact:  # all particles would be the same Kalman filter
             return 1
-        return requested or min(max(400_000 // self.size**2, 100), 1000)
+        return requested or min(max(200_000 // self.size**2, 100), 2000)
 
     def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
         # A lone particle bears the whole cost of the Kalman smoother's rows.

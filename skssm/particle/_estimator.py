@@ -43,7 +43,7 @@ class ParticleSmoother(BaseSeparator):
         The model. None means `skssm.models.Trend()`.
     n_particles : int or "auto", default="auto"
         Time grows in proportion, and Monte Carlo error falls as the root. "auto" is 5,000, or up
-        to 1,000 where each particle carries a Kalman filter.
+        to 2,000 where each particle carries a Kalman filter.
     smoother : {"auto", "backward", "fixed_lag", "two_filter", "path"}, default="auto"
         "backward" samples paths backwards. "fixed_lag" looks `lag` rows ahead. "two_filter"
         reweighs the filter's particles by the later data. "path" keeps whole trajectories, which

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from skssm import ParticleSmoother, datasets
@@ -115,21 +116,25 @@ def test_growth_scales_are_recovered():
 
 
 @pytest.mark.parametrize(
-    ("make", "model"),
+    ("make", "model", "n_records"),
     [
-        (datasets.make_shifting_mean, Trend()),
-        (datasets.make_bent_trend, Trend(order=2)),
-        (datasets.make_broken_seasonal, SeasonalTrend(4)),
+        (datasets.make_shifting_mean, Trend(), 1),
+        (datasets.make_bent_trend, Trend(order=2), 1),
+        (
+            datasets.make_broken_seasonal,
+            SeasonalTrend(4),
+            4,
+        ),  # five shocks at once: one run is noisy
     ],
 )
-def test_cauchy_steps_are_sharper_than_gaussian_ones(make, model):
-    record = make(random_state=0)
-    cauchy = fitted(model, record.data, n_particles=1000, output="trend")
-    gaussian = fitted(model._with({"system_noise": "gaussian"}), record.data, output="trend")
+def test_cauchy_steps_are_sharper_than_gaussian_ones(make, model, n_records):
+    records = [make(random_state=seed) for seed in range(n_records)]
+    X, truth = np.hstack([r.data for r in records]), np.hstack([r.trend for r in records])
+    cauchy = fitted(model, X, n_particles=1000, output="trend")
+    gaussian = fitted(clone(model).set_params(system_noise="gaussian"), X, output="trend")
     assert cauchy.converged_
-    assert cauchy.aic_[0] < gaussian.aic_[0]
-    errors = [rms(each.transform(record.data) - record.trend) for each in (cauchy, gaussian)]
-    assert errors[0] < 0.9 * errors[1]
+    assert np.all(cauchy.aic_ < gaussian.aic_)
+    assert rms(cauchy.transform(X) - truth) < 0.9 * rms(gaussian.transform(X) - truth)
 
 
 def test_food_workers_are_seasonally_adjusted(shared):

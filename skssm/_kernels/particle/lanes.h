@@ -78,7 +78,7 @@ typedef struct {
 } Random;
 
 /* Points that go round the circle in equal strides from a random start. Each alone is uniform,
- * and any run of them covers the circle evenly, so that rare large steps come in their due number. */
+ * and any run of them covers the circle evenly, so rare large steps come in their due number. */
 typedef struct {
     uint32_t position, stride;
 } Spiral;
