@@ -50,6 +50,8 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
     _shared_attributes: ClassVar[dict[str, Any]] = {}
     #: What to change when the fit has not converged.
     _convergence_remedy: ClassVar[str] = "Raise max_iter."
+    #: Whether the work is mostly Python, so that it needs processes to share the cores.
+    _holds_gil: ClassVar[bool] = False
 
     output: Any
     sampling_rate: float | None
@@ -68,6 +70,9 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
             check_flag("causal", self.causal)
         if hasattr(self, "phase_unit"):
             check_option("phase_unit", self.phase_unit, PHASE_UNITS)
+
+    def _check_record(self, record: Record) -> None:
+        """Refuse values that the model cannot take."""
 
     def _minimum_rows(self) -> tuple[int, str]:
         """Return the observed rows that a fit needs, and the remedy for having fewer."""
@@ -91,11 +96,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
 
     def _smooth_output(self, record: Record) -> NDArray[Any]:
         """Return the component that `output` names. Override where that alone is cheaper."""
-        return self._smooth(record)[self._output_component()]
-
-    def _output_component(self) -> str:
-        """Return the name of the component that `transform` returns."""
-        return self.output
+        return self._smooth(record)[self.output]
 
     def _filter(self, record: Record, state: dict[str, Any]) -> Components:
         """Return every component causally, updating `state`, which is empty at the first row.
@@ -104,13 +105,17 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         """
         raise NotImplementedError
 
+    def _filter_output(self, record: Record) -> NDArray[Any]:
+        """Return what `_smooth_output` does, causally and from the first row."""
+        return self._filter(record, {})[self.output]
+
     @abstractmethod
     def _log_likelihood(self, record: Record) -> float:
         """Return the log-likelihood in the data's own unit, comparable across settings."""
 
-    @abstractmethod
     def _n_parameters(self) -> int:
         """Count the fitted parameters, for the information criteria."""
+        return 0
 
     @abstractmethod
     def _features(self, record: Record) -> Components:
@@ -256,6 +261,8 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         blank = set(vars(twin))
         twin._check_parameters()
         records = [read_record(twin, X, reset=i == 0) for i, X in enumerate(inputs)]
+        for record in records:
+            twin._check_record(record)
         twin._fit_records(records)
         if not twin.converged_:
             message = f"{type(self).__name__} did not converge. {twin._convergence_remedy}"
@@ -307,11 +314,16 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
 
     def _read(self, X: Any, previous_time: Any = None) -> Record:
         self._check_ready()
-        return read_record(self, X, reset=False, previous_time=previous_time)
+        record = read_record(self, X, reset=False, previous_time=previous_time)
+        self._check_record(record)
+        return record
 
     def _read_each(self, inputs: Sequence[Any]) -> list[Record]:
         self._check_ready()
-        return [read_record(self, X, reset=False) for X in inputs]
+        records = [read_record(self, X, reset=False) for X in inputs]
+        for record in records:
+            self._check_record(record)
+        return records
 
     def _core(self, record: Record | None = None) -> tuple[Self, Mask]:
         """Return this estimator cut to the channels it can model in `record`, and their mask."""
@@ -336,11 +348,17 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         with np.errstate(all="ignore"):
             return float(core._log_likelihood(record.select(modelled)))
 
+    def _count_parameters(self) -> int:
+        return self._core()[0]._n_parameters() if self._modelled.any() else 0
+
     def _deviance(self, X: Any) -> tuple[float, int, int]:
         """Return -2 log-likelihood, the number of parameters and the rows with data."""
         record = self._read(X)
-        n_parameters = self._core()[0]._n_parameters() if self._modelled.any() else 0
-        return -2 * self._record_likelihood(record), n_parameters, record.n_rows_with_data
+        return (
+            -2 * self._record_likelihood(record),
+            self._count_parameters(),
+            record.n_rows_with_data,
+        )
 
     def _decompose_record(self, record: Record, state: dict[str, Any]) -> Components:
         causal = getattr(self, "causal", False)
@@ -357,14 +375,13 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         return {name: record.at_input_rows(array) for name, array in components.items()}
 
     def _transform_record(self, record: Record) -> NDArray[Any]:
-        name = self._output_component()
-        if getattr(self, "causal", False):
-            return self._decompose_record(record, {})[name]
-        core, modelled = self._core(record)
+        causal = getattr(self, "causal", False)
+        core, modelled = self._core(None if causal else record)
+        estimate = core._filter_output if causal else core._smooth_output
         with np.errstate(all="ignore"):
-            output: Any = core._smooth_output(record.select(modelled)) if modelled.any() else None
-        if not modelled.all() and name in (fills := self._channel_components()):
-            output = _channels.widen_component(output, record, modelled, fills[name])
+            output: Any = estimate(record.select(modelled)) if modelled.any() else None
+        if not modelled.all() and self.output in (fills := self._channel_components()):
+            output = _channels.widen_component(output, record, modelled, fills[self.output])
         return record.at_input_rows(output)
 
     def _output_names(self, channel_names: NDArray[np.object_]) -> list[str]:

@@ -20,16 +20,19 @@ def parallel_map(
     n_jobs: int | None,
     verbose: int = 0,
     description: str = "",
+    holds_gil: bool = False,
 ) -> list[Result]:
     """Return `function` of each task, in order.
 
-    Threads are the default because the kernels release the GIL. Under another joblib backend
-    the function and the tasks travel by pickle, so they must hold no compiled object.
+    Threads are the default because the kernels release the GIL. Under another joblib backend,
+    or if the work `holds_gil`, the function and the tasks travel by pickle, so they must hold no
+    compiled object.
     """
     if len(tasks) < 2 or effective_n_jobs(n_jobs) == 1:
         return [function(task) for task in progress(tasks, len(tasks), verbose, description)]
+    prefer = "processes" if holds_gil else "threads"
     with _thread_pools().limit(limits=1, user_api="blas"):
-        results = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")(
+        results = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")(
             delayed(_quietly)(function, task) for task in tasks
         )
         return list(progress(results, len(tasks), verbose, description))

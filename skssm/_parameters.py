@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -50,6 +50,11 @@ def check_flag(name: str, value: Any) -> None:
     """Require True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
+def is_given(value: Any) -> TypeGuard[float]:
+    """Tell a number, which fixes a parameter, from None or a word such as "auto"."""
+    return not isinstance(value, str | None)
 
 
 def check_workers(n_jobs: Any, verbose: Any) -> None:

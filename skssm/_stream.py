@@ -40,7 +40,7 @@ class Stream(Versioned):
         ndarray of shape (n_samples, n_features_out)
             One row for each input row.
         """
-        return self.decompose(chunk)[self._estimator._output_component()]
+        return self.decompose(chunk)[self._estimator.output]
 
     def decompose(self, chunk: Any) -> Bunch:
         """Take in the next rows, as `update` does, and return every component.

@@ -165,7 +165,7 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
             Higher is better.
         """
         series = self._read(X).series
-        return -sum(term[0] for term in self._map(_deviances, series)) / 2 / sum(map(len, series))
+        return sum(self._map(_likelihoods, series)) / sum(map(len, series))
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """Name the output's second axis.
@@ -231,7 +231,8 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         edges = np.linspace(0, len(series), n_tasks + 1).astype(int)
         batches = [series[start:stop] for start, stop in pairwise(edges)]
         task = partial(_run_batch, work, self.estimator_, self.pooled)
-        results = parallel_map(task, batches, self.n_jobs, self.verbose, "Series")
+        holds_gil = self.estimator_._holds_gil or not self.pooled  # short fits are mostly Python
+        results = parallel_map(task, batches, self.n_jobs, self.verbose, "Series", holds_gil)
         return [result for batch in results for result in batch]
 
     def _feature_row(self, features: dict[str, Floats]) -> Floats:
@@ -243,7 +244,8 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
 
     def _deviance(self, X: Any) -> tuple[float, int, int]:
         deviances, counts, n_rows = zip(*self._map(_deviances, self._read(X).series), strict=True)
-        return sum(deviances), counts[0] if self.pooled else sum(counts), sum(n_rows)
+        shared = self.estimator_._count_parameters() if self.pooled else 0  # counted once
+        return sum(deviances), shared + sum(count - shared for count in counts), sum(n_rows)
 
 
 def _run_batch(work: Any, estimator: BaseSeparator, pooled: bool, series: list[Any]) -> list[Any]:
@@ -259,6 +261,10 @@ def _features_of(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list
 
 def _transformed(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[NDArray[Any]]:
     return [fitted._transform_record(record) for record in fitted._read_each(series)]
+
+
+def _likelihoods(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[float]:
+    return [fitted._record_likelihood(record) for record in fitted._read_each(series)]
 
 
 def _deviances(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[Any]:

@@ -13,7 +13,7 @@ from ._channels import DATA, observed_channels
 from ._input import Record
 from ._memory import check_memory
 from ._parallel import parallel_map
-from ._parameters import check_flag, check_number
+from ._parameters import check_flag, check_number, is_given
 from ._persistence import exported
 from ._statespace import smoothness as core
 from ._typing import Components, Floats
@@ -143,7 +143,7 @@ class TrendSmoother(BaseSeparator):
         n_rows, n_channels = sum(len(r.values) for r in records), records[0].values.shape[1]
         batches = _batches(n_channels, _FIT_BATCH // n_rows)
         tasks = [[record.values[:, batch] for record in records] for batch in batches]
-        fixed = None if isinstance(self.smoothness, str) else self.smoothness
+        fixed = self.smoothness if is_given(self.smoothness) else None
         fit = partial(_fit_batch, order=self.order, periodic=self.periodic, fixed=fixed)
         parts = parallel_map(fit, tasks, self.n_jobs, self.verbose, "Channels")
         *fields, self._mean, self._scale, count = map(np.concatenate, zip(*parts, strict=True))
@@ -207,8 +207,7 @@ class TrendSmoother(BaseSeparator):
         return float(np.sum(each - self._start_deviance(n_spent) / 2))
 
     def _n_parameters(self) -> int:
-        is_fixed = not isinstance(self.smoothness, str | None)
-        return int(np.isfinite(self.smoothness_).sum()) * (1 if is_fixed else 2)
+        return int(np.isfinite(self.smoothness_).sum()) * (1 if is_given(self.smoothness) else 2)
 
     def _features(self, record: Record) -> Components:
         return _summarise(record.values, self._in_batches(core.smooth, record))

@@ -89,6 +89,13 @@ def test_separates_epochs_as_well_as_welch_band_powers():
     )
 
 
+def test_the_estimator_checks_each_series():
+    case = CASES["spin"]
+    transformer = SeriesTransformer(case.make()).fit([case.X.T])
+    with pytest.raises(ValueError, match="Negative values"):
+        transformer.transform([case.with_data(-case.X[:, :2]).T])
+
+
 def test_bad_collections_are_named():
     transformer = SeriesTransformer(TrendSmoother()).fit(make_epochs(3, 50, 1)[0])
     for X, message in [

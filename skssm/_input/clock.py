@@ -125,7 +125,7 @@ def _check_order(times: Any) -> None:
         )
     if (intervals == 0).any():
         raise ValueError(
-            f"The time index of X has repeated (duplicate) times, first {times[np.argmax(intervals == 0)]}. "
+            f"The time index of X has repeated times, first {times[np.argmax(intervals == 0)]}. "
             "Keep one row for each, as with X[~X.index.duplicated()]."
         )
 

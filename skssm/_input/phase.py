@@ -1,4 +1,7 @@
-"""The phase column."""
+"""The phase column: its unit, and then, in turns, its rate and its gaps."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +46,63 @@ def check_phase_unit(column: Floats, unit: str) -> None:
             "degrees, but phase_unit is 'radians'. Set phase_unit='degrees'. If it is in radians, "
             "wrap it: phase % (2 * np.pi)."
         )
+
+
+def wrap(turns: Floats) -> Floats:
+    """Return phases from 0 to 1."""
+    return turns - np.floor(turns)
+
+
+def phase_step(columns: Sequence[Floats]) -> float:
+    """Return the turns from one row to the next, which may be negative."""
+    steps = np.concatenate([_steps(column) for column in columns])
+    steps = steps[:: len(steps) // 20_000 + 1]
+    if not steps.any():
+        raise ValueError(
+            "The phase column is constant or empty, so it is not a spin phase. Check "
+            "phase_column, or leave it out to find the phase from the data."
+        )
+    if steps.min() < 0 < steps.max():
+        steps = _signed(steps)
+    usual = np.quantile(steps[steps != 0] if steps.any() else 1.0, 0.5, method="lower")
+    deviations = _signed(steps - usual)
+    return float(usual + deviations[np.abs(deviations) <= 1.001 * abs(usual)].mean()) or usual
+
+
+def bridge_gaps(column: Floats, step: float) -> Floats:
+    """Fill the unknown phases: advance by `step`, and close on the next known one."""
+    missing = np.isnan(column)
+    if not missing.any():
+        return wrap(column)
+    if missing.all():
+        raise ValueError("The phase column is NaN in every row. Give the phase of at least one.")
+    rows, known = np.arange(len(column)), np.flatnonzero(~missing)
+    slip = np.unwrap(column[known] - step * known, period=1)
+    return wrap(np.where(missing, step * rows + np.interp(rows, known, slip), column))
+
+
+def extend_through_gaps(column: Floats, step: float, state: dict[str, Any]) -> Floats:
+    """Fill the unknown phases from earlier rows alone. Before the first known one they stay NaN."""
+    rows = np.arange(len(column))
+    last = np.maximum.accumulate(np.where(np.isnan(column), -1, rows))
+    earlier, since = state.get("last_phase", (np.nan, 0))
+    anchors = np.where(last < 0, earlier, column[last])
+    ages = np.where(last < 0, since + 1 + rows, rows - last)
+    state["last_phase"] = (float(anchors[-1]), int(ages[-1]))
+    return wrap(anchors + step * ages)
+
+
+def _steps(column: Floats) -> Floats:
+    steps = np.diff(column)
+    steps = steps[~np.isnan(steps)]
+    if steps.size:
+        return steps
+    known = np.flatnonzero(~np.isnan(column))  # no two are neighbours
+    return _signed(np.diff(column[known])) / np.diff(known)
+
+
+def _signed(turns: Floats) -> Floats:
+    return turns - np.rint(turns)
 
 
 def _usual_step(column: Floats) -> float:

@@ -1,5 +1,7 @@
 """The Kalman filter, smoother and gradient in float64. The recursion is in recursion/."""
 
+from .two_lanes cimport both, lane, load, store, swapped, times, times_plus, total, two, two_of
+
 cdef extern from *:
     """
     typedef const double* __restrict Input;
@@ -9,19 +11,6 @@ cdef extern from *:
     ctypedef const double* Input
     ctypedef double* Output
     const bint SPECIALISE
-
-cdef extern from "two_lanes.h" nogil:
-    ctypedef struct two:
-        pass
-    two two_of(double, double)
-    two both(double)
-    two swapped(two)
-    two times(two, two)
-    two times_plus(two, two, two)
-    two load(const void*)
-    void store(void*, two)
-    double lane(two, int)
-    double total(two)
 
 cdef object DTYPE = "float64"
 

@@ -11,17 +11,10 @@ A pole, and each block of the state, is a (real, imaginary) pair.
 
 from libc.math cimport INFINITY, M_PI, log
 
-from skssm._kernels.interrupt cimport check_interrupt
+from .interrupt cimport check_interrupt
+from .two_lanes cimport both, lane, load, store, swapped, times, times_plus, total, two, two_of
 
 import numpy as np
-
-cdef extern from *:
-    """
-    typedef const double* __restrict Input;
-    typedef double* __restrict Output;
-    """
-    ctypedef const double* Input
-    ctypedef double* Output
 
 cdef enum:  # a row of `gains` starts with these, and goes on with M and W
     VARIANCE
@@ -29,177 +22,194 @@ cdef enum:  # a row of `gains` starts with these, and goes on with M and W
     BETA
     HEAD = 4
 
+cdef enum:  # the pairs that `turns` holds for each pole
+    DIAGONAL = 0
+    ACROSS = 2
+    BY_DIAGONAL = 4
+    BY_ACROSS = 6
 
-cdef inline void turn(Input pole, double re, double im, Output out) noexcept nogil:
-    out[0] = pole[0] * re - pole[1] * im
-    out[1] = pole[0] * im + pole[1] * re
+
+cdef inline two turn(const double* pole, two x) noexcept nogil:
+    return times_plus(load(pole + DIAGONAL), x, times(load(pole + ACROSS), swapped(x)))
 
 
-cdef inline void turn_back(
-    Input pole, double re, double im, Output adjoint, Output by_pole
-) noexcept nogil:
-    """The adjoint of `turn`, in place."""
-    cdef double first = adjoint[0], second = adjoint[1]
-    by_pole[0] += first * re + second * im
-    by_pole[1] += second * re - first * im
-    adjoint[0] = first * pole[0] + second * pole[1]
-    adjoint[1] = second * pole[0] - first * pole[1]
+cdef inline two turn_back(double* pole, two x, two by_result) noexcept nogil:
+    """The adjoint of `turn`: add to the derivatives by the pole, and return that by x."""
+    store(pole + BY_DIAGONAL, times_plus(by_result, x, load(pole + BY_DIAGONAL)))
+    store(pole + BY_ACROSS, times_plus(by_result, swapped(x), load(pole + BY_ACROSS)))
+    cdef two across = swapped(times(load(pole + ACROSS), by_result))
+    return times_plus(load(pole + DIAGONAL), by_result, across)
+
+
+cdef inline two plus_first(two x, double a) noexcept nogil:
+    """x + a z, as z reads each block's first coordinate."""
+    return two_of(lane(x, 0) + a, lane(x, 1))
 
 
 cdef class Schur:
     """The profile likelihood and its gradient, for the series `y[bounds[i]:bounds[i + 1]]`."""
 
     def __init__(self, const double[::1] y, bounds, Py_ssize_t n_poles):
-        lengths = np.diff(bounds)
-        if n_poles < 1 or bounds[0] != 0 or bounds[len(lengths)] != len(y) or lengths.min() < 1:
+        cdef Py_ssize_t i, longest = 0, m = 2 * n_poles
+        self.y, self.bounds, self.n_states = y, np.array(bounds, dtype=np.intp), m
+        cdef Py_ssize_t last = self.bounds.shape[0] - 1
+        cdef bint valid = last > 0 and self.bounds[0] == 0 and self.bounds[last] == y.shape[0]
+        for i in range(last):
+            valid &= self.bounds[i] < self.bounds[i + 1]
+            longest = max(longest, self.bounds[i + 1] - self.bounds[i])
+        if n_poles < 1 or not valid:
             raise ValueError("Schur needs a pole, and bounds that rise from 0 to len(y).")
-        self.y, self.bounds, self.n_poles = y, np.array(bounds, dtype=np.intp), n_poles
-        self.gains = np.empty((lengths.max(), HEAD + 4 * n_poles))
-        self.by_gains = np.empty((lengths.max(), 2 + 2 * n_poles))  # by F, padding, by M
-        self.means = np.empty((len(y), 2 + 2 * n_poles))  # the innovation, padding, the mean
-        self.adjoint = np.empty(4 * n_poles)
+        self.gains = np.empty((longest, HEAD + 2 * m))
+        self.by_gains = np.empty((longest, 2 + m))  # by F, padding, by M
+        self.means = np.empty((y.shape[0], 2 + m))  # the innovation, padding, the filtered mean
+        self.turns, self.carried = np.empty(4 * m), np.empty(2 * m)
 
     cdef double differentiate(
         self, const double* poles, const double* variances, double noise,
         double* by_poles, double* by_variances, double* by_noise,
     ) except? -1 nogil:
         """Return the negative log-likelihood at the best `scale`, and fill in its gradient."""
-        cdef Py_ssize_t last = self._advance_gains(poles, variances, noise), k
+        cdef Py_ssize_t k
+        cdef double* pole
+        for k in range(0, self.n_states, 2):
+            pole = &self.turns[4 * k]
+            store(pole + DIAGONAL, both(poles[k]))
+            store(pole + ACROSS, two_of(-poles[k + 1], poles[k + 1]))
+            store(pole + BY_DIAGONAL, both(0))
+            store(pole + BY_ACROSS, both(0))
+        cdef Py_ssize_t last = self._advance_gains(variances, noise)
         if last < 0:
             return INFINITY
-        cdef double value = self._filter(poles, last)
-        for k in range(2 * self.n_poles):
-            by_poles[k] = 0
+        cdef double value = self._filter(last)
         if self.y.shape[0] > 100000:
             check_interrupt()
-        self._retract_means(poles, last, by_poles)
-        self._retract_gains(poles, last, by_poles, by_variances, by_noise)
+        self._retract_means(last)
+        by_noise[0] = self._retract_gains(last, by_variances)
+        for k in range(0, self.n_states, 2):
+            pole = &self.turns[4 * k]
+            by_poles[k] = total(load(pole + BY_DIAGONAL))
+            by_poles[k + 1] = pole[BY_ACROSS + 1] - pole[BY_ACROSS]
         return value
 
-    cdef Py_ssize_t _advance_gains(
-        self, const double* poles, const double* variances, double noise
-    ) noexcept nogil:
+    cdef Py_ssize_t _advance_gains(self, const double* variances, double noise) noexcept nogil:
         """Return the row at which the gain settles, or -1 if rounding has ruined it."""
-        cdef Py_ssize_t K = self.n_poles, m = 2 * K, width = self.gains.shape[1], t, k
-        cdef double* M = &self.gains[0, HEAD]
-        cdef double* W
-        cdef double F = noise, zW = 0, beta, size = INFINITY
-        for k in range(K):
-            M[2 * k], M[2 * k + 1] = variances[k], 0
-            turn(poles + 2 * k, variances[k], 0, M + m + 2 * k)
-            F += variances[k]
-            zW += M[m + 2 * k]
-        for t in range(self.gains.shape[0]):
+        cdef Py_ssize_t m = self.n_states, width = HEAD + 2 * m, n = self.gains.shape[0], t, k
+        cdef const double* turns = &self.turns[0]
+        cdef double* row = &self.gains[0, 0]
+        cdef double* by_row = &self.by_gains[0, 0]
+        cdef double F = noise, zW = 0
+        cdef two M, W, minus_beta, size = both(INFINITY)
+        for k in range(0, m, 2):
+            M = two_of(variances[k // 2], 0)
+            store(row + HEAD + k, M)
+            store(row + HEAD + m + k, turn(turns + 4 * k, M))
+            F += variances[k // 2]
+            zW += row[HEAD + m + k]
+        for t in range(n):
             if not F > 0:
-                return -1
-            M = &self.gains[t, HEAD]
-            W = M + m
-            self.gains[t, VARIANCE], self.gains[t, PRECISION] = F, 1 / F
-            self.gains[t, BETA] = beta = zW * self.gains[t, PRECISION]
-            for k in range(m + 2):
-                self.by_gains[t, k] = 0
-            if t % 16 == 15:
-                size = 0
-                for k in range(m):
-                    size += W[k] * W[k]
-            if t + 1 == self.gains.shape[0] or size < 1e-18 * F * F:
+                break
+            row[VARIANCE], row[PRECISION] = F, 1 / F
+            row[BETA] = zW * row[PRECISION]
+            for k in range(0, m + 2, 2):
+                store(by_row + k, both(0))
+            if t + 1 == n or total(size) < 1e-18 * F * F:
                 return t
-            F -= beta * zW
-            zW = 0
+            F -= row[BETA] * zW
+            zW, size, minus_beta = 0, both(0), both(-row[BETA])
             for k in range(0, m, 2):
-                M[width + k] = M[k] - beta * W[k]
-                M[width + k + 1] = M[k + 1] - beta * W[k + 1]
-                turn(poles + k, W[k] - beta * M[k], W[k + 1] - beta * M[k + 1], W + width + k)
-                zW += W[width + k]
+                M, W = load(row + HEAD + k), load(row + HEAD + m + k)
+                store(row + width + HEAD + k, times_plus(minus_beta, W, M))
+                W = turn(turns + 4 * k, times_plus(minus_beta, M, W))
+                store(row + width + HEAD + m + k, W)
+                zW += lane(W, 0)
+                size = times_plus(W, W, size)
+            row += width
+            by_row += 2 + m
         return -1
 
-    cdef double _filter(self, const double* poles, Py_ssize_t last) noexcept nogil:
-        cdef Py_ssize_t m = 2 * self.n_poles, n = self.y.shape[0], series, t, row, k
-        cdef double* x = &self.adjoint[0]
-        cdef double* filtered
-        cdef const double* M
-        cdef double predicted, v, e, squares = 0, log_determinant = 0, product = 1
+    cdef double _filter(self, Py_ssize_t last) noexcept nogil:
+        cdef Py_ssize_t m = self.n_states, n = self.y.shape[0], series, first, t, k
+        cdef const double* turns = &self.turns[0]
+        cdef double* x = &self.carried[0]
+        cdef double* stored
+        cdef const double* row
+        cdef double predicted, e, squares = 0, log_determinant = 0, product = 1
+        cdef two mean
         for series in range(self.bounds.shape[0] - 1):
-            predicted = 0
+            first, predicted = self.bounds[series], 0
             for k in range(m):
                 x[k] = 0
-            for t in range(self.bounds[series], self.bounds[series + 1]):
-                row = min(t - self.bounds[series], last)
-                M, filtered = &self.gains[row, HEAD], &self.means[t, 2]
-                self.means[t, 0] = v = self.y[t] - predicted
-                e = v * self.gains[row, PRECISION]
-                squares += v * e
-                product *= self.gains[row, VARIANCE]
+            for t in range(first, self.bounds[series + 1]):
+                row, stored = &self.gains[min(t - first, last), 0], &self.means[t, 0]
+                stored[0] = self.y[t] - predicted
+                e = stored[0] * row[PRECISION]
+                squares += stored[0] * e
+                product *= row[VARIANCE]
                 if not 1e-100 < product < 1e100:
                     log_determinant, product = log_determinant + log(product), 1
                 predicted = 0
                 for k in range(0, m, 2):
-                    filtered[k], filtered[k + 1] = x[k] + e * M[k], x[k + 1] + e * M[k + 1]
-                    turn(poles + k, filtered[k], filtered[k + 1], x + k)
-                    predicted += x[k]
+                    mean = times_plus(both(e), load(row + HEAD + k), load(x + k))
+                    store(stored + 2 + k, mean)
+                    mean = turn(turns + 4 * k, mean)
+                    store(x + k, mean)
+                    predicted += lane(mean, 0)
         self.scale = squares / n + 1e-100
         return 0.5 * (n * (log(2 * M_PI * self.scale) + 1) + log_determinant + log(product))
 
-    cdef void _retract_means(
-        self, const double* poles, Py_ssize_t last, double* by_poles
-    ) noexcept nogil:
-        cdef Py_ssize_t m = 2 * self.n_poles, series, t, row, k
-        cdef double* by_x = &self.adjoint[0]
-        cdef double* by_M
-        cdef const double* M
-        cdef const double* filtered
-        cdef double weight = 1 / self.scale, precision, e, by_e, by_v
+    cdef void _retract_means(self, Py_ssize_t last) noexcept nogil:
+        cdef Py_ssize_t m = self.n_states, series, first, t, k
+        cdef double* turns = &self.turns[0]
+        cdef double* by_x = &self.carried[0]
+        cdef double* by_row
+        cdef const double* row
+        cdef const double* stored
+        cdef double weight = 1 / self.scale, e, by_v
+        cdef two by_mean, by_e
         for series in range(self.bounds.shape[0] - 1):
-            by_v = 0
+            first, by_v = self.bounds[series], 0
             for k in range(m):
                 by_x[k] = 0
-            for t in range(self.bounds[series + 1] - 1, self.bounds[series] - 1, -1):
-                row = min(t - self.bounds[series], last)
-                M, by_M, filtered = &self.gains[row, HEAD], &self.by_gains[row, 2], &self.means[t, 2]
-                precision = self.gains[row, PRECISION]
-                e, by_e = self.means[t, 0] * precision, 0
+            for t in range(self.bounds[series + 1] - 1, first - 1, -1):
+                k = min(t - first, last)
+                row, by_row, stored = &self.gains[k, 0], &self.by_gains[k, 0], &self.means[t, 0]
+                e, by_e = stored[0] * row[PRECISION], both(0)
                 for k in range(0, m, 2):
-                    by_x[k] -= by_v
-                    turn_back(poles + k, filtered[k], filtered[k + 1], by_x + k, by_poles + k)
-                    by_e += by_x[k] * M[k] + by_x[k + 1] * M[k + 1]
-                    by_M[k] += e * by_x[k]
-                    by_M[k + 1] += e * by_x[k + 1]
-                by_v = by_e * precision + weight * e
-                self.by_gains[row, 0] += (0.5 - by_e * e) * precision - 0.5 * weight * e * e
+                    by_mean = plus_first(load(by_x + k), -by_v)
+                    by_mean = turn_back(turns + 4 * k, load(stored + 2 + k), by_mean)
+                    store(by_x + k, by_mean)
+                    store(by_row + 2 + k, times_plus(both(e), by_mean, load(by_row + 2 + k)))
+                    by_e = times_plus(by_mean, load(row + HEAD + k), by_e)
+                by_v = total(by_e) * row[PRECISION] + weight * e
+                by_row[0] += (0.5 - total(by_e) * e) * row[PRECISION] - 0.5 * weight * e * e
 
-    cdef void _retract_gains(
-        self, const double* poles, Py_ssize_t last, double* by_poles, double* by_variances,
-        double* by_noise,
-    ) noexcept nogil:
-        cdef Py_ssize_t m = 2 * self.n_poles, t, k, i
-        cdef double* by_M = &self.adjoint[0]
-        cdef double* by_W = by_M + m
-        cdef const double* M
-        cdef const double* W
-        cdef double by_F = self.by_gains[last, 0], by_zW = 0, beta, by_beta, old
+    cdef double _retract_gains(self, Py_ssize_t last, double* by_variances) noexcept nogil:
+        """Fill in the derivatives by the variances, and return that by the noise."""
+        cdef Py_ssize_t m = self.n_states, t, k
+        cdef double* turns = &self.turns[0]
+        cdef double* carried = &self.carried[0]  # by M, then by W
+        cdef const double* row
+        cdef const double* by_row
+        cdef double by_F = self.by_gains[last, 0], by_zW = 0, by_beta
+        cdef two M, W, by_M, by_W, minus_beta, lost
         for k in range(m):
-            by_M[k], by_W[k] = self.by_gains[last, 2 + k], 0
+            carried[k], carried[m + k] = self.by_gains[last, 2 + k], 0
         for t in range(last - 1, -1, -1):
-            M, beta = &self.gains[t, HEAD], self.gains[t, BETA]
-            W = M + m
-            by_beta = -by_F * beta * self.gains[t, VARIANCE]
+            row, by_row = &self.gains[t, 0], &self.by_gains[t, 0]
+            minus_beta, lost = both(-row[BETA]), both(0)
             for k in range(0, m, 2):
-                by_W[k] += by_zW
-                turn_back(
-                    poles + k, W[k] - beta * M[k], W[k + 1] - beta * M[k + 1], by_W + k, by_poles + k
-                )
-                by_beta -= (
-                    (by_W[k] * M[k] + by_M[k] * W[k])
-                    + (by_W[k + 1] * M[k + 1] + by_M[k + 1] * W[k + 1])
-                )
-                for i in range(k, k + 2):
-                    old = by_M[i]
-                    by_M[i] = old - beta * by_W[i] + self.by_gains[t, 2 + i]
-                    by_W[i] -= beta * old
-            by_zW = by_beta * self.gains[t, PRECISION] - by_F * beta
-            by_F += self.by_gains[t, 0] - by_beta * beta * self.gains[t, PRECISION]
+                M, W, by_M = load(row + HEAD + k), load(row + HEAD + m + k), load(carried + k)
+                by_W = plus_first(load(carried + m + k), by_zW)
+                by_W = turn_back(turns + 4 * k, times_plus(minus_beta, M, W), by_W)
+                lost = times_plus(by_W, M, times_plus(by_M, W, lost))
+                store(carried + m + k, times_plus(minus_beta, by_M, by_W))
+                by_M = times_plus(both(1), by_M, load(by_row + 2 + k))
+                store(carried + k, times_plus(minus_beta, by_W, by_M))
+            by_beta = -by_F * row[BETA] * row[VARIANCE] - total(lost)
+            by_zW = by_beta * row[PRECISION] - by_F * row[BETA]
+            by_F += by_row[0] - by_beta * row[BETA] * row[PRECISION]
         for k in range(0, m, 2):
-            by_W[k] += by_zW
-            turn_back(poles + k, self.gains[0, HEAD + k], 0, by_W + k, by_poles + k)
-            by_variances[k // 2] = by_M[k] + by_W[k] + by_F
-        by_noise[0] = by_F
+            by_W = plus_first(load(carried + m + k), by_zW)
+            by_W = turn_back(turns + 4 * k, load(&self.gains[0, HEAD + k]), by_W)
+            by_variances[k // 2] = carried[k] + lane(by_W, 0) + by_F
+        return by_F

@@ -1,4 +1,4 @@
-"""Phases from a column, and the alignment of channels whose relative phases are known."""
+"""A steady phase, and the alignment of channels whose relative phases are known."""
 
 from typing import Any, NamedTuple
 
@@ -38,39 +38,8 @@ def align(problem: Problem, nominal: Floats, *, may_mirror: bool, may_shift: boo
     )
 
 
-def typical_step(columns: list[Floats]) -> float:
-    """Return the median advance of phase columns from row to row, within half a turn."""
-    steps = np.concatenate([np.diff(column) for column in columns])
-    steps = steps[~np.isnan(steps)]
-    if not len(steps):
-        raise ValueError(
-            "The phase column has no two successive values. Fill it in, or leave phase_column "
-            "out to find the phase from the data."
-        )
-    centre = np.angle(np.exp(1j * steps).sum())
-    return float(centre + np.median(wrap(steps - centre)))
-
-
 def steady(n_rows: int, step: float, state: dict[str, Any]) -> Floats:
     """Return a phase that advances evenly from zero, over the chunks that `state` has seen."""
     first = state.get("n_rows", 0)
     state["n_rows"] = first + n_rows
     return step * np.arange(first, first + n_rows) % (2 * np.pi)
-
-
-def carry_forward(column: Floats, step: float, state: dict[str, Any]) -> Floats:
-    """Fill each unknown phase from the last known one, which `state` keeps between chunks."""
-    last_phase, rows_since = state.get("last_phase", (0.0, 0))
-    known = np.concatenate([[last_phase], column])
-    rows = np.arange(len(known))
-    source = np.maximum.accumulate(np.where(np.isnan(known), 0, rows))
-    elapsed = rows - source + np.where(source == 0, rows_since, 0)
-    state["last_phase"] = float(known[source[-1]]), int(elapsed[-1])
-    return (known[source] + step * elapsed)[1:] % (2 * np.pi)
-
-
-def fill_unknown(column: Floats, step: float) -> Floats:
-    """Fill each unknown phase from the last known one, or else from the first."""
-    first = int(np.argmax(~np.isnan(column)))
-    before_start = np.nan_to_num(column[first]) - step * (first + 1)
-    return carry_forward(column, step, {"last_phase": (before_start, 0)})

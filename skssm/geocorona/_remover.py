@@ -1,7 +1,8 @@
 """GeocoronaRemover: the estimator around the period search and the per-channel procedure."""
 
+import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, TypeGuard
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +11,9 @@ from sklearn.utils import Tags
 from .._base import BaseSeparator
 from .._channels import DATA
 from .._input import Record
+from .._input.phase import bridge_gaps, extend_through_gaps, phase_step
 from .._memory import check_memory
-from .._parameters import check_flag, check_number, check_option
+from .._parameters import check_flag, check_number, check_option, is_given
 from .._persistence import exported
 from .._typing import Components, Floats
 from . import _phases, _responses
@@ -190,7 +192,7 @@ class GeocoronaRemover(BaseSeparator):
         check_number("max_iter", self.max_iter, at_least=1, at_most=2**31 - 1, integer=True)
         if self.period == 0:
             raise ValueError("period must not be 0. Leave it out to find it from the data.")
-        given = [_is_given(self.period), _is_given(self.initial_phase)]
+        given = [is_given(self.period), is_given(self.initial_phase)]
         if self.phase_column is not None and any(given):
             raise ValueError(
                 "phase_column already gives the phase, so leave out period and initial_phase. "
@@ -200,6 +202,13 @@ class GeocoronaRemover(BaseSeparator):
             raise ValueError(
                 "causal=True needs a known phase, as finding it looks ahead. Give phase_column, "
                 "or both period and initial_phase."
+            )
+
+    def _check_record(self, record: Record) -> None:
+        if self.noise == "poisson" and (record.values < 0).any():
+            raise ValueError(
+                "Negative values in data: noise='poisson' needs counts. Mark missing values as "
+                "NaN, or use noise='gaussian'."
             )
 
     def _minimum_rows(self) -> tuple[int, str]:
@@ -222,13 +231,13 @@ class GeocoronaRemover(BaseSeparator):
 
     def _given_step(self, records: Sequence[Record]) -> float | None:
         if self.phase_column is not None:
-            return _phases.typical_step(_phase_columns(records))
-        return 2 * np.pi / (self.period * self.sampling_rate_) if _is_given(self.period) else None
+            return math.tau * phase_step([column / math.tau for column in _phase_columns(records)])
+        return 2 * np.pi / (self.period * self.sampling_rate_) if is_given(self.period) else None
 
     def _given_start(self) -> float | None:
         if self.phase_column is not None:
             return 0.0
-        return self.initial_phase * self._radians if _is_given(self.initial_phase) else None
+        return self.initial_phase * self._radians if is_given(self.initial_phase) else None
 
     def _given_offsets(self, records: Sequence[Record]) -> Floats | None:
         if self.phase_offsets is None:
@@ -251,7 +260,7 @@ class GeocoronaRemover(BaseSeparator):
         period = (
             2 * np.pi / (self._phase_step * self.sampling_rate_) if self._phase_step else np.nan
         )
-        self.period_ = float(self.period if _is_given(self.period) else period)
+        self.period_ = float(self.period if is_given(self.period) else period)
         self.contaminated_ = fits["shape"] >= 0
         phases = solved.phases[:, 0] % (2 * np.pi) / self._radians
         self.initial_phase_ = np.where(self.contaminated_, phases, np.nan)
@@ -289,11 +298,6 @@ class GeocoronaRemover(BaseSeparator):
             "Split X by channel or by time.",
         )
         values = np.concatenate([record.values for record in records])
-        if self.noise == "poisson" and (values < 0).any():
-            raise ValueError(
-                "Negative values in data: noise='poisson' needs counts. Mark missing values as "
-                "NaN, or use noise='gaussian'."
-            )
         values -= self._centre
         if self.phase_column is not None:
             values[np.isnan(np.concatenate(_phase_columns(records)))] = np.nan
@@ -314,10 +318,11 @@ class GeocoronaRemover(BaseSeparator):
 
     def _base_phase(self, record: Record, state: dict[str, Any] | None) -> Floats:
         """Return the phase that the channels share. With a `state`, do not look ahead."""
-        if record.phase is not None and state is not None:
-            return _phases.carry_forward(record.phase, self._phase_step, state)
         if record.phase is not None:
-            return _phases.fill_unknown(record.phase, self._phase_step)
+            turns, step = record.phase / math.tau, self._phase_step / math.tau
+            if state is None:
+                return math.tau * bridge_gaps(turns, step)
+            return math.tau * np.nan_to_num(extend_through_gaps(turns, step, state))
         return _phases.steady(len(record.values), self._phase_step, {} if state is None else state)
 
     def _new_record(self, record: Record, state: Any = None) -> tuple[Problem, int]:
@@ -327,7 +332,7 @@ class GeocoronaRemover(BaseSeparator):
         if self.causal or self.phase_column is not None or not self.contaminated_.any():
             return problem, FIXED
         if self.phase_offsets is None:
-            return problem, LIKELY if _is_given(self.initial_phase) else FREE
+            return problem, LIKELY if is_given(self.initial_phase) else FREE
         lit = np.flatnonzero(self.contaminated_)
         shift = _phases.align(problem.select(lit), fitted[lit], may_mirror=False, may_shift=True)
         return problem.starting(fitted[:, None] + shift.common), NEAR
@@ -365,7 +370,7 @@ class GeocoronaRemover(BaseSeparator):
 
     def _n_parameters(self) -> int:
         n_lit, n_modelled = int(self.contaminated_.sum()), int(np.isfinite(self._scale).sum())
-        has_period = n_lit > 0 and self.phase_column is None and not _is_given(self.period)
+        has_period = n_lit > 0 and self.phase_column is None and not is_given(self.period)
         return 2 * n_modelled + n_lit + has_period
 
     def _features(self, record: Record) -> Components:
@@ -375,7 +380,3 @@ class GeocoronaRemover(BaseSeparator):
 
 def _phase_columns(records: Sequence[Record]) -> list[Floats]:
     return [record.phase for record in records if record.phase is not None]
-
-
-def _is_given(parameter: Any) -> TypeGuard[float]:
-    return not isinstance(parameter, str | None)

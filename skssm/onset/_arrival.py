@@ -6,8 +6,8 @@ Their least-squares fits are cheap enough to redo exactly at every boundary.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .._gaps import interpolate_gaps
 from .._typing import Floats, Integers
-from ._screening import bridge_gaps
 
 _ORDER = 8
 _LEAST = 20  # rows in a segment
@@ -49,7 +49,7 @@ def first_arrival(y: Floats) -> tuple[int, Floats] | None:
     at = rows[first + possible]
     deviance = np.full(at[-1] - at[0] + 1, np.nan)
     deviance[at - at[0]] = -gains[possible]
-    return int(at[0]), bridge_gaps(deviance)
+    return int(at[0]), interpolate_gaps(deviance)
 
 
 def _earliest_phase(y: Floats, onset: int) -> int:

@@ -111,6 +111,7 @@ class OnsetDetector(BaseSeparator):
     _outputs = ("wave", "oscillation", "autoregressive", "trend", "residual")
     _channel_attributes: ClassVar = {"onset_": -1, "offset_": -1, "period_": np.nan, "aic_": np.nan}
     _convergence_remedy = "Raise max_iter, or narrow the search with period_range."
+    _holds_gil = True
 
     def __init__(
         self,
@@ -227,7 +228,6 @@ class OnsetDetector(BaseSeparator):
         self.aic_ = 2 * (table["n_parameters"] - table["log_likelihood"]).sum(axis=0)
         self.log_likelihood_ = float(table["log_likelihood"].sum())
         self.n_iter_, self.converged_ = int(table["n_iter"].max()), bool(table["converged"].all())
-        self._parameter_count = int(table["n_parameters"].sum())
 
     def _channel_components(self) -> dict[str, Any]:
         return {**dict.fromkeys(self._outputs, 0.0), "trend": DATA}
@@ -248,8 +248,12 @@ class OnsetDetector(BaseSeparator):
         summaries = self._for_channels([record], _summary)
         return sum(summary["log_likelihood"] - summary["n_parameters"] for summary in summaries)
 
-    def _n_parameters(self) -> int:
-        return getattr(self, "_parameter_count", 0)
+    def _deviance(self, X: Any) -> tuple[float, int, int]:
+        """Count the parameters that are fitted to this record, not those of the training one."""
+        record = self._read(X)
+        summaries = self._for_channels([record.select(self._core(record)[1])], _summary)
+        deviance = -2 * sum(summary["log_likelihood"] for summary in summaries)
+        return deviance, sum(s["n_parameters"] for s in summaries), record.n_rows_with_data
 
     def _features(self, record: Record) -> Components:
         summaries = self._for_channels([record], _summary)
@@ -293,7 +297,7 @@ class OnsetDetector(BaseSeparator):
         )
         channels = [column for record in records for column in record.values.T]
         task = partial(_analyse, settings=self._settings(), report=report)
-        return parallel_map(task, channels, self.n_jobs, self.verbose, "Searching channels")
+        return parallel_map(task, channels, self.n_jobs, self.verbose, "Channels", self._holds_gil)
 
     def _settings(self) -> Settings:
         shortest, longest = 2.0, math.inf

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from .._gaps import interpolate_gaps
 from .._typing import Floats
 from ._model import Partition, Settings, fit_background
-from ._screening import Change, bridge_gaps, find_changes, widths
+from ._screening import Change, find_changes, widths
 
 Whitener = Callable[[Floats], Floats]
 
@@ -151,7 +152,7 @@ def find_drops(y: Floats, settings: Settings) -> list[Drop]:
         threshold=settings.drop_threshold,
         quantum=math.sqrt(12 * settings.noise_floor),
     )
-    rest, sums = y, np.cumsum(bridge_gaps(y))
+    rest, sums = y, np.cumsum(interpolate_gaps(y))
     bar = np.zeros(len(y) + 1)  # the size that a change must exceed to be news
     for width in widths(min(len(y) / 16, 1024)):
         changes = _above(screen(sums, width), bar)
@@ -168,7 +169,7 @@ def find_drops(y: Floats, settings: Settings) -> list[Drop]:
                 np.maximum(around, abs(change.size) / 3, out=around)
                 bar[_rows_of(drop)] = np.inf
         rest = y - total(drops, len(y))
-        sums = np.cumsum(bridge_gaps(rest))
+        sums = np.cumsum(interpolate_gaps(rest))
     return drops
 
 
@@ -216,7 +217,7 @@ def _solve(factor: Floats, block: slice) -> Floats:
 
 
 def _swing(y: Floats) -> float:
-    level = bridge_gaps(y)
+    level = interpolate_gaps(y)
     return float(np.ptp(level - np.linspace(level[0], level[-1], len(y))))
 
 
@@ -297,7 +298,7 @@ class Fitter:
         """Move the end to the sharpest corner near it, which small steps would never reach."""
         middle, reach = len(self.rows) // 2, (drop.end - drop.start) / 2
         ramp = np.maximum(self.rows - self.rows[middle], 0)
-        white = self.whiten(np.column_stack([ramp, bridge_gaps(self.y)]))
+        white = self.whiten(np.column_stack([ramp, interpolate_gaps(self.y)]))
         match = -np.sign(drop.weights[0]) * np.correlate(white[:, 1], white[middle:][:16, 0])
         rows = self.rows[: len(match)]
         near = np.abs(rows - drop.end) < reach

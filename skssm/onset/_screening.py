@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._gaps import interpolate_gaps
 from .._typing import Floats, Integers, Mask
 
 _MAD_TO_STD = 1.4826
@@ -36,12 +37,6 @@ class Burst(NamedTuple):
     def shifted(self, rows: int) -> "Burst":
         """Return the same burst some rows later."""
         return self._replace(start=self.start + rows, rise=self.rise + rows, stop=self.stop + rows)
-
-
-def bridge_gaps(y: Floats) -> Floats:
-    """Fill the gaps with straight lines."""
-    seen = ~np.isnan(y)
-    return y if seen.all() else np.interp(np.arange(len(y)), np.flatnonzero(seen), y[seen])
 
 
 def resolution(y: Floats) -> float:
@@ -117,7 +112,7 @@ def find_changes(
 
 def find_bursts(y: Floats, periods: tuple[float, float], noise_floor: float) -> list[Burst]:
     """Return disjoint bursts, strongest first."""
-    sums, seen = np.cumsum(bridge_gaps(y)), np.cumsum(~np.isnan(y), dtype=float)
+    sums, seen = np.cumsum(interpolate_gaps(y)), np.cumsum(~np.isnan(y), dtype=float)
     shortest, longest = (period / _PERIOD_IN_WIDTHS for period in periods)
     scales = widths(min(len(y) / 24, 1.5 * longest))
     found = [

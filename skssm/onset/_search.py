@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._gaps import interpolate_gaps
 from .._typing import Floats
 from . import _model
 from ._drops import Drop, fitter_for, overlapping, refit_drops, total
 from ._model import Partition, Settings, fit_background, fit_wave, wave_bounds
-from ._screening import Burst, bridge_gaps
+from ._screening import Burst
 
 LEAST_QUIET, LEAST_EVENT = 16, 16  # rows
 LEAST_AFTER = 32  # observations that the last segment needs for variances of its own
@@ -103,7 +104,7 @@ class WindowSearch:
 
     def retune(self, y: Floats, partition: Partition) -> Partition:
         """Try the oscillator on the event's strongest line, if it has settled on another."""
-        inside = bridge_gaps(y)[partition.onset : partition.offset]
+        inside = interpolate_gaps(y)[partition.onset : partition.offset]
         period, _ = _strongest_line(inside, None, self.settings.periods)
         if 0.8 < period / partition.period < 1.25:
             return partition
@@ -140,7 +141,7 @@ class WindowSearch:
         """Guess all parameters, for a wave near `period` that lies roughly between two rows."""
         surely_quiet = max(onset - int(period or 0) // 2, onset // 2)
         before = fit_background(y[:surely_quiet], self.settings).x
-        inside = bridge_gaps(y)[onset:offset]
+        inside = interpolate_gaps(y)[onset:offset]
         period, power = _strongest_line(inside, period, self.settings.periods)
         wave = np.zeros(8 + self.settings.ar_order)
         wave[[_model.NOISE, _model.TREND]] = before[[_model.NOISE, _model.TREND]] + [0, 2]

@@ -1,7 +1,7 @@
 """The OscillatorDecomposer estimator."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -13,7 +13,7 @@ from .._base import BaseSeparator
 from .._channels import DATA, widen_attribute
 from .._input import Record
 from .._memory import check_memory
-from .._parameters import check_flag, check_number, check_option, make_generator
+from .._parameters import check_flag, check_number, check_option, is_given, make_generator
 from .._persistence import exported
 from .._statespace.model import State
 from .._typing import Components, Floats, Integers, Mask, Seed
@@ -316,7 +316,9 @@ class OscillatorDecomposer(BaseSeparator):
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        check_number("n_oscillators", self.n_oscillators, at_least=1, integer=True, also=["auto"])
+        check_number(
+            "n_oscillators", self.n_oscillators, at_least=1, integer=True, also=["auto", None]
+        )
         check_number("max_oscillators", self.max_oscillators, at_least=1, integer=True)
         check_option("criterion", self.criterion, CRITERIA)
         check_flag("center", self.center)
@@ -328,13 +330,13 @@ class OscillatorDecomposer(BaseSeparator):
         check_number("tol", self.tol, above=0)
 
     def _minimum_rows(self) -> tuple[int, str]:
-        order = 1 if self.n_oscillators == "auto" else int(self.n_oscillators)
+        order = int(self.n_oscillators) if is_given(self.n_oscillators) else 1
         return 3 * order + 2, "Pass a longer record, or lower n_oscillators."
 
     def _fit(self, records: Sequence[Record]) -> None:
         y, bounds = _joined(records)
         n_rows, shared = sum(record.n_rows_with_data for record in records), self.noise == "shared"
-        automatic = self.n_oscillators == "auto"
+        automatic = not is_given(self.n_oscillators)
         most = (
             min(self.max_oscillators, max(1, n_rows // 10))
             if automatic
@@ -425,14 +427,21 @@ class OscillatorDecomposer(BaseSeparator):
         return parts
 
     def _smooth_output(self, record: Record) -> Floats:
+        return self._output(record, lambda model, y, readout: model.smooth(y, readout=readout))
+
+    def _filter_output(self, record: Record) -> Floats:
+        return self._output(record, lambda model, y, readout: model.filter(y, readout=readout)[0])
+
+    def _output(self, record: Record, estimate: Callable[..., dict[str, Floats]]) -> Floats:
+        """Return the one component that `output` names, which needs no variances."""
         self._check_room(len(record.values), 3, "Split the record, or stream with causal=True.")
-        bank, y = self._bank(), record.values - self.mean_
-        if self.output == "denoised":
-            return bank.model().smooth(y, readout=bank.design)["means"] + self.mean_
-        if self.output == "components":
-            return bank.model().smooth(y, readout=np.eye(2 * bank.order)[::2])["means"]
-        states = bank.model().smooth(y)["means"].view(complex)
-        return np.abs(states) if self.output == "amplitude" else np.angle(states)
+        bank, states = self._bank(), np.eye(2 * self.n_oscillators_)
+        readout = {"denoised": bank.design, "components": states[::2]}.get(self.output, states)
+        means = estimate(bank.model(), record.values - self.mean_, readout)["means"]
+        if self.output in ("amplitude", "phase"):
+            points = means.view(complex)
+            return np.abs(points) if self.output == "amplitude" else np.angle(points)
+        return means + self.mean_ if self.output == "denoised" else means
 
     def _check_room(self, n_rows: int, n_arrays: int, remedy: str) -> None:
         size = 8.0 * n_rows * (n_arrays * self.n_oscillators_ + 5 * len(self.mean_))
@@ -451,8 +460,10 @@ class OscillatorDecomposer(BaseSeparator):
 
     def _features_of_each(self, records: Sequence[Record]) -> list[dict[str, Floats]]:
         y, bounds = _joined(records)
-        states = self._bank().model().smooth(y - self.mean_, bounds)["means"]
-        energy = np.add.reduceat(states**2, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
+        y -= self.mean_
+        states = self._bank().model().smooth(y, bounds)["means"]
+        states *= states
+        energy = np.add.reduceat(states, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
         power = np.maximum(energy / np.diff(bounds)[:, None], 1e-12 * self.process_variances_)
         return [{"log_power": row} for row in np.log(power)]
 
@@ -464,7 +475,7 @@ class OscillatorDecomposer(BaseSeparator):
 
     def _widest(self) -> Self:
         widest = copy.copy(self)
-        if self.n_oscillators == "auto":
+        if not is_given(self.n_oscillators):
             widest.n_oscillators_ = self.max_oscillators
         return widest
 

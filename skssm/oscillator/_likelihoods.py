@@ -71,7 +71,10 @@ class Likelihood:
         variances_only: bool = False,
         trust_region: bool = False,
     ) -> Fit:
-        """Return the maximum near `bank`. A cheaper `guide` lends its curvature."""
+        """Return the maximum near `bank`. A cheaper `guide` lends its curvature.
+
+        A maximum whose value would exceed `give_up_above` is not worked out.
+        """
         bank = bank.divided(np.abs(bank.loadings).max(axis=0))
         objective, x = self._objective(bank), self._pack(bank)
         lower, upper = self._bounds(bank.order, len(x))
@@ -79,12 +82,12 @@ class Likelihood:
             fixed = np.ones(len(x), dtype=bool)
             fixed[2 * bank.order : 3 * bank.order + self._n_noises] = False
             lower[fixed] = upper[fixed] = np.clip(x, lower, upper)[fixed]
+        spreads = self._spreads(bank)
         if trust_region:
             found = minimize_in_trust_region(
-                objective, x, lower, upper, self._spreads(bank), max_iter, tolerance
+                objective, x, lower, upper, spreads, max_iter, tolerance
             )
         else:
-            spreads = self._spreads(bank)
             curvature = np.diag(spreads**2)
             if guide is not None:
                 curvature = numerical_curvature(guide._objective(bank), x, spreads)
@@ -98,6 +101,8 @@ class Likelihood:
                 curvature=curvature,
                 give_up_above=give_up_above,
             )
+        if found.value > give_up_above:
+            return Fit(bank, np.inf)
         fit = self._fit(objective, bank, found.x)
         return Fit(fit.bank, fit.value, found.n_iter, found.converged)
 

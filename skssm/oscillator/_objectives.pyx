@@ -49,8 +49,9 @@ cdef class BankObjective(Objective):
             raise ValueError("A bank needs an oscillator and a channel.")
         self.n_noises = 1 if shared else self.J
         self.bank = np.zeros((N_ROWS, self.K))
-        self.noise, self.by_noise = np.zeros((2, self.J))
-        self.loadings, self.by_loadings = np.zeros((2, 2 * self.J * self.K))
+        self.noise, self.by_noise = np.zeros(self.J), np.zeros(self.J)
+        self.loadings = np.zeros(2 * self.J * self.K)
+        self.by_loadings = np.zeros(2 * self.J * self.K)
         super().__init__(3 * self.K + self.n_noises + (self.J > 1) * 2 * self.J * self.K)
 
     cdef double compute(self) except? -1 nogil:

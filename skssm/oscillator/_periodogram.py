@@ -47,16 +47,6 @@ def periodogram(y: Floats, bounds: Integers, oversampling: int = 1) -> Periodogr
     return Periodogram(angles, sizes * len(y) / n_fft, power, int(lengths.max()))
 
 
-def interpolated(y: Floats) -> Floats:
-    """Bridge the gaps in each channel with straight lines."""
-    missing = np.isnan(y)
-    if not missing.any():
-        return y
-    rows = np.arange(len(y))
-    columns = zip(y.T, ~missing.T, strict=True)
-    return np.column_stack([np.interp(rows, rows[seen], column[seen]) for column, seen in columns])
-
-
 def _tapered(y: Floats, starts: Integers, length: int) -> Floats:
     """Stack series of one length with their ends faded, so that a steep spectrum does not leak."""
     n_faded = int(np.sqrt(length))

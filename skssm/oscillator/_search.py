@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._gaps import interpolate_gaps
 from .._memory import check_memory
 from .._parallel import parallel_map, progress
 from .._typing import Floats, Integers
@@ -19,7 +20,7 @@ from . import _starts
 from ._bank import Bank
 from ._likelihoods import MOST_SCHUR_ROWS, Fit, Likelihood
 from ._objectives import SchurObjective
-from ._periodogram import Periodogram, interpolated, periodogram
+from ._periodogram import Periodogram, periodogram
 
 ROUGH = 1e-2  # the tolerance, in log-likelihood, for comparing starts
 DISTINCT = 0.05  # maxima closer than this are taken for the same
@@ -59,13 +60,13 @@ class Search:
         check_memory(
             8.0 * (8 * n_parameters**2 + 256 * n_channels * n_states**2 + 1500 * n_channels**2)
             + 8.0 * (10 * n_rows * n_channels + 4 * n_states * min(n_rows, MOST_SCHUR_ROWS)),
-            f"Fitting {self.most_oscillators} oscillators to {n_rows:,} rows of {n_channels} channels",
+            f"Fitting {self.most_oscillators} oscillators to {n_rows:,} x {n_channels:,} values",
             "Lower n_oscillators or max_oscillators, or fit on fewer rows or channels.",
         )
 
     def _run(self, exact: Likelihood) -> list[Fit]:
         y, bounds = exact.data
-        filled = interpolated(y)
+        filled = interpolate_gaps(y)
         if self.likelihood == "exact" or (self.likelihood == "auto" and _is_short(exact)):
             ladder = _Ladder(self, exact, periodogram(filled, bounds, oversampling=2))
             ladder.explore(filled)
@@ -161,8 +162,11 @@ class _Ladder:
         return starts
 
     def _try(self, order: int, starts: list[Bank]) -> None:
+        if not starts:
+            return
         rung = self.rungs[order]
-        climb = partial(_climb, self.likelihood, self.bands, rung[-1].value if rung else np.inf)
+        worst = rung[-1].value - DISTINCT if len(rung) == N_KEPT else np.inf
+        climb = partial(_climb, self.likelihood, self.bands, worst)
         for fit in sorted(self.search._each(climb, starts), key=_value):
             if not any(abs(fit.value - known.value) < DISTINCT for known in rung):
                 rung.append(fit)

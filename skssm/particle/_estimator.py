@@ -296,11 +296,8 @@ class ParticleSmoother(BaseSeparator):
         self._warn_of(collapses, record)
         return _side_by_side(components)
 
-    def _transform_record(self, record: Record) -> NDArray[Any]:
-        if not (self.causal and self.output == "mean" and self._modelled.all()):
-            return super()._transform_record(record)
-        with np.errstate(all="ignore"):  # the quantiles would cost as much as the filter
-            return record.at_input_rows(self._filter(record, {}, mean_only=True)["mean"])
+    def _filter_output(self, record: Record) -> NDArray[Any]:
+        return self._filter(record, {}, mean_only=self.output == "mean")[self.output]
 
     def _log_likelihood(self, record: Record) -> float:
         score = partial(_score_channel, settings=self._settings())
@@ -314,8 +311,8 @@ class ParticleSmoother(BaseSeparator):
         steps = np.abs(np.diff(signal, axis=0, prepend=signal[:1]))
         return {
             "signal_mean": signal.mean(axis=0),
-            "signal_std": signal.std(axis=0),
-            "net_change": signal[-1] - signal[0],
+            "signal_spread": signal.std(axis=0),
+            "signal_change": signal[-1] - signal[0],
             "mean_step": steps.mean(axis=0),
             "largest_step": steps.max(axis=0),
         }

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtri
 
+from .._gaps import interpolate_gaps
 from .._typing import Floats
-from ..oscillator._periodogram import interpolated
 from ._common import (
     DATA_STYLE,
     Display,
@@ -176,7 +176,7 @@ class OscillatorSpectrumDisplay(Display):
 
         *_, position, name = read_channel(estimator, X, channel)
         rate, values = estimator.sampling_rate_, estimator._read(X).values[:, [position]]
-        measured, power = periodogram(interpolated(values)[:, 0], rate, window=("tukey", 0.1))
+        measured, power = periodogram(interpolate_gaps(values)[:, 0], rate, window=("tukey", 0.1))
         frequencies = np.union1d(np.linspace(0, rate / 2, 2000), estimator.frequencies_)
         spectra = estimator.spectral_density(frequencies)
         shares = zip(_frequency_labels(estimator), spectra.oscillators[:, position].T, strict=True)

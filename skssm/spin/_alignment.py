@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._input.phase import wrap
 from .._typing import Floats
 from ._background import fit_channel, follow
 from ._causal import log_likelihood
 from ._model import ChannelModel, Layout, Settings
 from ._period import FEW_SPINS, N_GUIDES, find_spin
-from ._phase import NO_RANGES, wrap
+from ._phase import NO_RANGES
 from ._response import cluster_levels, default_n_bins
 from ._search import refine_minimum
 from ._trend import floor_of_spins

@@ -12,9 +12,10 @@ from sklearn.utils import Tags
 from .._base import BaseSeparator
 from .._channels import DATA
 from .._input import Record
+from .._input.phase import bridge_gaps, extend_through_gaps, phase_step
 from .._memory import check_memory
 from .._parallel import parallel_map
-from .._parameters import check_flag, check_number, check_option
+from .._parameters import check_flag, check_number, check_option, is_given
 from .._persistence import exported
 from .._typing import Components, Floats, Mask
 from .._warnings import warn
@@ -22,7 +23,7 @@ from . import _scale
 from ._alignment import align, learn_rotations
 from ._channel import fit_one, score_one, separate_one
 from ._model import ChannelModel, Layout, Settings
-from ._phase import bridge_gaps, extend_through_gaps, phase_step, read_ranges
+from ._phase import read_ranges
 from ._response import default_n_bins
 from ._unit_check import check_unit_against_data
 
@@ -215,15 +216,12 @@ class SpinNoiseSeparator(BaseSeparator):
 
     # Zeros and negative values
 
-    def _read(self, X: Any, previous_time: Any = None) -> Record:
-        record = super()._read(X, previous_time)
+    def _check_record(self, record: Record) -> None:
         if self.input_scale == "linear":
             _scale.check_intensities(record.values)
-        return record
 
     def _fit_records(self, records: Sequence[Record]) -> None:
         if self.input_scale == "linear":
-            _scale.check_intensities(_joined([record.values for record in records]))
             records = [_without_zeros(record) for record in records]
         super()._fit_records(records)
         if not self._modelled.any():
@@ -392,8 +390,8 @@ class SpinNoiseSeparator(BaseSeparator):
         return {
             "signal_fraction": is_signal.sum(axis=0) / n_observed,
             "log_signal": np.where(is_signal, residual, 0).sum(axis=0) / n_observed,
-            "log_trend": trend.mean(axis=0),
-            "log_trend_std": trend.std(axis=0),
+            "log_trend_mean": trend.mean(axis=0),
+            "log_trend_spread": trend.std(axis=0),
         }
 
     def _parameter_features(self) -> dict[str, Floats]:
@@ -403,7 +401,7 @@ class SpinNoiseSeparator(BaseSeparator):
 
 def _given(value: Any) -> float:
     """Return a parameter's number, or 0 if it is to be estimated."""
-    return 0.0 if value is None or isinstance(value, str) else float(value)
+    return float(value) if is_given(value) else 0.0
 
 
 def _turns(record: Record) -> Floats:

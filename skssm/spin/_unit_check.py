@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._input.phase import bridge_gaps, phase_step
 from .._typing import Floats
 from ._background import fit_channel
 from ._causal import log_likelihood
 from ._model import Settings
-from ._phase import NO_RANGES, bridge_gaps, phase_step
+from ._phase import NO_RANGES
 from ._response import default_n_bins
 from ._scale import to_logarithms
 

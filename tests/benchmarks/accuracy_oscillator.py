@@ -31,9 +31,8 @@ def reference_records():
             mean=X.mean(axis=0),
             sampling_rate=values["sampling_rate"],
         )
-        print(
-            f"{name}: log-likelihood off by {model.score(X) * len(X) - values['log_likelihood']:.1e}"
-        )
+        error = model.score(X) * len(X) - values["log_likelihood"]
+        print(f"{name}: log-likelihood off by {error:.1e}")
         print("  AIC path", OscillatorDecomposer().fit(X).aic_path_.round(2))
         if "hessian" in values:
             states = pd.read_csv(DATA.parent / "reference" / "lynx_smoothed_states.csv").to_numpy()

@@ -66,6 +66,21 @@ def best_time(function, repeats=5, budget=3.0):
     return min(times)
 
 
+def best_times(*functions, repeats=15, budget=12.0):
+    """Return each function's least time. They take turns, so that a busy spell slows them all."""
+    rounds = []
+    while len(rounds) < repeats and (len(rounds) < 3 or sum(map(sum, rounds)) < budget):
+        rounds.append([best_time(function, 3, budget=0.1) for function in functions])
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def on_two_cores(work, run, target=1.8):
+    """Time `run(n_jobs)` with two jobs against one."""
+    return Comparison(
+        work, "one core", *best_times(lambda: run(2), lambda: run(1), budget=20), target
+    )
+
+
 def peak_megabytes(function):
     """Return the most memory that one call holds at once, in Python objects and NumPy arrays."""
     tracemalloc.start()
@@ -79,11 +94,11 @@ def peak_megabytes(function):
 def compare(work, peer, ours, theirs, target=None, *, memory=True, note=""):
     """Time two functions of no arguments, and measure their memory."""
     sizes = [peak_megabytes(function) if memory else None for function in (ours, theirs)]
-    return Comparison(work, peer, best_time(ours), best_time(theirs), target, *sizes, note)
+    return Comparison(work, peer, *best_times(ours, theirs), target, *sizes, note)
 
 
 def run_peer(script, *arguments):
-    """Run a script beside this file where `particles` and ObsPy are; return its last line's JSON."""
+    """Run a script from this folder among the peers, and return the JSON on its last line."""
     command = [peer_python(), str(Path(__file__).with_name(script)), *map(str, arguments)]
     done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | ONE_THREAD)
     return json.loads(done.stdout.splitlines()[-1])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import simdkalman
-from harness import Comparison, best_time, compare, report
+from harness import Comparison, best_time, compare, on_two_cores, report
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from skssm import GeocoronaRemover, TrendSmoother
@@ -64,8 +64,7 @@ def instrument_rows():
         target=30,
         note="The peer is told the period, response and envelope",
     )
-    two_cores = best_time(lambda: remover.set_params(n_jobs=2).fit(X), budget=6)
-    yield Comparison("The same fit with n_jobs=2", "one core", two_cores, one_core, target=1.7)
+    yield on_two_cores("The same fit, two cores", lambda n: remover.set_params(n_jobs=n).fit(X))
 
 
 def trend_rows():
@@ -82,9 +81,8 @@ def trend_rows():
     work = "TrendSmoother.transform, 1,240 channels x 512 rows"
     yield compare(work, "simdkalman", lambda: smoother.transform(X), theirs, target=10)
     longer = np.tile(X, (8, 1))
-    one = best_time(lambda: TrendSmoother().fit(longer))
-    two = best_time(lambda: TrendSmoother(n_jobs=2).fit(longer))
-    yield Comparison("TrendSmoother.fit, 1,240 x 4,096 rows, n_jobs=2", "one core", two, one, 1.8)
+    work = "TrendSmoother.fit, 1,240 channels x 4,096 rows, two cores"
+    yield on_two_cores(work, lambda n_jobs: TrendSmoother(n_jobs=n_jobs).fit(longer))
 
 
 def comparisons():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from accuracy_onset import earthquake_windows
-from harness import DATA, Comparison, best_time, compare, report, run_peer
+from harness import DATA, Comparison, best_time, compare, on_two_cores, report, run_peer
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from skssm import OnsetDetector
@@ -68,15 +68,9 @@ def comparisons():
         10 * best_time(lambda: OnsetDetector().fit(short)),
         target=1 / 1.5,
     )
-    wide = np.hstack([make_pulsation(random_state=seed).data for seed in range(8)])
-    yield compare(
-        "Onset search, 8 channels of an hour, two cores",
-        "one core",
-        lambda: OnsetDetector(n_jobs=2).fit(wide),
-        lambda: OnsetDetector().fit(wide),
-        target=1.8,
-        memory=False,
-    )
+    wide = np.hstack([make_pulsation(random_state=seed).data for seed in range(16)])
+    work = "Onset search, 16 channels of an hour, two cores"
+    yield on_two_cores(work, lambda n_jobs: OnsetDetector(n_jobs=n_jobs).fit(wide))
     if DATA.is_dir():
         yield from earthquakes()
 

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from harness import DATA, Comparison, best_time, compare, report
+from harness import DATA, Comparison, best_time, best_times, compare, report
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.special import expit, logit
@@ -85,7 +85,7 @@ def gradients(gaps):
     for order in range(1, 9):
         ours, X = known_model(order, gaps)
         recursion = ours._bank().model().recursion(X, gradient="variances")
-        times = best_time(recursion.run_gradient, 9), best_time(recursion.run_likelihood, 9)
+        times = best_times(recursion.run_gradient, recursion.run_likelihood, budget=3)
         rows.append((times[0] / times[1], order, times))
     _, order, times = max(rows)
     yield Comparison(
@@ -99,20 +99,23 @@ def gradients(gaps):
 
 def lynx_search():
     X = np.log(pd.read_csv(DATA / "oscillator" / "lynx.csv")[["lynx"]].to_numpy())
-    found = {}
-
-    def six_fits():
-        with warnings.catch_warnings(action="ignore"):
-            peers = [StatsmodelsOscillators(X - X.mean(), order) for order in range(1, 7)]
-            fits = [peer.fit(disp=False, cov_type="none") for peer in peers]
-        found["peer"] = np.array([fit.aic for fit in fits])
-
     path = OscillatorDecomposer().fit(X).aic_path_
-    times = best_time(lambda: OscillatorDecomposer().fit(X)), best_time(six_fits, 1)
     assert (path <= np.array([192.73, 175.81, 168.79, 166.39, 165.98, 170.57]) + 0.05).all()
-    assert (path <= found["peer"] + 0.05).all()
-    note = f"at its default 50 steps, the peer's AIC is up to {np.max(found['peer'] - path):.1f} worse"
-    yield Comparison("Lynx search, K = 1 to 6", "six statsmodels fits", *times, 60, note=note)
+    for label, max_iter in [("to convergence", 1000), ("stopped at its default 50 steps", 50)]:
+        aics = []
+
+        def six_fits(aics=aics, max_iter=max_iter):
+            with warnings.catch_warnings(action="ignore"):
+                for order in range(1, 7):
+                    peer = StatsmodelsOscillators(X - X.mean(), order)
+                    aics.append(peer.fit(disp=False, maxiter=max_iter, cov_type="none").aic)
+
+        times = best_time(lambda: OscillatorDecomposer().fit(X), 15), best_time(six_fits, 1)
+        assert (path <= np.array(aics) + 0.05).all()
+        note = f"the peer's AIC is up to {np.max(aics - path):.0f} worse"
+        yield Comparison(
+            "Lynx search, K = 1 to 6", f"six statsmodels fits, {label}", *times, 60, note=note
+        )
 
 
 def comparisons():

@@ -1,10 +1,12 @@
 """Collections of series, two cores, and the import."""
 
+import hashlib
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from harness import Comparison, best_time, compare, report
+from harness import Comparison, best_times, compare, on_two_cores, report
 from numpy.testing import assert_array_equal
 
 from skssm import OscillatorDecomposer, SeriesTransformer
@@ -23,15 +25,22 @@ def comparisons():
     )
 
     epochs = make_oscillators(8_000_000, random_state=0).data.reshape(400, -1)
-    one, two = (
-        SeriesTransformer(OscillatorDecomposer(4), n_jobs=n).fit(epochs[:2]) for n in (1, 2)
-    )
-    assert_array_equal(one.transform(epochs), two.transform(epochs))
-    times = [best_time(partial(each.transform, epochs), budget=10) for each in (two, one)]
-    yield Comparison("Oscillator features, 400 series, two cores", "one core", *times, 1.8)
+    features = SeriesTransformer(OscillatorDecomposer(4)).fit(epochs[:2])
+
+    def transform(n_jobs):
+        return features.set_params(n_jobs=n_jobs).transform(epochs)
+
+    assert_array_equal(transform(1), transform(2))
+    yield on_two_cores("Oscillator features of 400 series, two cores", transform)
+
+    def hash_blocks(n_jobs):
+        with ThreadPoolExecutor(n_jobs) as pool:
+            list(pool.map(hashlib.sha512, [epochs] * 8))
+
+    yield on_two_cores("For scale: hashing, which shares nothing, two cores", hash_blocks, None)
 
     commands = [[sys.executable, "-c", f"import {name}"] for name in ("skssm", "sklearn.base")]
-    times = [best_time(partial(subprocess.run, line, check=True), budget=10) for line in commands]
+    times = best_times(*(partial(subprocess.run, line, check=True) for line in commands))
     yield Comparison("`import skssm`", "`import sklearn.base`", *times)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 from accuracy_spin import iterated_medians, log_error
-from harness import Comparison, best_time, compare, report
+from harness import Comparison, best_time, compare, on_two_cores, report
 
 from skssm import SpinNoiseSeparator
 from skssm.datasets import make_spin_noise
@@ -40,14 +40,7 @@ def comparisons():
 
     wide = with_phase(make_spin_noise(86_400, n_channels=16, random_state=0))
     assert np.array_equal(fit(wide, 2).phase_response_, fit(wide).phase_response_)
-    yield compare(
-        "Spin fit, 16 channels x 86,400 rows, two cores",
-        "one core",
-        lambda: fit(wide, 2),
-        lambda: fit(wide),
-        target=1.8,
-        memory=False,
-    )
+    yield on_two_cores("Spin fit, 16 channels x 86,400 rows, two cores", lambda n: fit(wide, n))
 
 
 if __name__ == "__main__":

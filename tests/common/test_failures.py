@@ -72,7 +72,7 @@ def test_fill_values_give_a_warning(case, fill):
     X[30:33, 1] = np.float32(fill)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        with pytest.raises(UserWarning, match="fill value.*NaN"):
+        with pytest.raises(UserWarning, match=r"fill value.*NaN"):
             case.fitted.transform(X)
 
 

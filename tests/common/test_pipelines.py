@@ -102,8 +102,14 @@ def test_feature_names_follow_the_output(case):
 def test_training_likelihood_is_the_score(case):
     assert case.fitted.converged_
     assert case.fitted.n_iter_ >= 1
-    total = case.fitted.score(case.X) * len(case.X)
-    assert metrics.abic(case.fitted, case.X) == pytest.approx(-2 * total)
+    assert metrics.abic(case.fitted, case.X) == pytest.approx(-2 * case.fitted.log_likelihood_)
+    if hasattr(case.fitted, "aic_"):
+        assert metrics.aic(case.fitted, case.X) == pytest.approx(np.sum(case.fitted.aic_))
+    # OnsetDetector fits each record that it scores, and so its score pays for the parameters.
+    criterion = metrics.aic if hasattr(case.fitted, "detect") else metrics.abic
+    assert criterion(case.fitted, case.X) == pytest.approx(
+        -2 * case.fitted.score(case.X) * len(case.X)
+    )
     assert metrics.abic(case.fitted, case.X) < metrics.aic(case.fitted, case.X)
     assert metrics.aic(case.fitted, case.X) < metrics.bic(case.fitted, case.X)
 

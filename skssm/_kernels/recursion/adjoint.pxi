@@ -27,29 +27,30 @@ cdef inline void retract_transition(
     """N = T' N T, and subtract N T P from the transition's gradient, unless P is NULL."""
     cdef Py_ssize_t m = dimension(size, system), entry, i, k
     cdef real* half = work.matrices[0]
-    copy(m * m, N, work.matrices[1])
-    move_matrix(size, system, True, work.matrices[1], half, N)
+    move_matrix(size, system, True, N, half, N)
     if P == NULL:
         return
     # (N T P)[i, k] is the sum over j of half[j, i] P[j, k]. Side by side, the sums vectorise.
     cdef Py_ssize_t j
-    cdef real block[4]
+    cdef real entry_sum
+    cdef two upper, lower, column
     if shape is Sparse or shape is Single:
         for entry in range(count_entries(size, system)):
             i, k = locate_entry(size, system, entry)
-            block[0] = 0
+            entry_sum = 0
             for j in range(m):
-                block[0] += half[j * m + i] * P[j * m + k]
-            gradient[i * m + k] -= block[0]
+                entry_sum += half[j * m + i] * P[j * m + k]
+            gradient[i * m + k] -= entry_sum
     else:
         for entry in range(m // 2):
             i = 2 * entry
-            clear(4, block)
+            upper, lower = load(gradient + i * m + i), load(gradient + (i + 1) * m + i)
             for j in range(m):
-                add_scaled(2, half[j * m + i], P + j * m + i, block)
-                add_scaled(2, half[j * m + i + 1], P + j * m + i, block + 2)
-            add_scaled(2, -1, block, gradient + i * m + i)
-            add_scaled(2, -1, block + 2, gradient + (i + 1) * m + i)
+                column = load(P + j * m + i)
+                upper = times_plus(both(-half[j * m + i]), column, upper)
+                lower = times_plus(both(-half[j * m + i + 1]), column, lower)
+            store(gradient + i * m + i, upper)
+            store(gradient + (i + 1) * m + i, lower)
 
 
 cdef inline void differentiate_covariance(

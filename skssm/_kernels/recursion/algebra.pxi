@@ -110,9 +110,15 @@ cdef inline void add_scaled(Py_ssize_t m, real factor, Input a, Output out) noex
 
 cdef inline void add_product(Py_ssize_t m, Input P, Input a, Output out) noexcept nogil:
     """out += P a, for a symmetric P."""
-    cdef Py_ssize_t i
-    for i in range(m):
-        add_scaled(m, a[i], P + i * m, out)
+    cdef Py_ssize_t i, k
+    cdef two sums
+    for k in range(0, m - 1, 2):
+        sums = load(out + k)
+        for i in range(m):
+            sums = times_plus(both(a[i]), load(P + i * m + k), sums)
+        store(out + k, sums)
+    if m % 2:
+        out[m - 1] += dot(m, P + (m - 1) * m, a)
 
 
 cdef inline void multiply(Py_ssize_t m, Input P, Input a, Output out) noexcept nogil:
@@ -172,9 +178,12 @@ cdef inline void move(
 
 
 cdef inline void move_matrix(
-    shape* size, const System* system, bint back, Input P, Output half, Output out
+    shape* size, const System* system, bint back, const real* P, Output half, real* out
 ) noexcept nogil:
-    """out = T P T', exactly symmetric, by way of half = T P. Going back, T' takes T's place."""
+    """out = T P T', exactly symmetric, by way of half = T P; out may be P.
+
+    Going back, T' takes T's place.
+    """
     cdef Py_ssize_t m = dimension(size, system), i, k, entry
     cdef Py_ssize_t right = m if back else 1, down = 1 if back else m
     cdef const real* T = system.transition

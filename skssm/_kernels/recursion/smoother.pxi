@@ -26,8 +26,8 @@ cdef inline bint smooth_variances(
     cdef real* Pc = work.vectors[0]
     cdef real* NPc = work.vectors[1]
     cdef const real* update = update_at(m, system, work.history.updates, slot, J - 1)
-    copy(m * m, N, work.matrices[1])
-    move_matrix(size, system, True, work.matrices[1], work.matrices[0], N)
+    copy_diagonal(m, N, work.matrices[1])
+    move_matrix(size, system, True, N, work.matrices[0], N)
     for k in range(out.size):
         multiply(m, update + 1 + m, out.weights + k * m, Pc)
         multiply(m, N, Pc, NPc)
@@ -39,8 +39,7 @@ cdef inline bint smooth_variances(
         if update[0] != 0:
             clear(m, Pc)
             retract_information(m, at_row(system.design, t) + j * m, update + 1, update[0], Pc, N)
-    copy_diagonal(m, work.matrices[1], Pc)
-    return has_settled(m, Pc, N)
+    return has_settled(m, work.matrices[1], N)
 
 
 cdef void smooth_rows(
