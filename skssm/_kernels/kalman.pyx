@@ -1,6 +1,8 @@
 """The Kalman filter, smoother and gradient in float64. The recursion is in recursion/."""
 
-from .two_lanes cimport both, lane, load, store, swapped, times, times_plus, total, two, two_of
+from .two_lanes cimport (  # for the included files
+    both, lane, load, store, swapped, times, times_plus, total, two, two_of  # no-cython-lint
+)
 
 cdef extern from *:
     """

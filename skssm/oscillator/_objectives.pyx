@@ -72,7 +72,8 @@ cdef class BankObjective(Objective):
             for j in range(BY_DAMPING, N_ROWS):
                 self.bank[j, k] = 0
         for j in range(self.J):
-            self.noise[j] = self.noise_shape[j] * (exp(x[3 * K + j % self.n_noises]) + FLOOR * total)
+            k = 3 * K + j % self.n_noises
+            self.noise[j] = self.noise_shape[j] * (exp(x[k]) + FLOOR * total)
             self.by_noise[j] = 0
         for k in range(2 * self.J * K):
             self.loadings[k] = x[first_loading + k] if self.J > 1 else 1 - k % 2
@@ -89,7 +90,8 @@ cdef class BankObjective(Objective):
         for k in range(K):
             a, decay = self.bank[DAMPING, k], self.bank[DECAY, k]
             by_stationary = (self.bank[BY_STATIONARY, k] + by_total) * self.bank[STATIONARY, k]
-            gradient[k] = 2 * a * (decay * self.bank[BY_DAMPING, k] + by_stationary * 2 * a / (1 + a))
+            gradient[k] = 2 * a * decay * self.bank[BY_DAMPING, k]
+            gradient[k] += 4 * a * a / (1 + a) * by_stationary
             turn = self.bank[ANGLE, k] - self.anchors[k]
             gradient[K + k] = self.bank[BY_ANGLE, k] * (M_PI - turn * turn / M_PI)
             gradient[2 * K + k] = self.bank[BY_PROCESS, k] * self.bank[PROCESS, k] + by_stationary
