@@ -16,7 +16,7 @@ FLAGS = ["/O2"] if WINDOWS else ["-O3", "-g0", "-fno-math-errno", "-fno-trapping
 # Only modules named *_avx2 get these, and they are imported only where the processor has them.
 AVX2_FLAGS = ["/arch:AVX2"] if WINDOWS else ["-mavx2", "-mfma"]
 # For .ci/sanitize.
-SANITIZE = ["-O1", "-g1", "-fno-wrapv", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SANITIZE = ["-O2", "-g1", "-fno-wrapv", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 CHECKS = SANITIZE if os.environ.get("SKSSM_SANITIZE") else []
 
 

@@ -226,8 +226,8 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
     def _map(self, work: Any, series: list[Any]) -> list[Any]:
         """Return `work` of every series, done in batches."""
         n_workers = effective_n_jobs(self.n_jobs)
-        n_tasks = max(sum(item.shape[0] * item.shape[1] for item in series) // ROWS_PER_TASK, 4)
-        n_tasks = min(n_tasks * n_workers if self.pooled else len(series), len(series))
+        n_tasks = sum(item.shape[0] * item.shape[1] for item in series) // ROWS_PER_TASK
+        n_tasks = min(max(n_tasks, 4 * n_workers), len(series)) if self.pooled else len(series)
         edges = np.linspace(0, len(series), n_tasks + 1).astype(int)
         batches = [series[start:stop] for start, stop in pairwise(edges)]
         task = partial(_run_batch, work, self.estimator_, self.pooled)

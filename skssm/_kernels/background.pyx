@@ -6,11 +6,10 @@ the components and every derivative that the fit needs.
 
 from libc.math cimport M_PI, isnan, log, sqrt
 
-from .interrupt cimport check_interrupt
+from .interrupt cimport check_at_row
 from .pair cimport (
     Levels, Slopes, State, begin, clear, has_slopes, predict, resolvable, size, update
 )
-from .walk cimport CHECK_MASK
 
 
 cdef int history_size(const Model* model) noexcept nogil:
@@ -35,8 +34,7 @@ cdef double forward(
     cdef double error, precision, deviance = 0.0, product = 1.0
     begin(&x, &model, first_value(rows, n))
     for i in range(n):
-        if i & CHECK_MASK == CHECK_MASK:
-            check_interrupt()
+        check_at_row(i)
         row = &rows[i]
         error = precision = 0.0
         if not isnan(row.value):
@@ -148,8 +146,7 @@ cdef int backward(Row* rows, Py_ssize_t n, Model model, const State* history, do
         k, t = 2 * model.intensity_order - 2, 2 * model.trend_order - 1
     clear(&back)
     for i in range(n - 1, -1, -1):
-        if i & CHECK_MASK == CHECK_MASK:
-            check_interrupt()
+        check_at_row(i)
         row = &rows[i]
         step = model.intensity_step * row.envelope
         row.squares, row.freedom = step * back.a[k] * back.a[k], step * back.P[k][k]

@@ -7,9 +7,9 @@ from a unit slope. Least squares then gives the start.
 
 from libc.math cimport fabs, log
 
-from .interrupt cimport check_interrupt
+from .interrupt cimport check_at_row
 from .walk cimport (
-    CHECK_MASK, Link, Table, Terms, Walk, begin, link, multiply, noise, predict, retreat_mean,
+    Link, Table, Terms, Walk, begin, link, multiply, noise, predict, retreat_mean,
     retreat_variance, update
 )
 
@@ -72,8 +72,7 @@ cdef int filter_ring(const Table* t, int order, double q, Link* links, Ring* rin
     ring.first, ring.origin, ring.terms = i, t.values[i * t.stride], Terms(0.0, 0.0, -1.0)
     begin_ring(x)
     for step in range(n):
-        if step & CHECK_MASK == CHECK_MASK:
-            check_interrupt()
+        check_at_row(step)
         h = noise(t.values, t.weights, i * t.stride, i)
         if h:
             for k in range(3):

@@ -7,10 +7,10 @@ candidate smoothnesses in the search, and channels in the smoother.
 from libc.math cimport INFINITY, M_PI, NAN, ceil, exp, fabs, isnan, log
 from libc.stdlib cimport free, malloc
 
-from .interrupt cimport check_interrupt
+from .interrupt cimport CHECK_MASK, check_at_row, check_interrupt
 from .ring cimport Ring, filter_ring, smooth_ring
 from .walk cimport (
-    CHECK_MASK, Link, Table, Terms, Walk, begin, determine, link, multiply, noise, observe, predict,
+    Link, Table, Terms, Walk, begin, determine, link, multiply, noise, observe, predict,
     retreat_mean, retreat_variance, update
 )
 
@@ -35,8 +35,7 @@ cdef int add_open_terms(const Series* s, Py_ssize_t first, Py_ssize_t stop, cons
         begin(&x[k], order)
         product[k] = 1.0
     for i in range(first, stop):
-        if i & CHECK_MASK == CHECK_MASK:
-            check_interrupt()
+        check_at_row(i)
         y, h = s.values[i], noise(s.values, s.weights, i, i)
         if h and not x[0].needed:
             for k in range(n_lanes):
@@ -80,8 +79,7 @@ cdef inline int smooth_open(const Table* t, int order, const double* q, int n_la
     for k in range(n_lanes):
         begin(&x[k], order)
     for i in range(t.n_rows):
-        if i & CHECK_MASK == CHECK_MASK:
-            check_interrupt()
+        check_at_row(i)
         for k in range(n_lanes):
             h = noise(t.values, t.weights, i * t.stride + k, i)
             if h:
@@ -370,8 +368,7 @@ def advance(const double[:, ::1] values not None, const double[::1] weights, int
         for i in range(t.n_rows):
             for c in range(t.stride):
                 x, q, at = <Walk*>&state[c, 0], 1 / smoothness[c], i * t.stride + c
-                if at & CHECK_MASK == CHECK_MASK:
-                    check_interrupt()
+                check_at_row(at)
                 if fresh and i == 0:
                     begin(x, order)
                 h = noise(t.values, t.weights, at, i)

@@ -6,9 +6,6 @@ level and, at order 2, the slope that led to it. The start is flat, and exact.
 
 from libc.math cimport isnan, log
 
-cdef enum:
-    CHECK_MASK = 0x3FFFF  # rows between looks at Ctrl-C, less one
-
 
 cdef struct Terms:
     double squares

@@ -46,7 +46,7 @@ cdef class Channel(Objective):
     cdef double deviance
     cdef double[N_PARAMETERS] evaluated
 
-    cdef void load(self, const double* values, double scale) noexcept nogil
+    cdef int load(self, const double* values, double scale) except -1 nogil
     cdef void restart(self) noexcept nogil
     cdef void cover(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
     cdef Py_ssize_t respond(self, Py_ssize_t record) except -1 nogil

@@ -6,7 +6,7 @@ from libc.math cimport M_PI, exp, log
 from libc.string cimport memcmp, memcpy, memset
 
 from .._kernels.background cimport Model, Row, Scores, filter_rows, history_size, smooth_rows
-from .._kernels.interrupt cimport check_interrupt
+from .._kernels.interrupt cimport check_at_row, check_interrupt
 from .._kernels.optimizer cimport Objective
 from ._envelope cimport Envelope
 
@@ -58,14 +58,16 @@ cdef class Channel(Objective):
         self.values, self.phases = np.empty(self.n_rows), np.zeros(self.n_records)
         self.envelope = Envelope(self.n_rows, self.n_records)
 
-    cdef void load(self, const double* values, double scale) noexcept nogil:
+    cdef int load(self, const double* values, double scale) except -1 nogil:
         """Turn to another channel."""
         cdef Py_ssize_t i
         self.count, self.drift = 1 / scale, 0.0
         self.lowest_rate = LOWEST_RATE * self.count if self.is_poisson else 0.0
         for i in range(self.n_rows):
+            check_at_row(i)
             self.rows[i].value = self.values[i] = values[i] * self.count
         self.restart()
+        return 0
 
     cdef void restart(self) noexcept nogil:
         """Forget the envelope and the rate."""

@@ -9,6 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._fourier import rfft
 from .._statespace.smoothness import causal_filter, fit_smoothness
 from .._typing import Floats, Integers
 from . import _responses
@@ -78,7 +79,7 @@ def refine_drift(pilots: Problem, knowledge: int) -> float:
 
 def _periodograms(batch: Problem) -> Floats:
     """Return each channel's power, whitened by its trend-only model and summed over records."""
-    from scipy.fft import next_fast_len, rfft
+    from scipy.fft import next_fast_len
 
     records = [batch.values[first:stop] for first, stop in pairwise(batch.bounds)]
     fit = fit_smoothness(records, 1)

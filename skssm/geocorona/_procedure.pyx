@@ -10,6 +10,7 @@ from libc.math cimport INFINITY, sqrt
 
 from .._kernels.background cimport Row
 from .._kernels.tracker cimport Estimate, Tracker
+from .._kernels.interrupt cimport check_at_row
 from ._channel cimport NO_RESPONSE, Channel
 from ._steps cimport (
     _FIXED, _FREE, _LIKELY, _NEAR, Fit, adapt, copy, fit_channel, fit_trend_alone,
@@ -138,6 +139,7 @@ def smooth(Channel ch not None, const double[:, ::1] values not None,
             ch.smooth(&variances[0, 0])
             phase_variance = (knowledge != _FIXED) / (max(ch.scores.information[0], 0.0) + 1)
             for i in range(ch.n_rows):
+                check_at_row(i)
                 row = &ch.rows[i]
                 x = Estimate(
                     row.intensity, row.trend, variances[i, 0], variances[i, 1],
@@ -164,4 +166,5 @@ def advance(Channel ch not None, const double[:, ::1] values not None,
             take_fit(ch, fit, &phases[c, 0])
             track(ch, fit, 0, <Tracker*>&trackers[c, 0], estimates)
             for i in range(ch.n_rows):
+                check_at_row(i)
                 write_row(out, c, i, &ch.rows[i], estimates[i], 0.0, fit.scale)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._fourier import rfft
 from .._gaps import interpolate_gaps
 from .._typing import Floats
 from . import _model
@@ -237,7 +238,7 @@ def _strongest_line(
     """Return the period of the highest peak in the spectrum of the slope, and its power."""
     slope = np.diff(y)
     size = 1 << (8 * len(slope)).bit_length()
-    spectrum = np.abs(np.fft.rfft(slope - slope.mean(), size)[1:]) ** 2
+    spectrum = np.abs(rfft(slope - slope.mean(), size)[1:]) ** 2
     grid = size / np.arange(1, len(spectrum) + 1)
     high = min(3 * (near or len(y)), len(y) / 2.5)  # anything slower would be trend
     low, high = np.clip([min(near / 3, high / 9) if near else 2, high], *periods)

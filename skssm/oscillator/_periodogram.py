@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._fourier import rfft
 from .._typing import Floats, Integers
 from ._bank import Complexes
 
@@ -22,12 +23,12 @@ class Periodogram(NamedTuple):
 
 def periodogram(y: Floats, bounds: Integers, oversampling: int = 1) -> Periodogram:
     """Return the banded periodogram of centred series without gaps, laid end to end."""
-    from scipy import fft
+    from scipy.fft import next_fast_len
 
     lengths = np.diff(bounds)
-    n_fft = fft.next_fast_len(max(8, oversampling * int(lengths.max())), real=True)
+    n_fft = next_fast_len(max(8, oversampling * int(lengths.max())), real=True)
     transforms = [
-        fft.rfft(_tapered(y, bounds[:-1][lengths == length], length), n_fft, axis=1)
+        rfft(_tapered(y, bounds[:-1][lengths == length], length), n_fft, axis=1)
         for length in np.unique(lengths)
     ]
     level = sum(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._fourier import rfft
 from .._typing import Floats, Integers
 from ._search import refine_minimum
 
@@ -52,7 +53,7 @@ def find_spin(records: Sequence[Floats]) -> Spin:
 
 def _spectrum_of_steps(records: Sequence[Floats], n_rows: int) -> Floats:
     """Return the periodogram of the differences, in which the trend leaks nothing."""
-    from scipy.fft import next_fast_len, rfft
+    from scipy.fft import next_fast_len
 
     size = 2 * next_fast_len(_PADDING * n_rows // 2, real=True)
     power = np.zeros(size // 2 + 1)

@@ -19,8 +19,7 @@ include "adjoint.pxi"
 include "diffuse.pxi"
 
 cdef enum:
-    WHOLE_HISTORY = 131072  # numbers: a record whose history is no larger is a single block
-    BLOCK_HISTORY = 32768  # else a block's stays well inside the second-level cache
+    HISTORY_SIZE = 131072  # numbers in one block's history: a megabyte
     EFFORT_BETWEEN_INTERRUPTS = 20000000  # in rows x channels x states x states
 
 
@@ -219,7 +218,7 @@ cdef class Kalman:
     # For compiled callers
 
     cdef double log_likelihood(self, bint concentrate) except? -1 nogil:
-        cdef Py_ssize_t series, start, stop, step = 32 * self.block_size
+        cdef Py_ssize_t series, start, stop, step = 16 * self.block_size
         self.work.sums = Sums(0, 0, 0, 0)
         for series in range(self.system.n_series):
             copy_estimate(self.system.n_states, &self.system.initial, &self.work.estimate)
@@ -348,9 +347,7 @@ cdef class Kalman:
         cdef Py_ssize_t m = self.system.n_states, J = self.system.n_channels, i
         cdef Py_ssize_t n = self.system.bounds[self.system.n_series]
         cdef Py_ssize_t per_row = J * (2 + m + m * m)
-        cdef Py_ssize_t size = min(n, max(128, BLOCK_HISTORY // (per_row + m)))
-        if n * (per_row + m) <= WHOLE_HISTORY:
-            size = n
+        cdef Py_ssize_t size = min(n, max(128, HISTORY_SIZE // (per_row + m)))
         cdef Work* work = &self.work
         cdef int[::1] slots = np.empty(size, np.intc)
         self.block_size, self.arrays["slots"], work.history.slots = size, slots, &slots[0]
