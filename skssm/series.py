@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ._base import BaseSeparator
 from ._input.collection import Collection, read_collection
-from ._input.reader import check_input_features
+from ._input.reader import check_input_features, validate_columns
 from ._parallel import parallel_map
 from ._parameters import check_flag, check_option, check_workers
 from ._persistence import Versioned, exported
@@ -114,9 +114,7 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         if layout == "table":
-            validate_data(
-                self, X if hasattr(X, "columns") else np.asarray(X), skip_check_array=True
-            )
+            validate_columns(self, X, reset=True)
         self.estimator_ = model if self.pooled else clone(self.estimator)
         self._owners, self._features = widest._feature_owners(), list(features)
         self._series_names = list(widest.get_feature_names_out())
@@ -210,9 +208,8 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         self._check_parameters()
         collection = read_collection(X)
         if collection.layout == "table" and hasattr(self, "n_features_in_"):
-            table = X if hasattr(X, "columns") else np.asarray(X)
             try:
-                validate_data(self, table, reset=False, skip_check_array=True)
+                validate_columns(self, X, reset=False)
             except ValueError as error:
                 raise ValueError(f"{error} Pass series of another length as a list.") from None
         for i, item in enumerate(collection.series):

@@ -88,12 +88,23 @@ def check_input_features(estimator: Any, input_features: Any) -> NDArray[np.obje
     return names
 
 
+def validate_columns(estimator: Any, X: Any, *, reset: bool) -> None:
+    """Remember the number and names of the columns of `X`, or compare them with those in fit."""
+    if hasattr(X, "columns") and not hasattr(X, "iloc"):
+        import pandas as pd
+
+        X = pd.DataFrame([[0] * len(X.columns)], columns=X.columns)  # scikit-learn 1.6 misses them
+    validate_data(
+        estimator, X if hasattr(X, "columns") else np.asarray(X), reset=reset, skip_check_array=True
+    )
+
+
 def _check_columns(estimator: Any, X: Any, reset: bool) -> None:
     unnamed = isinstance(X, np.ndarray) and not hasattr(estimator, "feature_names_in_")
     if unnamed and not reset and X.shape[1] == estimator.n_features_in_:
         return  # scikit-learn's check takes longer than filtering a short series
     try:
-        validate_data(estimator, X, reset=reset, skip_check_array=True)
+        validate_columns(estimator, X, reset=reset)
     except ValueError as error:
         column = getattr(estimator, "phase_column", None)
         if column is None or column in list(getattr(X, "columns", [])):

@@ -72,7 +72,10 @@ def test_column_transformer_and_union(case):
 @pytest.mark.filterwarnings("ignore::UserWarning")  # some folds are too short to hold the signal
 def test_cross_val_predict_with_a_hole_in_the_training_times(case):
     X, target = case.frame(seconds(case)), case.output[:, 0]
-    predicted = cross_val_predict(make_pipeline(by_name(case), Ridge(1e-3)), X, target, cv=KFold(3))
+    # With routing on, scikit-learn 1.6 fails for any estimator unless params is given.
+    predicted = cross_val_predict(
+        make_pipeline(by_name(case), Ridge(1e-3)), X, target, cv=KFold(3), params={}
+    )
     assert predicted.shape == target.shape
     assert np.isfinite(predicted).all()
 
