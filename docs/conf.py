@@ -43,7 +43,8 @@ def run_examples(app: object) -> None:
 
 def run_docstring(app: object, what: str, name: str, obj: object, *_: object) -> None:
     runner = doctest.DocTestRunner()
-    for test in doctest.DocTestFinder(recurse=False).find(obj, name, module=False, globs={}):
+    names = {name.rpartition(".")[2]: obj}
+    for test in doctest.DocTestFinder(recurse=False).find(obj, name, module=False, globs=names):
         if runner.run(test).failed:
             raise RuntimeError(f"The example in the docstring of {name} fails.")
 

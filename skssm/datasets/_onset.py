@@ -26,7 +26,7 @@ def make_pulsation(
     drop_delay: float = 20.0,
     drop_duration: float = 120.0,
     drop_shape: str = "quarter_cosine",
-    noise: float = 0.2,
+    noise_std: float = 0.2,
     baseline: float = 12000.0,
     random_state: Seed = None,
 ) -> Bunch:
@@ -60,7 +60,7 @@ def make_pulsation(
         Length of the drop.
     drop_shape : {"quarter_cosine", "half_cosine"}, default="quarter_cosine"
         The first ends abruptly, the second smoothly.
-    noise : float, default=0.2
+    noise_std : float, default=0.2
         Standard deviation of the white observation noise.
     baseline : float, default=12000.0
         Level of the trend.
@@ -82,7 +82,7 @@ def make_pulsation(
     check_number("period", period, above=2)
     check_number("drop_duration", drop_duration, above=0)
     check_option("drop_shape", drop_shape, _DROP_SHAPES)
-    sizes = {"amplitude": amplitude, "swell": swell, "ar_noise": ar_noise, "noise": noise}
+    sizes = {"amplitude": amplitude, "swell": swell, "ar_noise": ar_noise, "noise_std": noise_std}
     for name, value in sizes.items():
         check_number(name, value, at_least=0)
     signed = {"phase": phase, "drop": drop, "drop_delay": drop_delay, "baseline": baseline}
@@ -110,7 +110,7 @@ def make_pulsation(
 
     wave = oscillation + autoregressive
     return Bunch(
-        data=(trend + wave + rng.normal(0, noise, n_samples))[:, None],
+        data=(trend + wave + rng.normal(0, noise_std, n_samples))[:, None],
         trend=trend[:, None],
         wave=wave[:, None],
         oscillation=oscillation[:, None],

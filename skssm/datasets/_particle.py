@@ -12,13 +12,13 @@ def _rows_at(shares: list[float], n_samples: int) -> Integers:
     return (np.array(shares) * n_samples).astype(np.intp)
 
 
-def _observe(signal: Floats, noise: float, rng: np.random.Generator) -> Floats:
-    check_number("noise", noise, at_least=0)
-    return (signal + noise * rng.standard_normal(len(signal)))[:, None]
+def _observe(signal: Floats, noise_std: float, rng: np.random.Generator) -> Floats:
+    check_number("noise_std", noise_std, at_least=0)
+    return (signal + noise_std * rng.standard_normal(len(signal)))[:, None]
 
 
 def make_shifting_mean(
-    n_samples: int = 500, *, jump: float = 1.0, noise: float = 1.0, random_state: Seed = None
+    n_samples: int = 500, *, jump: float = 1.0, noise_std: float = 1.0, random_state: Seed = None
 ) -> Bunch:
     """Simulate a level that jumps three times, in Gaussian noise.
 
@@ -28,7 +28,7 @@ def make_shifting_mean(
         The number of rows.
     jump : float, default=1.0
         The level goes from 0 to `-jump`, to `jump`, and back to 0.
-    noise : float, default=1.0
+    noise_std : float, default=1.0
         The standard deviation of the noise.
     random_state : int, Generator, RandomState or None, default=None
         The seed.
@@ -41,12 +41,12 @@ def make_shifting_mean(
     check_number("jump", jump)
     breaks = _rows_at([0.2, 0.5, 0.7], n_samples)
     trend = jump * np.array([0.0, -1, 1, 0])[np.searchsorted(breaks, range(n_samples), "right")]
-    data = _observe(trend, noise, make_generator(random_state))
+    data = _observe(trend, noise_std, make_generator(random_state))
     return Bunch(data=data, trend=trend[:, None], breaks=breaks)
 
 
 def make_bent_trend(
-    n_samples: int = 500, *, slope: float = 0.05, noise: float = 0.6, random_state: Seed = None
+    n_samples: int = 500, *, slope: float = 0.05, noise_std: float = 0.6, random_state: Seed = None
 ) -> Bunch:
     """Simulate a line that bends three times, in Gaussian noise.
 
@@ -56,7 +56,7 @@ def make_bent_trend(
         The number of rows.
     slope : float, default=0.05
         The rise per row goes from 0 to `slope`, to `-slope`, and to `slope / 2`.
-    noise : float, default=0.6
+    noise_std : float, default=0.6
         The standard deviation of the noise.
     random_state : int, Generator, RandomState or None, default=None
         The seed.
@@ -70,7 +70,7 @@ def make_bent_trend(
     breaks = _rows_at([0.3, 0.5, 0.8], n_samples)
     slopes = slope * np.array([0, 1, -1, 0.5])[np.searchsorted(breaks, range(n_samples), "right")]
     trend = np.cumsum(slopes)
-    data = _observe(trend, noise, make_generator(random_state))
+    data = _observe(trend, noise_std, make_generator(random_state))
     return Bunch(data=data, trend=trend[:, None], breaks=breaks)
 
 
@@ -79,7 +79,7 @@ def make_broken_seasonal(
     *,
     period: int = 4,
     jump: float = -4.0,
-    noise: float = 0.3,
+    noise_std: float = 0.3,
     random_state: Seed = None,
 ) -> Bunch:
     """Simulate a seasonal series whose level, slope and pattern all break half-way.
@@ -92,7 +92,7 @@ def make_broken_seasonal(
         Rows in a season.
     jump : float, default=-4.0
         The change of level at the break. The seasonal pattern has an amplitude of about 2.
-    noise : float, default=0.3
+    noise_std : float, default=0.3
         The standard deviation of the noise.
     random_state : int, Generator, RandomState or None, default=None
         The seed.
@@ -111,7 +111,7 @@ def make_broken_seasonal(
     trend = np.cumsum(np.where(after, 0.02, 0.08)) + jump * after
     angle = 2 * np.pi * rows / period
     seasonal = np.where(after, 2 * np.cos(angle - 1), 2 * np.cos(angle))
-    data = _observe(trend + seasonal, noise, make_generator(random_state))
+    data = _observe(trend + seasonal, noise_std, make_generator(random_state))
     return Bunch(data=data, trend=trend[:, None], seasonal=seasonal[:, None], breaks=breaks)
 
 

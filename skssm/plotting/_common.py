@@ -91,7 +91,8 @@ def time_unit(estimator: Any) -> str:
 def label_time(ax: Any, time: TimeAxis) -> None:
     """Label the bottom panel's time axis."""
     ax.set_xlabel(time.label)
-    ax.margins(x=0)
+    for panel in ax.get_shared_x_axes().get_siblings(ax):
+        panel.margins(x=0)
     if time.values.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter
 

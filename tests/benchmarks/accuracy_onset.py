@@ -42,7 +42,7 @@ def simulated_hour(seed, wave, drop):
         phase=rng.choice([0, rng.uniform(0, 2 * np.pi)]),
         swell=rng.choice([0, rng.uniform(3, 20)]),
         ar_noise=rng.uniform(0.005, 0.03),
-        noise=rng.uniform(0.1, 0.3),
+        noise_std=rng.uniform(0.1, 0.3),
         random_state=rng,
     ).data
     progress = (np.arange(3600) - onset - rng.uniform(-30, 60)) / rng.uniform(60, 200)

@@ -4,6 +4,8 @@ import importlib
 import inspect
 from pathlib import Path
 
+import skssm
+
 MODULES = ["", ".datasets", ".geocorona", ".metrics", ".models", ".plotting"]
 
 
@@ -13,7 +15,9 @@ def signatures():
         module = importlib.import_module(f"skssm{suffix}")
         for name in module.__all__:
             item, label = getattr(module, name), f"{module.__name__}.{name}"
-            if callable(item):
+            if suffix and name in skssm.__all__:
+                continue
+            if callable(item) and suffix != ".plotting":  # a display's constructor is private
                 yield from describe(label, item)
             for method_name, method in inspect.getmembers(item) if inspect.isclass(item) else []:
                 ours = str(getattr(method, "__module__", "")).startswith("skssm")

@@ -242,7 +242,7 @@ def test_display_marks_the_onset(fitted, kind):
 
 
 def test_simulator_returns_its_truth():
-    record = short(drop=50, noise=0)
+    record = short(drop=50, noise_std=0)
     assert_allclose(record.data, record.trend + record.oscillation + record.autoregressive)
     assert_array_equal(np.flatnonzero(record.wave), np.arange(record.onset, record.offset))
-    assert_array_equal(record.data, short(drop=50, noise=0).data)
+    assert_array_equal(record.data, short(drop=50, noise_std=0).data)
