@@ -83,7 +83,7 @@ class SpinNoiseSeparator(BaseSeparator):
 
     Attributes
     ----------
-    phase_response_ : ndarray of shape (n_channels, n_bins_)
+    phase_response_ : ndarray of shape (n_channels, n_bins)
         The response at the bins' centres, `(i + 0.5) / n_bins_` of a turn. It is a factor whose
         minimum is 1 or, for log data, an offset whose minimum is 0.
     threshold_ : ndarray of shape (n_channels,)
@@ -107,7 +107,7 @@ class SpinNoiseSeparator(BaseSeparator):
         Whether the background settled in every channel.
     n_features_in_ : int
         Number of columns in `fit`, the phase among them.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of str
         Their names, if they had any.
 
     Notes
