@@ -191,12 +191,12 @@ def test_entries_check_their_shapes(kernels):
             call()
 
 
-def test_the_environment_can_force_the_portable_build():
+def test_the_environment_can_force_the_portable_build(tmp_path):
     code = (
         "import sys; from skssm._kernels.particle import kernels; "
         "assert kernels.__name__.endswith('portable'); "
         "assert not any(name.endswith('particle.wide_avx2') for name in sys.modules)"
     )
-    subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | {"SKSSM_PORTABLE": "1"}, check=True
-    )
+    # Away from the checkout, which would shadow an installed wheel.
+    environment = os.environ | {"SKSSM_PORTABLE": "1"}
+    subprocess.run([sys.executable, "-c", code], env=environment, cwd=tmp_path, check=True)
