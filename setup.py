@@ -1,4 +1,8 @@
-"""Compile every Cython module under skssm/. The metadata is in pyproject.toml."""
+"""Compile every Cython module under skssm/. The metadata is in pyproject.toml.
+
+SKSSM_QUICK=1 builds for development: less optimised, and without the AVX2 modules.
+SKSSM_SANITIZE=1 builds for .ci/sanitize.
+"""
 
 import os
 import platform
@@ -9,40 +13,62 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 WINDOWS = sys.platform == "win32"
-X86 = platform.machine().lower() in {"x86_64", "amd64"}
+QUICK = bool(os.environ.get("SKSSM_QUICK"))
+WITH_AVX2 = platform.machine().lower() in {"x86_64", "amd64"} and not QUICK
 
-# Neither flag touches NaN handling or the floating-point mode; both let loops vectorise.
-FLAGS = ["/O2"] if WINDOWS else ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+# The last two let loops vectorise. Neither touches NaN handling or the floating-point mode.
+GCC_FLAGS = ["-O1" if QUICK else "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS = ["/O2"] if WINDOWS else GCC_FLAGS
 # Only modules named *_avx2 get these, and they are imported only where the processor has them.
 AVX2_FLAGS = ["/arch:AVX2"] if WINDOWS else ["-mavx2", "-mfma"]
-# For .ci/sanitize.
 SANITIZE = ["-O2", "-g1", "-fno-wrapv", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 CHECKS = SANITIZE if os.environ.get("SKSSM_SANITIZE") else []
 
+# Cython's own support code, which would otherwise be compiled into every module.
+SHARED_MODULE = "skssm._statespace._cyutility"
 
-def extension(source: Path) -> Extension:
-    wants_avx2 = X86 and source.stem.endswith("_avx2")
+
+def flags_file() -> str:
+    """Return a file that changes when the flags do, so that every module is then rebuilt."""
+    path, text = Path("build/flags.txt"), repr([FLAGS, CHECKS, WITH_AVX2])
+    if not path.exists() or path.read_text() != text:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text)
+    return path.as_posix()
+
+
+def extension(name: str, source: str) -> Extension:
+    """Describe a module. Cython adds the headers that it uses, through any cimport."""
     return Extension(
-        ".".join(source.with_suffix("").parts),
-        [source.as_posix()],
-        include_dirs=[source.parent.as_posix()],
-        depends=[header.as_posix() for header in source.parent.glob("*.h")],
-        extra_compile_args=FLAGS + (AVX2_FLAGS if wants_avx2 else []) + CHECKS,
+        name,
+        [source],
+        depends=[flags_file()],
+        define_macros=[("SKSSM_WITH_AVX2", str(int(WITH_AVX2)))],
+        extra_compile_args=FLAGS + (AVX2_FLAGS if name.endswith("_avx2") else []) + CHECKS,
         extra_link_args=CHECKS,
     )
 
 
+modules = [
+    extension(".".join(source.with_suffix("").parts), source.as_posix())
+    for source in sorted(Path("skssm").rglob("*.pyx"))
+    if WITH_AVX2 or not source.stem.endswith("_avx2")
+]
+
 setup(
     ext_modules=cythonize(
-        [extension(source) for source in sorted(Path("skssm").rglob("*.pyx"))],
+        [*modules, extension(SHARED_MODULE, "skssm/_statespace/_cyutility.c")],
         build_dir="build/cython",
+        shared_utility_qualified_name=SHARED_MODULE,
         compiler_directives={
             "language_level": 3,
+            "binding": False,
             "boundscheck": False,
             "wraparound": False,
             "cdivision": True,
             "initializedcheck": False,
             "auto_pickle": False,
+            "emit_code_comments": False,
         },
     ),
     options={"build_ext": {"parallel": os.cpu_count()}},

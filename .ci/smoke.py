@@ -10,7 +10,7 @@ from skssm import datasets
 
 assert not {"matplotlib", "statsmodels"} & sys.modules.keys(), "these must load when first needed"
 assert (files("skssm") / "py.typed").is_file()
-assert (files("skssm") / "_kernels" / "kalman.pyi").is_file()
+assert (files("skssm") / "_statespace" / "kalman.pyi").is_file()
 
 for estimator, make in [
     (skssm.OscillatorDecomposer(), datasets.make_oscillators),

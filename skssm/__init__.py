@@ -1,7 +1,9 @@
 """scikit-learn estimators that separate signals in time series with state-space models."""
 
-from . import _kernels  # noqa: F401  (first, so that an unbuilt checkout says how to build)
-from ._stream import Stream
+from . import _statespace, models  # noqa: F401  (the first says how to build a bare checkout)
+from ._base.persistence import new_for_pickle  # noqa: F401  (pickles name it here)
+from ._base.stream import Stream
+from ._utils.warnings import ModelMismatchWarning
 from .geocorona import GeocoronaRemover
 from .onset import OnsetDetector
 from .oscillator import OscillatorDecomposer
@@ -14,6 +16,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GeocoronaRemover",
+    "ModelMismatchWarning",
     "OnsetDetector",
     "OscillatorDecomposer",
     "ParticleSmoother",

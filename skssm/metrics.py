@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
+from ._base import BaseSeparator, Fitted
+
 __all__ = ["abic", "aic", "bic", "neg_abic_scorer", "neg_aic_scorer", "neg_bic_scorer"]
 
 
@@ -132,6 +134,9 @@ def _deviance(estimator: Any, X: Any) -> tuple[float, int, int]:
     while isinstance(estimator, Pipeline):
         X = estimator[:-1].transform(X) if len(estimator) > 1 else X
         estimator = estimator[-1]
+    if isinstance(estimator, BaseSeparator):
+        fitted = Fitted(estimator)
+        return fitted.deviance(fitted.read(X))
     if not hasattr(estimator, "_deviance"):
         raise TypeError(
             f"{type(estimator).__name__} has no likelihood. Pass an skssm estimator, or a Pipeline "

@@ -12,18 +12,20 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ._base import BaseSeparator
+from ._base import BaseSeparator, Fitted
+from ._base.fitted import Deviance
+from ._base.fitting import fit_pooled
+from ._base.persistence import Versioned, exported
 from ._input.collection import Collection, read_collection
 from ._input.reader import check_input_features, validate_columns
-from ._parallel import parallel_map
-from ._parameters import check_flag, check_option, check_workers
-from ._persistence import Versioned, exported
-from ._typing import Floats
+from ._utils.parallel import parallel_map
+from ._utils.parameters import check_flag, check_option, check_workers
+from ._utils.typing import Floats
 
 ROWS_PER_TASK = 100_000  # enough to outweigh Python, few enough to stay small in memory
 
 
-@exported
+@exported("skssm")
 class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
     """Make each row of X a whole series, and turn it into features or a transformed series.
 
@@ -103,21 +105,22 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
             model.set_params(
                 n_jobs=model.n_jobs or self.n_jobs, verbose=model.verbose or self.verbose
             )
-            model._fit_pooled(series).set_params(n_jobs=self.estimator.n_jobs, verbose=0)
+            fit_pooled(model, series)
+            model.set_params(n_jobs=self.estimator.n_jobs, verbose=0)
         features: dict[str, Floats] = {}
         for item in series:  # the first that is not all gaps shows what the columns are
             model = model if self.pooled else model.fit(item)
-            if features := _features_of(model, [item], self.pooled)[0]:
+            if features := _features_of(Fitted(model), [item], self.pooled)[0]:
                 break
-        widest = model if self.pooled else model._widest()
+        columns = Fitted(model).columns(widest=not self.pooled)
 
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         if layout == "table":
             validate_columns(self, X, reset=True)
         self.estimator_ = model if self.pooled else clone(self.estimator)
-        self._owners, self._features = widest._feature_owners(), list(features)
-        self._series_names = list(widest.get_feature_names_out())
+        self._owners, self._features = columns.owners, list(features)
+        self._series_names = columns.outputs
         self._n_channels = model.n_features_in_
         return self
 
@@ -228,7 +231,7 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         edges = np.linspace(0, len(series), n_tasks + 1).astype(int)
         batches = [series[start:stop] for start, stop in pairwise(edges)]
         task = partial(_run_batch, work, self.estimator_, self.pooled)
-        holds_gil = self.estimator_._holds_gil or not self.pooled  # short fits are mostly Python
+        holds_gil = not self.pooled or Fitted(self.estimator_).holds_gil  # short fits do
         results = parallel_map(task, batches, self.n_jobs, self.verbose, "Series", holds_gil)
         return [result for batch in results for result in batch]
 
@@ -239,33 +242,32 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
                 table[: len(features[name]), column] = features[name]
         return table.ravel()
 
-    def _deviance(self, X: Any) -> tuple[float, int, int]:
+    def _deviance(self, X: Any) -> Deviance:
         deviances, counts, n_rows = zip(*self._map(_deviances, self._read(X).series), strict=True)
-        shared = self.estimator_._count_parameters() if self.pooled else 0  # counted once
-        return sum(deviances), shared + sum(count - shared for count in counts), sum(n_rows)
+        shared = Fitted(self.estimator_).n_parameters if self.pooled else 0  # counted once
+        return Deviance(sum(deviances), shared + sum(c - shared for c in counts), sum(n_rows))
 
 
 def _run_batch(work: Any, estimator: BaseSeparator, pooled: bool, series: list[Any]) -> list[Any]:
     if pooled:
-        return work(estimator, series, True)
-    return [work(clone(estimator).fit(item), [item], False)[0] for item in series]
+        return work(Fitted(estimator), series, True)
+    return [work(Fitted(clone(estimator).fit(item)), [item], False)[0] for item in series]
 
 
-def _features_of(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[dict[str, Floats]]:
-    own = {} if pooled else fitted._parameter_features()
-    return [found | own for found in fitted._features_of_each(fitted._read_each(series))]
+def _features_of(fitted: Fitted, series: list[Any], pooled: bool) -> list[dict[str, Floats]]:
+    return fitted.features([fitted.read(item) for item in series], alone=not pooled)
 
 
-def _transformed(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[NDArray[Any]]:
-    return [fitted._transform_record(record) for record in fitted._read_each(series)]
+def _transformed(fitted: Fitted, series: list[Any], pooled: bool) -> list[NDArray[Any]]:
+    return [fitted.transform(fitted.read(item)) for item in series]
 
 
-def _likelihoods(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[float]:
-    return [fitted._record_likelihood(record) for record in fitted._read_each(series)]
+def _likelihoods(fitted: Fitted, series: list[Any], pooled: bool) -> list[float]:
+    return [fitted.score(fitted.read(item)) for item in series]
 
 
-def _deviances(fitted: BaseSeparator, series: list[Any], pooled: bool) -> list[Any]:
-    return [fitted._deviance(item) for item in series]
+def _deviances(fitted: Fitted, series: list[Any], pooled: bool) -> list[Deviance]:
+    return [fitted.deviance(fitted.read(item)) for item in series]
 
 
 def _padded(rows: NDArray[Any], n_rows: int) -> NDArray[Any]:

@@ -1,29 +1,26 @@
 """TrendSmoother: the smoothness-prior smoother as an estimator."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from joblib import effective_n_jobs
 
-from ._base import BaseSeparator
-from ._channels import DATA, observed_channels
+from ._base import DATA, BaseSeparator, Score, exported
 from ._input import Record
-from ._memory import check_memory
-from ._parallel import parallel_map
-from ._parameters import check_flag, check_number, is_given
-from ._persistence import exported
 from ._statespace import smoothness as core
-from ._typing import Components, Floats
+from ._utils.memory import check_memory
+from ._utils.parallel import parallel_map
+from ._utils.parameters import check_flag, check_number, is_given
+from ._utils.typing import Components, Floats
 
 # Values in one task: ten or twenty milliseconds of work.
 _FIT_BATCH = 2**16
 _SMOOTH_BATCH = 2**21
 
 
-@exported
+@exported("skssm")
 class TrendSmoother(BaseSeparator):
     """Separate a smooth trend from white noise, with the smoothness chosen by minimum ABIC.
 
@@ -100,6 +97,7 @@ class TrendSmoother(BaseSeparator):
         "_mean": np.nan,
         "_scale": np.nan,
     }
+    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal")
     _convergence_remedy = "Give smoothness a value."
 
     def __init__(
@@ -161,13 +159,28 @@ class TrendSmoother(BaseSeparator):
     def _channel_components(self) -> dict[str, Any]:
         return {"trend": DATA, "trend_std": 0.0, "residual": 0.0}
 
-    def _smooth(self, record: Record) -> Components:
-        trend, variance = self._in_batches(core.smooth_with_variance, record)
-        return self._components(record, trend, variance)
+    def _separate(
+        self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
+    ) -> Components:
+        if state is not None:
+            trend, variance, state["walk"] = core.causal_filter(
+                record.values, self.order, self.smoothness_, state.get("walk")
+            )
+            np.copyto(trend, self._mean, where=np.isnan(trend))
+        elif names is None:
+            trend, variance = self._in_batches(core.smooth_with_variance, record)
+        else:
+            trend = self._in_batches(core.smooth, record)
+        parts = {"trend": trend}
+        if names is None:
+            parts["trend_std"] = std = np.sqrt(variance * self.noise_variance_)
+            np.copyto(std, self._scale, where=np.isinf(std))
+        if names is None or "residual" in names:
+            parts["residual"] = record.values - trend
+        return parts
 
-    def _smooth_output(self, record: Record) -> Floats:
-        trend = self._in_batches(core.smooth, record)
-        return trend if self.output == "trend" else record.values - trend
+    def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
+        state["walk"] = dict(zip(core.WALK_FIELDS, state["walk"].T, strict=True))
 
     def _in_batches(self, smoother: Callable[..., Any], record: Record) -> Any:
         values = record.values
@@ -183,19 +196,7 @@ class TrendSmoother(BaseSeparator):
         tasks = [(values[:, batch], self.smoothness_[batch]) for batch in batches]
         return np.concatenate(parallel_map(work, tasks, self.n_jobs), axis=-1)
 
-    def _filter(self, record: Record, state: dict[str, Any]) -> Components:
-        trend, variance, state["walk"] = core.causal_filter(
-            record.values, self.order, self.smoothness_, state.get("walk")
-        )
-        np.copyto(trend, self._mean, where=np.isnan(trend))
-        return self._components(record, trend, variance)
-
-    def _components(self, record: Record, trend: Floats, variance: Floats) -> Components:
-        std = np.sqrt(variance * self.noise_variance_)
-        np.copyto(std, self._scale, where=np.isinf(std))
-        return {"trend": trend, "trend_std": std, "residual": record.values - trend}
-
-    def _log_likelihood(self, record: Record) -> float:
+    def _score(self, record: Record) -> Score:
         each, n_free = core.log_likelihood(
             record.values,
             self.order,
@@ -204,21 +205,16 @@ class TrendSmoother(BaseSeparator):
             periodic=self.periodic,
         )
         n_spent = np.count_nonzero(~np.isnan(record.values), axis=0) - n_free
-        return float(np.sum(each - self._start_deviance(n_spent) / 2))
+        return Score(np.sum(each - self._start_deviance(n_spent) / 2))
 
     def _n_parameters(self) -> int:
         return int(np.isfinite(self.smoothness_).sum()) * (1 if is_given(self.smoothness) else 2)
 
-    def _features(self, record: Record) -> Components:
-        return _summarise(record.values, self._in_batches(core.smooth, record))
-
-    def _features_of_each(self, records: Sequence[Record]) -> list[dict[str, Floats]]:
+    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
         """Smooth records of one length side by side: a call costs more than a short record."""
-        if len({len(record.values) for record in records}) > 1 or not self._modelled.all():
-            return super()._features_of_each(records)
+        if len({len(record.values) for record in records}) > 1 or len(records) == 1:
+            return [_summarise(r.values, self._in_batches(core.smooth, r)) for r in records]
         values = np.concatenate([record.values for record in records], axis=1)
-        if not observed_channels(replace(records[0], values=values)).all():
-            return super()._features_of_each(records)
         smoothness = np.tile(self.smoothness_, len(records))
         found = _summarise(
             values, core.smooth(values, self.order, smoothness, periodic=self.periodic)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats, Integers, Mask
+from .._utils.typing import Floats, Integers, Mask
 
 Step = tuple[str, float]
 

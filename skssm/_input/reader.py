@@ -1,15 +1,15 @@
 """Read a user's `X` into a `Record`, for one estimator."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import validate_data
 
-from .._memory import check_memory
-from .._typing import Floats, Integers
+from .._utils.memory import check_memory
+from .._utils.typing import Floats, Integers
 from .clock import infer_step, place_rows, time_index
+from .columns import side_columns
 from .phase import check_phase_unit, to_radians
 from .record import Record
 from .values import read_values, warn_if_transposed
@@ -32,42 +32,25 @@ def read_record(estimator: Any, X: Any, *, reset: bool, previous_time: Any = Non
     if rows is not None:
         values = _with_gaps(values, rows)
 
-    phase = None
-    if (position := phase_position(estimator)) is not None:
+    phase, covariates, side = None, None, side_columns(estimator)
+    if side.phase is not None:
         if reset:
-            check_phase_unit(values[:, position], estimator.phase_unit)
-        phase = to_radians(values[:, position].copy(), estimator.phase_unit)
-        values = np.ascontiguousarray(np.delete(values, position, axis=1))
+            check_phase_unit(values[:, side.phase], estimator.phase_unit)
+        phase = to_radians(values[:, side.phase].copy(), estimator.phase_unit)
+    if side.covariates:
+        covariates = np.ascontiguousarray(values[:, side.covariates])
+    if side.positions:
+        values = np.ascontiguousarray(np.delete(values, side.positions, axis=1))
 
     values = values.view()
     values.flags.writeable = False
-    return Record(values, np.arange(values.shape[1]), phase, rows, times)
+    return Record(values, np.arange(values.shape[1]), phase, rows, times, covariates)
 
 
-def phase_position(estimator: Any) -> int | None:
-    """Return the position of the estimator's phase column in its input, if it has one."""
-    column = getattr(estimator, "phase_column", None)
-    if column is None:
-        return None
-    names, n_columns = list(getattr(estimator, "feature_names_in_", [])), estimator.n_features_in_
-    if isinstance(column, str):
-        if column not in names:
-            found = f"its columns are {names[:20]}" if names else "it has no column names"
-            raise ValueError(
-                f"phase_column={column!r} is not a column of X: {found}. Pass a DataFrame that "
-                "has this column, or give the column's position."
-            )
-        position = names.index(column)
-    elif isinstance(column, Integral) and -n_columns <= int(column) < n_columns:
-        position = int(column) % n_columns
-    else:
-        raise ValueError(
-            f"phase_column must be the name or position of one of the {n_columns} columns of X; "
-            f"got {column!r}."
-        )
-    if n_columns == 1:
-        raise ValueError("X has only its phase column. Pass the data and the phase side by side.")
-    return position
+def channel_names(estimator: Any, input_features: Any = None) -> NDArray[np.object_]:
+    """Return the names of the data channels: the input's columns less the side data."""
+    names = check_input_features(estimator, input_features)
+    return np.delete(names, side_columns(estimator).positions)
 
 
 def check_input_features(estimator: Any, input_features: Any) -> NDArray[np.object_]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats, Integers, Mask
+from .._utils.typing import Floats, Integers, Mask
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,11 @@ class Record:
         The step of each input row; None if no step was skipped.
     times : pandas.Index or None
         The input's time index.
+    covariates : ndarray of shape (n_steps, n_covariates) or None
+        The covariate columns, NaN where unknown and at skipped steps.
+    slips : ndarray of shape (n_steps,) or None
+        How far each step lies off the grid, in steps, after a clock has restarted; None if
+        none does. In a stream they count from the first chunk's grid.
     """
 
     values: Floats
@@ -33,6 +38,14 @@ class Record:
     phase: Floats | None = None
     rows: Integers | None = None
     times: Any = None
+    covariates: Floats | None = None
+    slips: Floats | None = None
+
+    @property
+    def elapsed(self) -> Floats:
+        """The true time of each step, in steps since the record's first."""
+        grid = np.arange(len(self.values), dtype=float)
+        return grid if self.slips is None else grid + self.slips
 
     @property
     def n_samples(self) -> int:

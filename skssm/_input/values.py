@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from .._typing import Floats
-from .._warnings import warn
+from .._utils.typing import Floats
+from .._utils.warnings import warn
 
 FILL_VALUES = (99999.0, 88888.0, -1e31, -9999.0)
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")

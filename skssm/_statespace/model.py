@@ -1,46 +1,23 @@
 """The linear Gaussian state-space model."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kernels import kalman, kalman_tangent
-from .._typing import Floats, Mask
+from .._utils.typing import Floats, Mask
+from .kalman import Kalman
 
 
 class State(NamedTuple):
-    """The law of the state at a row, before that row is seen.
+    """The Gaussian law of the state at a row, before that row is seen.
 
-    Its covariance is `covariance` plus an infinite multiple of `diffuse`, of rank `n_diffuse`.
-    A stream stores it as `tuple(state)` and gets it back with `State(*stored)`.
+    A stream stores it as `state._asdict()` and gets it back with `State(**stored)`.
     """
 
     mean: Floats
     covariance: Floats
-    diffuse: Floats
-    n_diffuse: int
-
-
-def known_start(mean: ArrayLike, covariance: ArrayLike, diffuse: ArrayLike = False) -> State:
-    """Return a Gaussian start, in which the states marked `diffuse` are wholly unknown."""
-    mean = np.asarray(mean)
-    unknown = np.zeros(len(mean)) + np.asarray(diffuse)
-    return State(mean, np.asarray(covariance), np.diag(unknown), int(unknown.sum()))
-
-
-def diffuse_start(n_states: int) -> State:
-    """Return the exact diffuse start."""
-    return known_start(np.zeros(n_states), np.zeros((n_states, n_states)), True)
-
-
-def stationary_start(transition: Floats, process_variance: Floats) -> State:
-    """Return the stationary law of a stable transition."""
-    from scipy.linalg import solve_discrete_lyapunov
-
-    covariance = solve_discrete_lyapunov(transition, np.diag(process_variance))
-    return known_start(np.zeros(len(transition)), (covariance + covariance.T) / 2)
 
 
 class Likelihood(NamedTuple):
@@ -57,8 +34,7 @@ class LinearGaussianModel:
 
     Every method takes `y` of shape (n_rows, n_channels), NaN where missing. With `bounds`, the
     rows `bounds[i]:bounds[i + 1]` are separate series that each start afresh. Keep the data and
-    the design of about unit size. Under a diffuse start, precision falls with the cube of a gap
-    that comes before the first observations of a second-order trend, so cut such a gap off.
+    the design of about unit size.
 
     Attributes
     ----------
@@ -87,22 +63,20 @@ class LinearGaussianModel:
         """Return the likelihood. With `concentrate`, all variances share the best common factor."""
         recursion = self.recursion(y, bounds)
         value = recursion.run_likelihood(concentrate)
-        return Likelihood(value, recursion.scale, recursion.sums["n_observed"])
+        return Likelihood(value, recursion.scale, recursion.n_observed)
 
     def gradient(
         self, y: Floats, bounds: ArrayLike | None = None, *, concentrate: bool = False
     ) -> tuple[Likelihood, dict[str, Floats]]:
         """Return the likelihood and its derivative with respect to every array of the model.
 
-        The keys are the attributes' names, with "mean" and "covariance" for the start. If the
-        transition is complex, the derivatives of the arrays' tiny imaginary parts are carried
-        through to the result, which gives a row of the Hessian.
+        The keys are the attributes' names, with "mean" and "covariance" for the start.
         """
         recursion = self.recursion(y, bounds, gradient="all")
         value, slopes = recursion.run_gradient(concentrate)
         for name in ("design", "process_variance", "noise_variance"):
             slopes[name] = slopes[name].reshape(getattr(self, name).shape)
-        return Likelihood(value, recursion.scale, recursion.sums["n_observed"]), slopes
+        return Likelihood(value, recursion.scale, recursion.n_observed), slopes
 
     def smooth(
         self,
@@ -121,34 +95,18 @@ class LinearGaussianModel:
         return outputs
 
     def filter(
-        self,
-        y: Floats,
-        *,
-        readout: Floats | None = None,
-        variances: bool = False,
-        covariances: bool = False,
-        innovations: bool = False,
+        self, y: Floats, *, readout: Floats | None = None, variances: bool = False
     ) -> tuple[dict[str, Floats], State]:
-        """Return what `smooth` does, given the rows so far, and the start for the next chunk.
-
-        A variance is infinite while its readout is still diffuse. On request the result also
-        holds the state's "covariances", and the "innovations" with their "precisions", which
-        are zero for missing values and for those spent on the diffuse start.
-        """
+        """Return what `smooth` does, given the rows so far, and the start for the next chunk."""
         weights, outputs = self._outputs(y, readout, variances)
-        if covariances:
-            outputs["covariances"] = np.empty((len(y), *self.transition.shape))
-        if innovations:
-            outputs.update(innovations=np.empty(y.shape), precisions=np.empty(y.shape))
         return outputs, State(*self.recursion(y).run_filter(weights, **outputs))
 
     def recursion(
         self, y: Floats, bounds: ArrayLike | None = None, gradient: str | None = None
-    ) -> Any:
+    ) -> Kalman:
         """Return the compiled recursion, which shares this model's contiguous float64 arrays."""
-        kernel = kalman_tangent if np.iscomplexobj(self.transition) else kalman
         entries = self.transition != 0
-        return kernel.Kalman(
+        return Kalman(
             np.ascontiguousarray(y, dtype=float),
             (0, len(y)) if bounds is None else bounds,
             self.transition,

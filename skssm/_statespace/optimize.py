@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kernels.optimizer import CallableObjective, Objective
-from .._typing import Floats
+from .._utils.typing import Floats
+from .optimize_kernel import CallableObjective, Objective
 
 Function = Callable[[Floats], tuple[float, Floats]]
 

@@ -14,8 +14,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels import smoothness as kernel
-from .._typing import Floats, Integers
+from .._utils.typing import Floats, Integers
+from . import smoothness_kernel as kernel
+
+# What a causal filter carries for each channel, in the order of the kernel's `Walk`.
+WALK_FIELDS = (
+    "level",
+    "slope",
+    "level_variance",
+    "covariance",
+    "slope_variance",
+    "observations_needed",
+    "rows_since_first",
+)
 
 
 class SmoothnessFit(NamedTuple):
@@ -106,10 +117,10 @@ def causal_filter(
     values: Floats,
     order: int,
     smoothness: Any,
-    state: Floats | None = None,
+    state: dict[str, Floats] | None = None,
     *,
     weights: Floats | None = None,
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, dict[str, Floats]]:
     """Return the trend given the rows up to each, its variance, and the state to resume from.
 
     The variance is in units of the noise variance, and infinite where the rows so far do not
@@ -118,9 +129,12 @@ def causal_filter(
     table = _as_table(values)
     trend, variance = np.empty(table.shape), np.empty(table.shape)
     each = _per_channel(smoothness, table.shape[1])
-    after = np.empty((len(each), kernel.STATE_SIZE)) if state is None else state.copy()
+    after = np.empty((len(each), len(WALK_FIELDS)))
+    if state is not None:
+        after.T[:] = [state[name] for name in WALK_FIELDS]
     kernel.advance(table, _as_weights(weights), order, each, after, state is None, trend, variance)
-    return trend.reshape(values.shape), variance.reshape(values.shape), after
+    named = dict(zip(WALK_FIELDS, after.T, strict=True))
+    return trend.reshape(values.shape), variance.reshape(values.shape), named
 
 
 def _as_table(values: Floats) -> Floats:

@@ -3,8 +3,8 @@
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._parameters import check_flag, check_number, check_option, make_generator
-from .._typing import Floats, Seed
+from .._utils.parameters import check_flag, check_number, check_option, make_generator
+from .._utils.typing import Floats, Seed
 from ..geocorona import _responses, phase_offsets
 
 _SAMPLING_INTERVAL, _SPIN_PERIOD = 7.75, 8.014  # Akebono on 14 April 1989, in seconds

@@ -3,8 +3,8 @@
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._parameters import check_number, check_option, make_generator
-from .._typing import Seed
+from .._utils.parameters import check_number, check_option, make_generator
+from .._utils.typing import Seed
 
 _DROP_SHAPES = {
     "quarter_cosine": lambda u: 1 - np.cos(np.pi * u / 2),

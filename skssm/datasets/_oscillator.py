@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from .._parameters import check_number, make_generator
-from .._typing import Seed
+from .._utils.parameters import check_number, make_generator
+from .._utils.typing import Seed
 from ..oscillator._given import read_bank
 
 

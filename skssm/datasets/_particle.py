@@ -3,8 +3,8 @@
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._parameters import check_number, make_generator
-from .._typing import Floats, Integers, Seed
+from .._utils.parameters import check_number, make_generator
+from .._utils.typing import Floats, Integers, Seed
 
 
 def _rows_at(shares: list[float], n_samples: int) -> Integers:

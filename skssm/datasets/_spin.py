@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._parameters import check_number, make_generator
-from .._typing import Floats, Mask, Seed
+from .._utils.parameters import check_number, make_generator
+from .._utils.typing import Floats, Mask, Seed
 
 _PEAK_WIDTHS = np.array([4.0, 7.0, 12.0, 20.0])  # standard deviations, in degrees
 _PEAK_HEIGHTS = np.array([3.0, 1.5, 2.0, 1.0])  # natural logarithms

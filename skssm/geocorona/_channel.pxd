@@ -1,5 +1,5 @@
-from .._kernels.background cimport Model, Row, Scores
-from .._kernels.optimizer cimport Objective
+from ._background cimport Model, Row, Scores
+from .._statespace.optimize_kernel cimport Objective
 from ._envelope cimport Envelope
 
 cdef enum:  # the parameters; the first three are log variances

@@ -5,9 +5,9 @@ import numpy as np
 from libc.math cimport M_PI, exp, log
 from libc.string cimport memcmp, memcpy, memset
 
-from .._kernels.background cimport Model, Row, Scores, filter_rows, history_size, smooth_rows
-from .._kernels.interrupt cimport check_at_row, check_interrupt
-from .._kernels.optimizer cimport Objective
+from ._background cimport Model, Row, Scores, filter_rows, history_size, smooth_rows
+from .._statespace.interrupt cimport check_at_row, check_interrupt
+from .._statespace.optimize_kernel cimport Objective
 from ._envelope cimport Envelope
 
 cdef double LEAST_NOISE = 1e-9  # below this, rounding against the wide start would show

@@ -1,4 +1,4 @@
-from .._kernels.background cimport Row
+from ._background cimport Row
 
 
 cdef class Envelope:

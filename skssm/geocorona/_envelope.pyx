@@ -10,8 +10,8 @@ import numpy as np
 
 from libc.math cimport exp, fabs, log
 
-from .._kernels.background cimport Row
-from .._kernels.smoothness cimport Series, smooth_series
+from ._background cimport Row
+from .._statespace.smoothness_kernel cimport Series, smooth_series
 
 cdef enum:
     BLOCK = 8  # rows that share a variance

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Floats
-from .._warnings import warn
+from .._utils.typing import Floats
+from .._utils.warnings import warn
 from ._period import at_step, clutter, find_phase_step, periodograms, refine_drift
 from ._phases import align
 from ._problem import Problem

@@ -8,8 +8,8 @@ from sklearn.utils import Bunch
 
 from .._input.phase import PHASE_UNITS
 from .._input.values import read_values
-from .._parameters import check_number, check_option
-from .._typing import Floats
+from .._utils.parameters import check_number, check_option
+from .._utils.typing import Floats
 
 _MOST_VISITS = 16  # of one energy step in one sweep
 

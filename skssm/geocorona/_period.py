@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._fourier import rfft
 from .._statespace.smoothness import causal_filter, fit_smoothness
-from .._typing import Floats, Integers
+from .._utils.fourier import rfft
+from .._utils.typing import Floats, Integers
 from . import _responses
 from ._problem import Problem
 from ._steps import threshold

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._problem import Problem
 from ._responses import wrap
 from ._steps import threshold

@@ -8,8 +8,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel import parallel_map
-from .._typing import Floats, Integers
+from .._utils.parallel import parallel_map
+from .._utils.typing import Floats, Integers
 from . import _procedure
 from ._channel import Channel
 from ._responses import Tables

@@ -1,4 +1,4 @@
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._channel import Channel
 
 FIXED: int

@@ -8,9 +8,9 @@ import numpy as np
 
 from libc.math cimport INFINITY, sqrt
 
-from .._kernels.background cimport Row
-from .._kernels.tracker cimport Estimate, Tracker
-from .._kernels.interrupt cimport check_at_row
+from ._background cimport Row
+from ._tracker cimport Estimate, Tracker
+from .._statespace.interrupt cimport check_at_row
 from ._channel cimport NO_RESPONSE, Channel
 from ._steps cimport (
     _FIXED, _FREE, _LIKELY, _NEAR, Fit, adapt, copy, fit_channel, fit_trend_alone,

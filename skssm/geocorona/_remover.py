@@ -1,21 +1,20 @@
 """GeocoronaRemover: the estimator around the period search and the per-channel procedure."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from .._base import BaseSeparator
-from .._channels import DATA
+from .._base import DATA, BaseSeparator, Score, exported
 from .._input import Record
 from .._input.phase import bridge_gaps, extend_through_gaps, phase_step
-from .._memory import check_memory
-from .._parameters import check_flag, check_number, check_option, is_given
-from .._persistence import exported
-from .._typing import Components, Floats
+from .._input.reader import channel_names
+from .._utils.memory import check_memory
+from .._utils.parameters import check_flag, check_number, check_option, is_given
+from .._utils.typing import Components, Floats
 from . import _phases, _responses
 from ._fitting import Guess, fit_channels
 from ._problem import Fits, Problem, new_fits
@@ -24,7 +23,7 @@ from ._procedure import COMPONENTS, FIXED, FREE, LIKELY, NEAR, TRACKER_SIZE
 _BYTES_PER_ROW, _BYTES_PER_VALUE = 350.0, 130.0
 
 
-@exported
+@exported("skssm")
 class GeocoronaRemover(BaseSeparator):
     """Remove a background that returns once in each turn, with an intensity that changes.
 
@@ -136,6 +135,7 @@ class GeocoronaRemover(BaseSeparator):
         "_scale": np.nan,
     }
     _shared_attributes: ClassVar = {"period_": np.nan, "_phase_step": 0.0}
+    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal")
 
     def __init__(
         self,
@@ -204,12 +204,13 @@ class GeocoronaRemover(BaseSeparator):
                 "or both period and initial_phase."
             )
 
-    def _check_record(self, record: Record) -> None:
+    def _screen(self, record: Record) -> Record:
         if self.noise == "poisson" and (record.values < 0).any():
             raise ValueError(
                 "Negative values in data: noise='poisson' needs counts. Mark missing values as "
                 "NaN, or use noise='gaussian'."
             )
+        return record
 
     def _minimum_rows(self) -> tuple[int, str]:
         return 3 + self.intensity_order + self.trend_order, "Pass a few cycles of the background."
@@ -242,7 +243,7 @@ class GeocoronaRemover(BaseSeparator):
     def _given_offsets(self, records: Sequence[Record]) -> Floats | None:
         if self.phase_offsets is None:
             return None
-        offsets, n_channels = np.asarray(self.phase_offsets), len(self._channel_names())
+        offsets, n_channels = np.asarray(self.phase_offsets), len(channel_names(self))
         if (
             offsets.dtype.kind not in "iuf"
             or offsets.shape != (n_channels,)
@@ -340,15 +341,13 @@ class GeocoronaRemover(BaseSeparator):
     def _channel_components(self) -> dict[str, Any]:
         return {**dict.fromkeys(COMPONENTS, 0.0), "trend": DATA, "cleaned": DATA}
 
-    def _smooth(self, record: Record, names: Sequence[str] = COMPONENTS) -> Components:
-        problem, knowledge = self._new_record(record)
-        return self._finish(problem.smooth(knowledge, names), record, problem)
-
-    def _smooth_output(self, record: Record) -> Floats:
-        needed = "background" if self.output == "cleaned" else self.output
-        return self._smooth(record, [needed])[self.output]
-
-    def _filter(self, record: Record, state: dict[str, Any]) -> Components:
+    def _separate(
+        self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
+    ) -> Components:
+        if state is None:
+            wanted = ["background" if name == "cleaned" else name for name in names or COMPONENTS]
+            problem, knowledge = self._new_record(record)
+            return self._finish(problem.smooth(knowledge, wanted), record, problem)
         problem, _ = self._new_record(record, state)
         trackers = state.setdefault("trackers", np.zeros((len(self._scale), TRACKER_SIZE)))
         return self._finish(problem.advance(trackers), record, problem)
@@ -364,18 +363,22 @@ class GeocoronaRemover(BaseSeparator):
             cleaned[np.isnan(problem.values) & self.contaminated_] = np.nan
         return components
 
-    def _log_likelihood(self, record: Record) -> float:
+    def _score(self, record: Record) -> Score:
         problem, knowledge = self._new_record(record)
-        return float(-self._in_data_unit(problem.deviance(knowledge), problem).sum() / 2)
+        return Score(-self._in_data_unit(problem.deviance(knowledge), problem).sum() / 2)
 
     def _n_parameters(self) -> int:
         n_lit, n_modelled = int(self.contaminated_.sum()), int(np.isfinite(self._scale).sum())
         has_period = n_lit > 0 and self.phase_column is None and not is_given(self.period)
         return 2 * n_modelled + n_lit + has_period
 
-    def _features(self, record: Record) -> Components:
-        parts = self._smooth(record, ["background", "intensity", "trend", "envelope"])
-        return {f"{name}_mean": parts[name].mean(axis=0) for name in parts if name != "cleaned"}
+    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+        names = ["background", "intensity", "trend", "envelope"]
+        separated = (self._separate(record, names, None) for record in records)
+        return [
+            {f"{name}_mean": parts[name].mean(axis=0) for name in parts if name != "cleaned"}
+            for parts in separated
+        ]
 
 
 def _phase_columns(records: Sequence[Record]) -> list[Floats]:

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 
 Response = Callable[[Floats], Floats]
 

@@ -1,4 +1,4 @@
-from .._kernels.tracker cimport Estimate, Tracker
+from ._tracker cimport Estimate, Tracker
 from ._channel cimport Channel
 
 cdef enum:  # what is known of the phases that are passed in

@@ -3,8 +3,8 @@
 from libc.math cimport INFINITY, M_PI, NAN, log, sqrt
 from libc.string cimport memset
 
-from .._kernels.smoothness cimport Choice, Series, choose
-from .._kernels.tracker cimport Estimate, Tracker, track_rows
+from .._statespace.smoothness_kernel cimport Choice, Series, choose
+from ._tracker cimport Estimate, Tracker, track_rows
 from ._channel cimport NO_RESPONSE, Channel
 
 cdef double REACH = M_PI / 4  # how far a phase may be refined

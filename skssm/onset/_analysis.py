@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._typing import Components, Floats
+from .._utils.typing import Components, Floats
 from ._arrival import first_arrival
 from ._drops import find_drops, overlapping, shifted, total
 from ._locate import INTERVAL_RISE, event_in_burst, without_event

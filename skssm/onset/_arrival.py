@@ -6,8 +6,8 @@ Their least-squares fits are cheap enough to redo exactly at every boundary.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._gaps import interpolate_gaps
-from .._typing import Floats, Integers
+from .._utils.gaps import interpolate_gaps
+from .._utils.typing import Floats, Integers
 
 _ORDER = 8
 _LEAST = 20  # rows in a segment

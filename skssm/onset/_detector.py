@@ -1,20 +1,18 @@
 """The estimator."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
-from .._base import BaseSeparator
-from .._channels import DATA
+from .._base import DATA, BaseSeparator, Fitted, Score, exported
 from .._input import Record
-from .._memory import check_memory
-from .._parallel import parallel_map
-from .._parameters import check_number, check_option
-from .._persistence import exported
-from .._typing import Components, Floats, Integers
+from .._utils.memory import check_memory
+from .._utils.parallel import parallel_map
+from .._utils.parameters import check_number, check_option
+from .._utils.typing import Components, Floats, Integers
 from ._analysis import Analysis, Event
 from ._model import Settings
 
@@ -27,7 +25,7 @@ _ROW_COLUMNS = ("onset", "offset", "onset_lower", "onset_upper")
 _BYTES_PER_ROW = 300
 
 
-@exported
+@exported("skssm")
 class OnsetDetector(BaseSeparator):
     """Find when a quasi-periodic wave starts and ends, and separate it from the trend.
 
@@ -112,6 +110,16 @@ class OnsetDetector(BaseSeparator):
     _channel_attributes: ClassVar = {"onset_": -1, "offset_": -1, "period_": np.nan, "aic_": np.nan}
     _convergence_remedy = "Raise max_iter, or narrow the search with period_range."
     _holds_gil = True
+    # Every record is searched afresh, so no fitted state rests on these.
+    _immediate_parameters = (
+        *BaseSeparator._immediate_parameters,
+        "period_range",
+        "ar_order",
+        "drop_threshold",
+        "max_events",
+        "preset",
+        "max_iter",
+    )
 
     def __init__(
         self,
@@ -158,9 +166,9 @@ class OnsetDetector(BaseSeparator):
         """
         import pandas as pd
 
-        record = self._read(X)
-        record = record.select(self._core(record)[1])
-        found = self._for_channels([record], _events)
+        fitted = Fitted(self)
+        core, record = fitted.narrow(fitted.read(X))
+        found = core._for_channels([record], _events)
         events = [event for channel in found for event in channel]
         channels = np.repeat(record.channels, [len(channel) for channel in found])
         names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
@@ -189,9 +197,10 @@ class OnsetDetector(BaseSeparator):
         ndarray of int, shape (n_samples,)
             1 where any channel has an event, else 0. `detect` tells the channels apart.
         """
-        record = self._read(X)
+        fitted = Fitted(self)
+        core, record = fitted.narrow(fitted.read(X))
         marks = np.zeros(len(record.values), dtype=np.intp)
-        for events in self._for_channels([record.select(self._core(record)[1])], _events):
+        for events in core._for_channels([record], _events):
             for event in events:
                 marks[event.partition.onset : event.partition.offset] = 1
         return record.at_input_rows(marks)
@@ -210,6 +219,9 @@ class OnsetDetector(BaseSeparator):
                 )
             check_number("period_range[0]", limits[0], above=0)
             check_number("period_range[1]", limits[1], at_least=limits[0])
+
+    def _minimum_rows(self) -> tuple[int, str]:
+        return 3, "Pass a longer record."
 
     def _fit(self, records: Sequence[Record]) -> None:
         n_channels = records[0].values.shape[1]
@@ -232,30 +244,31 @@ class OnsetDetector(BaseSeparator):
     def _channel_components(self) -> dict[str, Any]:
         return {**dict.fromkeys(self._outputs, 0.0), "trend": DATA}
 
-    def _smooth(self, record: Record) -> Components:
+    def _separate(
+        self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
+    ) -> Components:
+        if names is not None and set(names) == {"wave"}:
+            waves = self._for_channels([record], Analysis.waves)
+            return {"wave": np.column_stack([parts.sum(axis=1) for parts in waves])}
         channels = self._for_channels([record], Analysis.components)
         return {
             name: np.column_stack([parts[name] for parts in channels]) for name in self._outputs
         }
 
-    def _smooth_output(self, record: Record) -> Floats:
-        if self.output != "wave":
-            return super()._smooth_output(record)
-        channels = self._for_channels([record], Analysis.waves)
-        return np.column_stack([parts.sum(axis=1) for parts in channels])
-
-    def _log_likelihood(self, record: Record) -> float:
+    def _score(self, record: Record) -> Score:
         summaries = self._for_channels([record], _summary)
-        return sum(summary["log_likelihood"] - summary["n_parameters"] for summary in summaries)
+        return Score(
+            sum(summary["log_likelihood"] for summary in summaries),
+            sum(summary["n_parameters"] for summary in summaries),
+        )
 
-    def _deviance(self, X: Any) -> tuple[float, int, int]:
-        """Count the parameters that are fitted to this record, not those of the training one."""
-        record = self._read(X)
-        summaries = self._for_channels([record.select(self._core(record)[1])], _summary)
-        deviance = -2 * sum(summary["log_likelihood"] for summary in summaries)
-        return deviance, sum(s["n_parameters"] for s in summaries), record.n_rows_with_data
+    def _n_parameters(self) -> int:
+        return 0  # each record has its own, which `_score` counts
 
-    def _features(self, record: Record) -> Components:
+    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+        return [self._record_features(record) for record in records]
+
+    def _record_features(self, record: Record) -> dict[str, Floats]:
         summaries = self._for_channels([record], _summary)
         names = ("onset", "offset", "period", "aic_gain", "n_events")
         onset, offset, period, gain, count = np.array([[s[n] for s in summaries] for n in names])
@@ -267,12 +280,8 @@ class OnsetDetector(BaseSeparator):
             "n_events": count,
         }
 
-    def _inspect(self, X: Any, position: int) -> tuple[Components, list[dict[str, Any]]]:
-        """Return one channel's components and its events, in input rows, for the displays."""
-        record = self._read(X)
+    def _details(self, record: Record, position: int) -> dict[str, Any]:
         values = record.values[:, position]
-        if not self._core(record)[1][position]:
-            raise ValueError("This channel is constant or empty, so it has no model to show.")
         parts, events = _analyse(values, self._settings(), lambda a: (a.components(), a.events))
         shown = []
         for event in events:
@@ -283,7 +292,8 @@ class OnsetDetector(BaseSeparator):
                 dict(zip(_ROW_COLUMNS, _input_rows(record, _event_rows(event)), strict=True))
                 | {"rows": rows[own], "profile": event.profile[own]}
             )
-        return {name: record.at_input_rows(part) for name, part in parts.items()}, shown
+        components = {name: record.at_input_rows(part) for name, part in parts.items()}
+        return {"components": components, "events": shown}
 
     def _for_channels(
         self, records: Sequence[Record], report: Callable[[Analysis], Result]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from .._gaps import interpolate_gaps
-from .._typing import Floats
+from .._utils.gaps import interpolate_gaps
+from .._utils.typing import Floats
 from ._model import Partition, Settings, fit_background
 from ._screening import Change, find_changes, widths
 

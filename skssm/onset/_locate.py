@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._drops import Drop, overlapping, refit_drops, shifted
 from ._model import NOISE, TREND, Partition, fit_background, fit_wave
 from ._screening import Burst

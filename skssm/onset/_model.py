@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._kernels.boundaries import ThreeSegments
-from .._statespace.model import LinearGaussianModel, State, known_start
+from .._statespace.model import LinearGaussianModel, State
 from .._statespace.optimize import Function, Minimum, minimize
-from .._typing import Floats, Integers
+from .._utils.typing import Floats, Integers
+from ._boundaries import ThreeSegments
 
 # A background: three log variances, then the coloured noise's two partial correlations (atanh).
 NOISE, TREND, COLOUR = range(3)
@@ -221,14 +221,14 @@ def fit_wave(
     n_states = _LAGS + settings.ar_order
     mean, covariance = np.zeros(n_states), np.zeros((n_states, n_states))
     mean[:N_QUIET], covariance[:N_QUIET, :N_QUIET] = entry.mean, entry.covariance
-    no_diffuse, own = np.zeros_like(covariance), np.arange(N_QUIET, n_states)
+    own = np.arange(N_QUIET, n_states)
     pattern = np.zeros(covariance.shape, dtype=bool)
     pattern[_LAGS : _LAGS + 1, _LAGS:] = True
 
     def objective(x: Floats) -> tuple[float, Floats]:
         transition, design, variances, noise, initial = _system(before, x)
         covariance[own, own] = initial[N_QUIET:]
-        state = State(mean, covariance, no_diffuse, 0)
+        state = State(mean, covariance)
         likelihood, slopes = LinearGaussianModel(
             transition, design[None], variances, np.array([noise]), state, pattern
         ).gradient(column)
@@ -280,7 +280,7 @@ def _leading_gap(y: Floats) -> int:
 
 
 def _start(initial: Floats) -> State:
-    return known_start(np.zeros(len(initial)), np.diag(initial))
+    return State(np.zeros(len(initial)), np.diag(initial))
 
 
 def _state_after(y: Floats, background: Floats) -> State:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._gaps import interpolate_gaps
-from .._typing import Floats, Integers, Mask
+from .._utils.gaps import interpolate_gaps
+from .._utils.typing import Floats, Integers, Mask
 
 _MAD_TO_STD = 1.4826
 _SPIKE_SIZE = 8.0  # in local standard deviations of the first differences

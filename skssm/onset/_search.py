@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._fourier import rfft
-from .._gaps import interpolate_gaps
-from .._typing import Floats
+from .._utils.fourier import rfft
+from .._utils.gaps import interpolate_gaps
+from .._utils.typing import Floats
 from . import _model
 from ._drops import Drop, fitter_for, overlapping, refit_drops, total
 from ._model import Partition, Settings, fit_background, fit_wave, wave_bounds

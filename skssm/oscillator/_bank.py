@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._statespace.model import LinearGaussianModel, known_start
-from .._typing import Floats
+from .._statespace.model import LinearGaussianModel, State
+from .._utils.typing import Floats
 
 Complexes = NDArray[np.complex128]
 
@@ -108,13 +108,13 @@ class Bank(NamedTuple):
 def rotation_model(
     damping: Floats, angle: Floats, process: Floats, design: Floats, noise: Floats
 ) -> LinearGaussianModel:
-    """Return the state-space form. Every step is analytic, as the Hessian needs."""
+    """Return the state-space form."""
     n_states, first = 2 * len(damping), np.arange(0, 2 * len(damping), 2)
-    transition = np.zeros((n_states, n_states), dtype=damping.dtype)
+    transition = np.zeros((n_states, n_states))
     transition[first, first] = transition[first + 1, first + 1] = damping * np.cos(angle)
     transition[first + 1, first] = damping * np.sin(angle)
     transition[first, first + 1] = -transition[first + 1, first]
-    start = known_start(np.zeros(n_states), np.diag(np.repeat(process / (1 - damping**2), 2)))
+    start = State(np.zeros(n_states), np.diag(np.repeat(process / (1 - damping**2), 2)))
     pairs = np.arange(n_states) // 2
     pattern = pairs == pairs[:, None]
     return LinearGaussianModel(transition, design, np.repeat(process, 2), noise, start, pattern)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 
 CRITERIA = ("adjusted_aic", "aic", "bic")
 

@@ -1,23 +1,23 @@
 """The OscillatorDecomposer estimator."""
 
-import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
 
-from .._base import BaseSeparator
-from .._channels import DATA, widen_attribute
+from .._base import DATA, BaseSeparator, Columns, Fitted, Score, exported
+from .._base.channels import widen_attribute
+from .._base.fitting import remember_parameters
 from .._input import Record
-from .._memory import check_memory
-from .._parameters import check_flag, check_number, check_option, is_given, make_generator
-from .._persistence import exported
 from .._statespace.model import State
-from .._typing import Components, Floats, Integers, Mask, Seed
-from .._warnings import warn
+from .._utils.memory import check_memory
+from .._utils.parameters import check_flag, check_number, check_option, is_given, make_generator
+from .._utils.typing import Components, Floats, Integers, Seed
+from .._utils.warnings import warn
 from . import _summaries
 from ._bank import Bank
 from ._criteria import CRITERIA, count_parameters, criterion_path
@@ -26,7 +26,7 @@ from ._information import observed_information, standard_errors
 from ._search import Search
 
 
-@exported
+@exported("skssm")
 class OscillatorDecomposer(BaseSeparator):
     """Decompose a record into stochastic oscillators and white noise.
 
@@ -123,6 +123,8 @@ class OscillatorDecomposer(BaseSeparator):
     _outputs: ClassVar = ("components", "denoised", "amplitude", "phase")
     _convergence_remedy: ClassVar = "Raise max_iter or tol, or fit fewer oscillators."
     _standard_errors: dict[str, Floats] | None
+    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "band_level")
+    _joint_channels = True
 
     def __init__(
         self,
@@ -208,6 +210,7 @@ class OscillatorDecomposer(BaseSeparator):
         self.n_iter_, self.converged_, self.log_likelihood_, self.aic_ = 0, True, np.nan, np.nan
         self.aic_path_, self.criterion_path_ = np.full((2, bank.order), np.nan)
         self._standard_errors = None
+        remember_parameters(self)
         return self
 
     def confidence_intervals(self, level: float = 0.95, X: Any = None) -> Bunch:
@@ -230,12 +233,12 @@ class OscillatorDecomposer(BaseSeparator):
             `loadings` and `phase_differences`. Each has the shape of its estimate, and then an
             axis for the lower and upper limit.
         """
-        self._check_ready()
+        fitted = Fitted(self)
         check_number("level", level, above=0, below=1)
-        core, errors = self._core()[0], self._standard_errors
+        core, errors = fitted.core(), self._standard_errors
         with np.errstate(all="ignore"):
             if X is not None:
-                errors = standard_errors(*core._at(self._read(X).select(self._modelled)))
+                errors = standard_errors(*core._at(fitted.read(X).select(self._modelled)))
             if errors is None:
                 raise ValueError("This estimator has seen no data. Pass the record as X.")
             found = _summaries.intervals(core._bank(), errors, self.sampling_rate_, level)
@@ -266,9 +269,10 @@ class OscillatorDecomposer(BaseSeparator):
             In the order `damping_`, `frequencies_`, `process_variances_`, `loadings_[1:]`
             flattened, `noise_variance_`. Channels that are passed through are left out.
         """
-        record = self._read(X).select(self._modelled)
+        fitted = Fitted(self)
+        core, record = fitted.narrow(fitted.read(X))
         with np.errstate(all="ignore"):
-            information = observed_information(*self._core()[0]._at(record))
+            information = observed_information(*core._at(record))
         units = np.ones(len(information))
         units[self.n_oscillators_ : 2 * self.n_oscillators_] = 2 * np.pi / self.sampling_rate_
         return information * np.outer(units, units)
@@ -288,7 +292,7 @@ class OscillatorDecomposer(BaseSeparator):
             further axis of length K; and the complex `cross` and `coherency`, with a further
             axis of channels. The coherence is ``abs(coherency) ** 2``.
         """
-        self._check_ready()
+        check_is_fitted(self)
         frequencies = read_array("frequencies", frequencies, (np.size(frequencies),))
         return Bunch(**_summaries.spectra(self._bank(), frequencies, self.sampling_rate_))
 
@@ -307,7 +311,7 @@ class OscillatorDecomposer(BaseSeparator):
         ndarray of shape (n_samples, n_channels)
             A stationary record.
         """
-        self._check_ready()
+        check_is_fitted(self)
         check_number("n_samples", n_samples, at_least=1, integer=True)
         self._check_room(n_samples, 4, "Draw fewer rows.")
         return self._bank().simulate(n_samples, make_generator(random_state))[0] + self.mean_
@@ -363,12 +367,6 @@ class OscillatorDecomposer(BaseSeparator):
         bank = bank.rescaled(np.full(y.shape[1], 1 / unit)).divided(np.full(bank.order, 1 / unit))
         self._standard_errors = standard_errors(bank, y / unit, bounds, shared)
 
-    def _fit_nothing(self) -> None:
-        raise ValueError(
-            "Every channel of X is constant or empty, so there is no oscillation to fit. "
-            "Pass at least one channel that varies."
-        )
-
     def _store(self, bank: Bank, shared: bool) -> None:
         self.n_oscillators_ = bank.order
         self.frequencies_ = bank.angle / (2 * np.pi) * self.sampling_rate_
@@ -399,49 +397,35 @@ class OscillatorDecomposer(BaseSeparator):
 
     # Applying
 
-    def _usable_channels(self, record: Record) -> Mask:
-        return self._modelled  # the other channels say what an empty one would have shown
-
     def _channel_components(self) -> dict[str, Any]:
         return {"denoised": DATA, "denoised_std": 0.0, "residual": 0.0}
 
-    def _smooth(self, record: Record) -> Components:
-        return self._components(record, None)
-
-    def _filter(self, record: Record, state: dict[str, Any]) -> Components:
-        return self._components(record, state)
-
-    def _components(self, record: Record, state: dict[str, Any] | None) -> Components:
-        self._check_room(len(record.values), 24, "Use transform, or stream with causal=True.")
+    def _separate(
+        self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
+    ) -> Components:
         bank, y = self._bank(), record.values - self.mean_
-        model, readout = bank.model(), _summaries.full_readout(bank)
-        if state is None:
-            moments = model.smooth(y, readout=readout, variances=True)
-        else:
-            model = replace(model, start=State(*state.get("start", model.start)))
-            moments, start = model.filter(y, readout=readout, variances=True)
-            state["start"] = tuple(start)
+        if names is not None:
+            self._check_room(len(y), 3, "Split the record, or stream with causal=True.")
+            return {name: self._output(name, bank, y, state) for name in names}
+        self._check_room(len(y), 24, "Use transform, or stream with causal=True.")
+        moments = _moments(bank, y, _summaries.full_readout(bank), state, variances=True)
         parts = _summaries.components(bank.order, level=self.band_level, **moments)
         parts["residual"] = y - parts["denoised"]
         parts["denoised"] += self.mean_
         return parts
 
-    def _smooth_output(self, record: Record) -> Floats:
-        return self._output(record, lambda model, y, readout: model.smooth(y, readout=readout))
-
-    def _filter_output(self, record: Record) -> Floats:
-        return self._output(record, lambda model, y, readout: model.filter(y, readout=readout)[0])
-
-    def _output(self, record: Record, estimate: Callable[..., dict[str, Floats]]) -> Floats:
-        """Return the one component that `output` names, which needs no variances."""
-        self._check_room(len(record.values), 3, "Split the record, or stream with causal=True.")
-        bank, states = self._bank(), np.eye(2 * self.n_oscillators_)
-        readout = {"denoised": bank.design, "components": states[::2]}.get(self.output, states)
-        means = estimate(bank.model(), record.values - self.mean_, readout)["means"]
-        if self.output in ("amplitude", "phase"):
+    def _output(self, name: str, bank: Bank, y: Floats, state: dict[str, Any] | None) -> Floats:
+        """Return one of `_outputs`, which need no variances."""
+        states = np.eye(2 * bank.order)
+        readout = {"denoised": bank.design, "components": states[::2]}.get(name, states)
+        means = _moments(bank, y, readout, state, variances=False)["means"]
+        if name in ("amplitude", "phase"):
             points = means.view(complex)
-            return np.abs(points) if self.output == "amplitude" else np.angle(points)
-        return means + self.mean_ if self.output == "denoised" else means
+            return np.abs(points) if name == "amplitude" else np.angle(points)
+        return means + self.mean_ if name == "denoised" else means
+
+    def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
+        state["start"] = State(*state["start"][:2])._asdict()
 
     def _check_room(self, n_rows: int, n_arrays: int, remedy: str) -> None:
         size = 8.0 * n_rows * (n_arrays * self.n_oscillators_ + 5 * len(self.mean_))
@@ -449,41 +433,44 @@ class OscillatorDecomposer(BaseSeparator):
             size, f"A record of {n_rows:,} rows with {self.n_oscillators_} oscillators", remedy
         )
 
-    def _log_likelihood(self, record: Record) -> float:
-        return self._bank().model().log_likelihood(record.values - self.mean_).value
+    def _score(self, record: Record) -> Score:
+        return Score(self._bank().model().log_likelihood(record.values - self.mean_).value)
 
     def _n_parameters(self) -> int:
         return count_parameters(self.n_oscillators_, len(self.mean_), self._shares_noise)
 
-    def _features(self, record: Record) -> Components:
-        return self._features_of_each([record])[0]
-
-    def _features_of_each(self, records: Sequence[Record]) -> list[dict[str, Floats]]:
+    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
         y, bounds = _joined(records)
         y -= self.mean_
         states = self._bank().model().smooth(y, bounds)["means"]
         states *= states
         energy = np.add.reduceat(states, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
         power = np.maximum(energy / np.diff(bounds)[:, None], 1e-12 * self.process_variances_)
-        return [{"log_power": row} for row in np.log(power)]
+        own = {"frequency": self.frequencies_, "damping": self.damping_} if alone else {}
+        return [{"log_power": row} | own for row in np.log(power)]
 
-    def _feature_owners(self) -> list[str]:
-        return [f"oscillator{k}" for k in range(self.n_oscillators_)]
-
-    def _parameter_features(self) -> dict[str, Floats]:
-        return {"frequency": self.frequencies_, "damping": self.damping_}
-
-    def _widest(self) -> Self:
-        widest = copy.copy(self)
-        if not is_given(self.n_oscillators):
-            widest.n_oscillators_ = self.max_oscillators
-        return widest
-
-    def _output_names(self, channel_names: NDArray[np.object_]) -> list[str]:
+    def _columns(self, channels: NDArray[np.object_], widest: bool) -> Columns:
+        could_be_more = widest and not is_given(self.n_oscillators)
+        order = self.max_oscillators if could_be_more else self.n_oscillators_
+        owners = [f"oscillator{k}" for k in range(order)]
         if self.output == "denoised":
-            return super()._output_names(channel_names)
+            return Columns(super()._columns(channels, widest).outputs, owners)
         suffix = "" if self.output == "components" else f"_{self.output}"
-        return [owner + suffix for owner in self._feature_owners()]
+        return Columns([owner + suffix for owner in owners], owners)
+
+
+def _moments(
+    bank: Bank, y: Floats, readout: Floats, state: dict[str, Any] | None, variances: bool
+) -> dict[str, Floats]:
+    """Smooth, or with a `state` filter on from it."""
+    model = bank.model()
+    if state is None:
+        return model.smooth(y, readout=readout, variances=variances)
+    if state:
+        model = replace(model, start=State(**state["start"]))
+    moments, start = model.filter(y, readout=readout, variances=variances)
+    state["start"] = start._asdict()
+    return moments
 
 
 def _joined(records: Sequence[Record]) -> tuple[Floats, Integers]:

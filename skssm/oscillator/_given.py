@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._bank import Bank
 
 

@@ -6,29 +6,30 @@ first (by channel, oscillator and coordinate), noise variance.
 
 import numpy as np
 
-from .._typing import Floats, Integers, Mask
+from .._utils.typing import Floats, Integers, Mask
 from ._bank import Bank, rotation_model
 
-# In rows x channels x states^2 x parameters: about a tenth of a second of the tangent filter.
-MOST_EXACT_WORK = 4e6
+# Steps, as shares of a parameter's reach, that balance rounding against the third derivative.
+CENTRAL_STEP, FORWARD_STEP = 1e-4, 1e-5
+# In rows x channels x states^2 x parameters: beyond it, standard errors take forward differences.
+MOST_CENTRAL_WORK = 4e6
 
 
 def observed_information(
-    bank: Bank, y: Floats, bounds: Integers, shared: bool, *, exact: bool = True
+    bank: Bank, y: Floats, bounds: Integers, shared: bool, *, central: bool = True
 ) -> Floats:
-    """Return the Hessian of the negative log-likelihood.
+    """Return the Hessian of the negative log-likelihood, by differences of the exact gradient.
 
-    Each row is the derivative of the filter's gradient along one parameter: carried through the
-    filter if `exact`, and otherwise a difference, which is good to about 1e-4 and ten times faster.
+    Central differences are good to about 1e-8. Forward ones reach 1e-4 in half the time.
     """
-    point, reach = _flatten(bank, shared), _reach(bank, shared)
-    if exact:
-        steps = 1e-20 * reach
-        rows = [_gradient(point + 1j * step, bank, y, bounds).imag for step in np.diag(steps)]
+    point = _flatten(bank, shared)
+    steps = (CENTRAL_STEP if central else FORWARD_STEP) * _reach(bank, shared)
+    ahead = np.array([_gradient(point + step, bank, y, bounds) for step in np.diag(steps)])
+    if central:
+        behind = np.array([_gradient(point - step, bank, y, bounds) for step in np.diag(steps)])
+        hessian = (behind - ahead) / (2 * steps[:, None])
     else:
-        steps, here = 1e-5 * reach, _gradient(point, bank, y, bounds)
-        rows = [_gradient(point + step, bank, y, bounds) - here for step in np.diag(steps)]
-    hessian = -np.array(rows) / steps[:, None]
+        hessian = (_gradient(point, bank, y, bounds) - ahead) / steps[:, None]
     return (hessian + hessian.T) / 2
 
 
@@ -38,8 +39,8 @@ def standard_errors(bank: Bank, y: Floats, bounds: Integers, shared: bool) -> di
     They are NaN for a parameter on its boundary or not identified; the others hold it fixed.
     """
     order, point = bank.order, _flatten(bank, shared)
-    exact = y.size * (2 * order) ** 2 * len(point) <= MOST_EXACT_WORK
-    information = observed_information(bank, y, bounds, shared, exact=exact)
+    central = y.size * (2 * order) ** 2 * len(point) <= MOST_CENTRAL_WORK
+    information = observed_information(bank, y, bounds, shared, central=central)
     covariance = _invert(
         information, _is_interior(bank, shared, information, np.diff(bounds).max())
     )
@@ -80,7 +81,7 @@ def _reach(bank: Bank, shared: bool) -> Floats:
 
 
 def _gradient(point: Floats, bank: Bank, y: Floats, bounds: Integers) -> Floats:
-    """Return the gradient of the log-likelihood at a real or complex point."""
+    """Return the gradient of the log-likelihood at a point."""
     damping, angle, process, loadings, noise = _split(point, bank)
     design = np.concatenate([bank.design[0], loadings]).reshape(bank.design.shape)
     model = rotation_model(damping, angle, process, design, np.resize(noise, len(design)))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._statespace.optimize import minimize, minimize_in_trust_region, numerical_curvature
-from .._typing import Floats, Integers
+from .._utils.typing import Floats, Integers
 from ._bank import Bank
 from ._objectives import (
     NOISE_FLOOR,

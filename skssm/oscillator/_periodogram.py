@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fourier import rfft
-from .._typing import Floats, Integers
+from .._utils.fourier import rfft
+from .._utils.typing import Floats, Integers
 from ._bank import Complexes
 
 N_EVEN_BANDS = 192

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from .._gaps import interpolate_gaps
-from .._memory import check_memory
-from .._parallel import parallel_map, progress
-from .._typing import Floats, Integers
+from .._utils.gaps import interpolate_gaps
+from .._utils.memory import check_memory
+from .._utils.parallel import parallel_map, progress
+from .._utils.typing import Floats, Integers
 from . import _starts
 from ._bank import Bank
 from ._likelihoods import MOST_SCHUR_ROWS, Fit, Likelihood

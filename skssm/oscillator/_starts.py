@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._bank import Bank
 from ._periodogram import Periodogram
 

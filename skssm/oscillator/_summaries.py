@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from .._typing import Components, Floats
+from .._utils.typing import Components, Floats
 from ._bank import Bank
 
 

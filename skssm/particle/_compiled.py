@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._parameters import check_number, check_option
-from .._typing import Floats
+from .._utils.parameters import check_number, check_option
+from .._utils.typing import Floats
 from ._engines import Law
 from ._model import StateSpaceModel
 

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._kernels.particle import kernels
-from .._memory import check_memory
-from .._typing import Floats
+from .._utils.memory import check_memory
+from .._utils.typing import Floats
+from ._kernels import kernels
 
 SMOOTHERS = ("fixed_lag", "path", "two_filter", "backward")
 

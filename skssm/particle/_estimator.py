@@ -1,25 +1,23 @@
 """The ParticleSmoother estimator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._base import BaseSeparator
-from .._channels import DATA
+from .._base import DATA, BaseSeparator, Score, exported
 from .._input import Record
-from .._kernels.particle import kernels
-from .._parallel import parallel_map
-from .._parameters import check_number, check_option, make_generator
-from .._persistence import exported
-from .._typing import Components, Floats, Seed
-from .._warnings import warn
+from .._input.reader import channel_names
+from .._utils.parallel import parallel_map
+from .._utils.parameters import check_number, check_option, make_generator
+from .._utils.typing import Components, Floats, Seed
+from .._utils.warnings import warn
 from . import _passes
 from ._compiled import plain_spread
 from ._engines import SMOOTHERS, Settings
 from ._fitting import Fit, check_room, fit_model
+from ._kernels import kernels
 from ._model import StateSpaceModel
 from ._passes import Channel, Collapse
 from ._trend import Trend
@@ -30,7 +28,7 @@ _SIGNAL_FILLS = dict.fromkeys(["mean", "median", "lower", "upper", "filtered_mea
 }
 
 
-@exported
+@exported("skssm")
 class ParticleSmoother(BaseSeparator):
     """Filter and smooth under a nonlinear or non-Gaussian model, by Monte Carlo.
 
@@ -120,8 +118,19 @@ class ParticleSmoother(BaseSeparator):
     _channel_attributes: ClassVar[dict[str, Any]] = {
         "models_": None,
         "aic_": np.nan,
-        "_typical": np.nan,
+        "_typical": np.full(2, np.nan),
     }
+    _shared_attributes: ClassVar = {"_n_estimated": 0}
+    _immediate_parameters = (
+        *BaseSeparator._immediate_parameters,
+        "causal",
+        "band_level",
+        "n_particles",
+        "smoother",
+        "lag",
+        "resampling",
+        "resample_threshold",
+    )
     _convergence_remedy = "Raise max_iter or n_particles, or fix some of the model's parameters."
 
     def __init__(
@@ -257,10 +266,6 @@ class ParticleSmoother(BaseSeparator):
         self.converged_ = all(fit.converged for fit in fits)
         self._warn_of(collapses, records[0])
 
-    def _fit_nothing(self) -> None:
-        super()._fit_nothing()
-        self.models_, self._typical, self._n_estimated = [], np.empty((0, 2)), 0
-
     def _n_parameters(self) -> int:
         return self._n_estimated * sum(model is not None for model in self.models_)
 
@@ -273,41 +278,44 @@ class ParticleSmoother(BaseSeparator):
         parts = zip(self.models_, record.values.T, self._typical, strict=True)
         return [Channel(*part) for part in parts]
 
-    def _smooth(self, record: Record, mean_only: bool = False) -> Components:
-        level = None if mean_only else self.band_level
+    def _separate(
+        self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
+    ) -> Components:
+        level = None if names is not None and set(names) == {"mean"} else self.band_level
+        return self._smooth(record, level) if state is None else self._filter(record, level, state)
+
+    def _details(self, record: Record, position: int) -> dict[str, Any]:
+        return {"state_names": self._model()._output_names()}
+
+    def _smooth(self, record: Record, level: float | None) -> Components:
         smooth = partial(_passes.smooth, settings=self._settings(), level=level)
         components, collapses = zip(*self._map(smooth, self._channels(record)), strict=True)
         self._warn_of(collapses, record)
         return _side_by_side(components)
 
-    def _smooth_output(self, record: Record) -> NDArray[Any]:
-        return self._smooth(record, mean_only=self.output == "mean")[self.output]
-
-    def _filter(self, record: Record, state: dict[str, Any], mean_only: bool = False) -> Components:
+    def _filter(self, record: Record, level: float | None, state: dict[str, Any]) -> Components:
         channels = self._channels(record)
         if state:
             channels = [
                 c._replace(state=s) for c, s in zip(channels, state["channels"], strict=True)
             ]
-        level = None if mean_only else self.band_level
         run = partial(_passes.filter_rows, settings=self._settings(), level=level)
         components, collapses, states = zip(*self._map(run, channels), strict=True)
         state["channels"] = list(states)
         self._warn_of(collapses, record)
         return _side_by_side(components)
 
-    def _filter_output(self, record: Record) -> NDArray[Any]:
-        return self._filter(record, {}, mean_only=self.output == "mean")[self.output]
-
-    def _log_likelihood(self, record: Record) -> float:
+    def _score(self, record: Record) -> Score:
         score = partial(_score_channel, settings=self._settings())
         likelihoods, collapses = zip(*self._map(score, self._channels(record)), strict=True)
         self._warn_of(collapses, record)
-        return float(sum(likelihoods))
+        return Score(sum(likelihoods))
 
-    def _features(self, record: Record) -> Components:
-        run = partial(self._filter, state={}) if self.causal else self._smooth
-        signal = run(record, mean_only=True)["mean"]
+    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+        return [self._record_features(record) for record in records]
+
+    def _record_features(self, record: Record) -> dict[str, Floats]:
+        signal = self._separate(record, ["mean"], {} if self.causal else None)["mean"]
         steps = np.abs(np.diff(signal, axis=0, prepend=signal[:1]))
         return {
             "signal_mean": signal.mean(axis=0),
@@ -323,7 +331,7 @@ class ParticleSmoother(BaseSeparator):
             channel, collapse = found[0]
             warn(
                 f"The particles collapsed in {len(found)} channel(s). In "
-                f"{self._channel_names()[channel]}, the effective sample size fell as low as "
+                f"{channel_names(self)[channel]}, the effective sample size fell as low as "
                 f"{collapse.smallest_size:.1f} in {collapse.n_rows} row(s), the first being row "
                 f"{collapse.first_row}; estimates near them are unreliable. For outliers, give the "
                 "model observation_noise='cauchy'; for jumps, system_noise='cauchy'. Otherwise "

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._compiled import CompiledModel, plain_spread, robust_spread
 from ._engines import Settings
 from ._model import StateSpaceModel

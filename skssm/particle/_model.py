@@ -8,14 +8,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._persistence import Versioned
-from .._typing import Components, Floats
+from .._base.persistence import Versioned, exported
+from .._utils.typing import Components, Floats
 from ._engines import Engine
 from ._numpy_engine import NumpyEngine
 
 _REQUIRED_METHODS = ("sample_initial", "sample_transition", "log_observation")
 
 
+@exported("skssm.models")
 class StateSpaceModel(Versioned, BaseEstimator):
     """Base class of the models that `skssm.ParticleSmoother` runs.
 

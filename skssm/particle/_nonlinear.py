@@ -6,13 +6,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .._kernels.particle import kernels
-from .._parameters import check_number
-from .._typing import Floats
+from .._base import exported
+from .._utils.parameters import check_number
+from .._utils.typing import Floats
 from ._compiled import LARGEST_VALUE, CompiledModel, plain_spread, round_digits
 from ._engines import Engine, SampledEngine
+from ._kernels import kernels
 
 
+@exported("skssm.models")
 class StochasticVolatility(CompiledModel):
     """Noise around zero whose size wanders.
 
@@ -126,6 +128,7 @@ class StochasticVolatility(CompiledModel):
         return self._with({"initial_scale": min(stationary, 3.0)})
 
 
+@exported("skssm.models")
 class NonlinearGrowth(CompiledModel):
     """The paper's nonlinear test model, whose data hide the sign of the state.
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._kernels.particle import kernels
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._engines import SampledEngine
+from ._kernels import kernels
 
 if TYPE_CHECKING:
     from ._model import StateSpaceModel

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.particle import kernels
-from .._typing import Components, Floats
+from .._utils.typing import Components, Floats
 from ._engines import Pass, Settings
+from ._kernels import kernels
 from ._model import StateSpaceModel
 
 QUANTILES = ("lower", "median", "upper")

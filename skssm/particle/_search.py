@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 
 Function = Callable[[Floats], float]
 

@@ -5,12 +5,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._channels import DATA
-from .._kernels.particle import kernels
-from .._parameters import check_number
-from .._typing import Components, Floats
+from .._base import DATA, exported
+from .._utils.parameters import check_number
+from .._utils.typing import Components, Floats
 from ._compiled import CompiledModel, plain_spread, robust_spread, round_digits, round_to_grid
 from ._engines import Engine, MarginalEngine, SampledEngine
+from ._kernels import kernels
 
 
 class _LinearModel(CompiledModel):
@@ -126,6 +126,7 @@ def _rounding_noise(observed: Floats) -> float:
     return float(moves.min()) / 12**0.5 if 0 < len(moves) < 0.75 * len(steps) else 0.0
 
 
+@exported("skssm.models")
 class Trend(_LinearModel):
     """A trend in noise, whose level or slope may jump.
 
@@ -193,6 +194,7 @@ class Trend(_LinearModel):
         return self.order == 1 and not self._integrated
 
 
+@exported("skssm.models")
 class SeasonalTrend(_LinearModel):
     """A trend and a seasonal pattern in noise, either of which may break.
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base import Fitted
 from .._input import Record
-from .._input.clock import steps_per_second
-from .._typing import Floats
+from .._utils.typing import Floats
 
 N_COLUMNS = 2000  # more than a figure has pixels across
 DATA_STYLE: dict[str, Any] = {"color": "0.65", "linewidth": 0.6}
@@ -56,7 +56,8 @@ def pyplot() -> Any:
 
 def read_channel(estimator: Any, X: Any, channel: int | str) -> tuple[TimeAxis, Floats, int, str]:
     """Return the time axis of `X`, and one data channel's values, position and name."""
-    record, names = estimator._read(X), list(estimator._channel_names())
+    fitted = Fitted(estimator)
+    record, names = fitted.read(X), list(fitted.channel_names)
     if channel in names:
         channel = names.index(channel)
     if not isinstance(channel, int | np.integer) or not -len(names) <= channel < len(names):
@@ -64,6 +65,12 @@ def read_channel(estimator: Any, X: Any, channel: int | str) -> tuple[TimeAxis, 
     position = int(channel) % len(names)
     values = record.at_input_rows(record.values[:, position])
     return time_axis(estimator, X, record), values, position, str(names[position])
+
+
+def read_details(estimator: Any, X: Any, position: int) -> dict[str, Any]:
+    """Return what the estimator shows of one channel of `X`, beyond `decompose`."""
+    fitted = Fitted(estimator)
+    return fitted.details(fitted.read(X), position)
 
 
 def time_axis(estimator: Any, X: Any, record: Record) -> TimeAxis:
@@ -83,9 +90,10 @@ def time_axis(estimator: Any, X: Any, record: Record) -> TimeAxis:
 
 def time_unit(estimator: Any) -> str:
     """Name the unit of the estimator's periods."""
-    if estimator.sampling_rate is not None:
-        return "unit of time"
-    return "s" if steps_per_second(estimator._step) else "row"
+    fitted = Fitted(estimator)
+    if fitted.counts_seconds:
+        return "s"
+    return "row" if fitted.model.sampling_rate is None else "unit of time"
 
 
 def label_time(ax: Any, time: TimeAxis) -> None:

@@ -5,7 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._typing import Floats
+from .._base import Fitted
+from .._utils.typing import Floats
 from ._common import (
     DATA_STYLE,
     N_COLUMNS,
@@ -158,9 +159,9 @@ class EnergyTimeDisplay(Display):
         EnergyTimeDisplay
             The display, already drawn.
         """
-        record = estimator._read(X)
+        record = Fitted(estimator).read(X)
         n_channels = record.values.shape[1]
-        steps = np.arange(n_channels) if energy_steps is None else np.asarray(energy_steps)
+        steps: Any = np.arange(n_channels) if energy_steps is None else np.asarray(energy_steps)
         if steps.shape != (n_channels,):
             raise ValueError(
                 f"energy_steps must have one value for each of the {n_channels} data channels, "

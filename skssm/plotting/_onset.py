@@ -4,10 +4,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._parameters import check_option
-from .._typing import Components, Floats
+from .._utils.parameters import check_option
+from .._utils.typing import Components, Floats
 from ..onset._locate import INTERVAL_RISE
-from ._common import DATA_STYLE, Display, TimeAxis, add_legend, draw_line, label_time, read_channel
+from ._common import (
+    DATA_STYLE,
+    Display,
+    TimeAxis,
+    add_legend,
+    draw_line,
+    label_time,
+    read_channel,
+    read_details,
+)
 
 _ONSET_COLOR = "C3"
 _MOST_RISE = 100.0  # of the AIC; rows beyond it are of no interest
@@ -77,8 +86,8 @@ class OnsetDisplay(Display):
         """
         check_option("kind", kind, ("components", "profile"))
         time, data, position, name = read_channel(estimator, X, channel)
-        parts, events = estimator._inspect(X, position)
-        display = cls(time=time, data=data, components=parts, events=events, name=name, kind=kind)
+        details = read_details(estimator, X, position)
+        display = cls(time=time, data=data, name=name, kind=kind, **details)
         return display.plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

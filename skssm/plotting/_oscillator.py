@@ -5,8 +5,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtri
 
-from .._gaps import interpolate_gaps
-from .._typing import Floats
+from .._base import Fitted
+from .._utils.gaps import interpolate_gaps
+from .._utils.typing import Floats
 from ._common import (
     DATA_STYLE,
     Display,
@@ -175,7 +176,7 @@ class OscillatorSpectrumDisplay(Display):
         from scipy.signal import periodogram
 
         *_, position, name = read_channel(estimator, X, channel)
-        rate, values = estimator.sampling_rate_, estimator._read(X).values[:, [position]]
+        rate, values = estimator.sampling_rate_, Fitted(estimator).read(X).values[:, [position]]
         measured, power = periodogram(interpolate_gaps(values)[:, 0], rate, window=("tukey", 0.1))
         frequencies = np.union1d(np.linspace(0, rate / 2, 2000), estimator.frequencies_)
         spectra = estimator.spectral_density(frequencies)
@@ -251,7 +252,7 @@ class OscillatorOrderDisplay(Display):
         OscillatorOrderDisplay
             The display, already drawn.
         """
-        estimator._check_ready()
+        estimator = Fitted(estimator).model
         paths = {estimator.criterion: estimator.criterion_path_, "aic": estimator.aic_path_}
         return cls(paths=paths, chosen=estimator.n_oscillators_).plot(ax)
 

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._common import (
     DATA_STYLE,
     Display,
@@ -14,6 +14,7 @@ from ._common import (
     draw_line,
     label_time,
     read_channel,
+    read_details,
 )
 
 
@@ -84,7 +85,7 @@ class ParticleDisplay(Display):
         levels = (0.5, estimator.band_level) if band_levels is None else tuple(band_levels)
         if not levels:
             raise ValueError("band_levels must hold at least one probability, such as (0.95,).")
-        bands = {}
+        state_names, bands = read_details(estimator, X, position)["state_names"], {}
         for level in sorted(set(levels), reverse=True):
             parts = copy.copy(estimator).set_params(band_level=level).decompose(X)
             bands[level] = parts.lower[:, position], parts.upper[:, position]
@@ -94,7 +95,7 @@ class ParticleDisplay(Display):
             data=data,
             median=parts.median[:, position],
             bands=bands,
-            components={n: parts[n][:, position] for n in estimator._model()._output_names()},
+            components={n: parts[n][:, position] for n in state_names},
             effective_sample_size=parts.effective_sample_size[:, position],
         ).plot(ax)
 

@@ -4,10 +4,20 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._parameters import check_option
-from .._typing import Floats, Mask
+from .._base import Fitted
+from .._utils.parameters import check_option
+from .._utils.typing import Floats, Mask
 from ..spin._scale import to_logarithms
-from ._common import DATA_STYLE, Display, TimeAxis, add_legend, draw_line, label_time, read_channel
+from ._common import (
+    DATA_STYLE,
+    Display,
+    TimeAxis,
+    add_legend,
+    draw_line,
+    label_time,
+    read_channel,
+    read_details,
+)
 
 _KINDS = ("time", "phase", "response", "residuals")
 _MOST_POINTS = 20_000
@@ -75,14 +85,14 @@ class SpinNoiseDisplay(Display):
             The display, already drawn.
         """
         check_option("kind", kind, _KINDS)
+        estimator = Fitted(estimator).model
         time, data, position, name = read_channel(estimator, X, channel)
-        if estimator._models[position] is None:
-            raise ValueError(f"{name} was constant or empty in fit, so it has no model to show.")
+        phase = read_details(estimator, X, position)["phase"]
         parts = estimator.decompose(X)
         shown = SpinChannel(
             name=name,
             time=time,
-            phase=estimator._phase_at_rows(X),
+            phase=phase,
             data=np.where(np.isnan(parts.cleaned[:, position]), np.nan, data),
             background=parts.background[:, position],
             trend=parts.trend[:, position],

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._input.phase import wrap
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._background import fit_channel, follow
 from ._causal import log_likelihood
 from ._model import ChannelModel, Layout, Settings

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._drift import Drift, choose_drift
 from ._model import GATE, ChannelModel, Layout
 from ._response import choose_smoothness, cluster_levels, first_levels, mean_levels, smooth_levels

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import spin_filter
-from .._typing import Floats
+from .._utils.typing import Floats
+from . import _filter_kernel
 from ._background import Background
 from ._model import GATE, LONGEST_DIP, ChannelModel, Layout
 
@@ -26,13 +26,13 @@ def filter_channel(
         "drift_start": model.drift_start,
     }
     out = np.empty((4, len(values)))
-    total = spin_filter.advance(
+    total = _filter_kernel.advance(
         values - fixed,
         layout.phase,
         layout.excluded.view(np.uint8),
         constants,
         model.drift_rates,
-        state.setdefault("trend", np.zeros(spin_filter.STATE_SIZE)),
+        state.setdefault("trend", np.zeros(_filter_kernel.STATE_SIZE)),
         state.setdefault("drift", np.zeros((len(model.drift_rates), 2))),
         out,
     )

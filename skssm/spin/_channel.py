@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._typing import Components, Floats
+from .._utils.typing import Components, Floats
 from . import _scale
 from ._background import fit_channel, follow
 from ._causal import filter_channel, log_likelihood

@@ -6,8 +6,8 @@ first block lies a slot for the prior.
 
 import numpy as np
 
-from .._kernels import spin_trend
-from .._typing import Floats
+from .._utils.typing import Floats
+from . import _trend_kernel
 from ._model import ChannelModel, Layout
 
 _NODE_COUNTS = (6, 12, 24, 48, 96, 192)
@@ -52,7 +52,7 @@ class Cells:
         rates = np.exp(_LOG_RATES)
         rates[0] = 0
         terms = np.empty((2, len(self._bounds) - 1, len(rates)))
-        spin_trend.walk_likelihood(means, counts, self._bounds, 0 * means, rates, *terms)
+        _trend_kernel.walk_likelihood(means, counts, self._bounds, 0 * means, rates, *terms)
         deviance = terms[0] / noise_std**2 + terms[1]
         gains = (deviance[:, :1] - deviance).reshape(self.n_nodes, -1, len(rates)).sum(axis=1) / 2
         peaks = gains.max(axis=1, keepdims=True)
@@ -73,7 +73,7 @@ class Cells:
         counts[priors] = np.repeat(1 / (ratios * model.drift_start), len(self._priors) - 1)
         steps = np.repeat(ratios * self.block, self._width)
         drift, variance = np.empty((2, len(means)))
-        spin_trend.smooth_walk(means, counts, self._bounds, 0.0, steps, 0.0, drift, variance)
+        _trend_kernel.smooth_walk(means, counts, self._bounds, 0.0, steps, 0.0, drift, variance)
         return drift, variance * model.noise_std**2
 
     def at_rows(self, cells: Floats) -> Floats:

@@ -6,19 +6,16 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn.utils import Tags
 
-from .._base import BaseSeparator
-from .._channels import DATA
+from .._base import DATA, BaseSeparator, Score, exported
 from .._input import Record
 from .._input.phase import bridge_gaps, extend_through_gaps, phase_step
-from .._memory import check_memory
-from .._parallel import parallel_map
-from .._parameters import check_flag, check_number, check_option, is_given
-from .._persistence import exported
-from .._typing import Components, Floats, Mask
-from .._warnings import warn
+from .._utils.memory import check_memory
+from .._utils.parallel import parallel_map
+from .._utils.parameters import check_flag, check_number, check_option, is_given
+from .._utils.typing import Components, Floats
+from .._utils.warnings import warn
 from . import _scale
 from ._alignment import align, learn_rotations
 from ._channel import fit_one, score_one, separate_one
@@ -32,7 +29,7 @@ _BYTES_PER_BIN = 500
 _ROWS_TO_EXPECT_A_SPIN = 200
 
 
-@exported
+@exported("skssm")
 class SpinNoiseSeparator(BaseSeparator):
     """Separate bursts of signal from a background that is locked to a spin.
 
@@ -139,13 +136,7 @@ class SpinNoiseSeparator(BaseSeparator):
     """
 
     _outputs = ("cleaned", "signal", "background", "demodulated")
-    _channel_attributes: ClassVar = {
-        "phase_response_": 1.0,
-        "threshold_": np.inf,
-        "noise_std_": 0.0,
-        "drift_rate_": 0.0,
-        "_models": None,
-    }
+    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal")
     _shared_attributes: ClassVar = {"spin_period_": np.nan, "n_bins_": 1, "_n_fitted": 0}
     _convergence_remedy = (
         "Raise max_iter. If the response changes with time, set response_drift=True."
@@ -214,24 +205,24 @@ class SpinNoiseSeparator(BaseSeparator):
                 "starts looks ahead. For a steady spin, add the column 360 * time / period."
             )
 
-    # Zeros and negative values
-
-    def _check_record(self, record: Record) -> None:
-        if self.input_scale == "linear":
-            _scale.check_intensities(record.values)
-
-    def _fit_records(self, records: Sequence[Record]) -> None:
-        if self.input_scale == "linear":
-            records = [_without_zeros(record) for record in records]
-        super()._fit_records(records)
-        if not self._modelled.any():
-            self.phase_response_ = self.phase_response_.reshape(-1, 1)
+    def _screen(self, record: Record) -> Record:
         if self.input_scale != "linear":
-            self.phase_response_[~self._modelled] = 0
+            return record
+        _scale.check_intensities(record.values)
+        return _without_zeros(record)
 
-    def _usable_channels(self, record: Record) -> Mask:
-        linear = self.input_scale == "linear"
-        return super()._usable_channels(_without_zeros(record) if linear else record)
+    def _minimum_rows(self) -> tuple[int, str]:
+        return 3, "Pass a longer record."
+
+    @property
+    def _channel_attributes(self) -> dict[str, Any]:  # type: ignore[override]
+        return {
+            "phase_response_": np.array([1.0 if self.input_scale == "linear" else 0.0]),
+            "threshold_": np.inf,
+            "noise_std_": 0.0,
+            "drift_rate_": 0.0,
+            "_models": None,
+        }
 
     # Fitting
 
@@ -319,12 +310,8 @@ class SpinNoiseSeparator(BaseSeparator):
         rotation = align(logarithms, settings, self._channel_models(), self._finds_period())
         return settings.lay_out([rotation.phases(len(logarithms))]), rotation.log_cost
 
-    def _phase_at_rows(self, X: Any) -> Floats:
-        """Return the phase of each input row, in turns, for the plots."""
-        record = self._read(X)
-        core, modelled = self._core(record)
-        with np.errstate(all="ignore"):
-            return record.at_input_rows(core._layout(record.select(modelled))[0].phase)
+    def _details(self, record: Record, position: int) -> dict[str, Any]:
+        return {"phase": record.at_input_rows(self._layout(record)[0].phase)}
 
     def _channel_components(self) -> dict[str, Any]:
         own_data = dict.fromkeys(["background", "trend", "cleaned", "demodulated"], DATA)
@@ -337,8 +324,9 @@ class SpinNoiseSeparator(BaseSeparator):
         }
 
     def _separate(
-        self, record: Record, names: Collection[str], state: dict[str, Any] | None = None
+        self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
     ) -> Components:
+        names = names or self._channel_components()
         n_rows, n_channels = record.values.shape
         check_memory(
             n_rows * (_BYTES_PER_ROW + 16 * len(names) * n_channels),
@@ -360,26 +348,21 @@ class SpinNoiseSeparator(BaseSeparator):
             state["channels"] = [after for _, after in results]
         return {name: np.column_stack([parts[name] for parts, _ in results]) for name in names}
 
-    def _smooth(self, record: Record) -> Components:
-        return self._separate(record, self._channel_components())
-
-    def _smooth_output(self, record: Record) -> NDArray[Any]:
-        return self._separate(record, [self.output])[self.output]
-
-    def _filter(self, record: Record, state: dict[str, Any]) -> Components:
-        return self._separate(record, self._channel_components(), state)
-
-    def _log_likelihood(self, record: Record) -> float:
+    def _score(self, record: Record) -> Score:
         layout, log_cost = self._layout(record)
         channels = list(zip(record.values.T, self._channel_models(), strict=True))
         task = partial(score_one, layout=layout, scale=self.input_scale)
-        return sum(parallel_map(task, channels, self.n_jobs)) - log_cost
+        return Score(sum(parallel_map(task, channels, self.n_jobs)) - log_cost)
 
     def _n_parameters(self) -> int:
         return self._n_fitted
 
-    def _features(self, record: Record) -> Components:
-        parts = self._separate(record, ["trend", "background", "is_signal"])
+    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+        own = self._parameter_features() if alone else {}
+        return [self._record_features(record) | own for record in records]
+
+    def _record_features(self, record: Record) -> dict[str, Floats]:
+        parts = self._separate(record, ["trend", "background", "is_signal"], None)
         data = _scale.to_logarithms(record.values, self.input_scale)
         residual = data - _scale.to_logarithms(parts["background"], self.input_scale)
         trend, is_signal = (

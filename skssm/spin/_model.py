@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._kernels import spin_bins
-from .._typing import Floats, Integers, Mask
+from .._utils.typing import Floats, Integers, Mask
+from . import _bins_kernel
 from ._phase import in_ranges
 
 #: Rows within this many standard deviations of the background are used to estimate it.
@@ -54,7 +54,7 @@ class Layout:
     def response_at_rows(self, response: Floats) -> Floats:
         """Evaluate a response, given at its bin centres, at every row."""
         out = np.empty(len(self.phase))
-        spin_bins.response_at(self.phase, response, self.settings.linear, out)
+        _bins_kernel.response_at(self.phase, response, self.settings.linear, out)
         return out
 
     def without_excluded(self, values: Floats) -> Floats:

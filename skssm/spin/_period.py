@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._fourier import rfft
-from .._typing import Floats, Integers
+from .._utils.fourier import rfft
+from .._utils.typing import Floats, Integers
 from ._search import refine_minimum
 
 FEW_SPINS = 12  # in a record of fewer, the lines are too close to make clear peaks

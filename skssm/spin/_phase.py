@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._input.phase import wrap
-from .._typing import Floats, Mask
+from .._utils.typing import Floats, Mask
 
 NO_RANGES = np.zeros((0, 2))
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._kernels import spin_bins
 from .._statespace import smoothness
-from .._typing import Floats, Integers
+from .._utils.typing import Floats, Integers
+from . import _bins_kernel
 from ._search import refine_minimum
 
 _CLUSTER_WIDTH = 4.0  # in noise standard deviations
@@ -28,7 +28,7 @@ def first_levels(
     """
     ordered, bounds = _sort_by_bin(residual, phase, n_bins)
     levels, counts, spreads = np.empty((3, n_bins))
-    spin_bins.reject_outliers(ordered, bounds, levels, counts, spreads)
+    _bins_kernel.reject_outliers(ordered, bounds, levels, counts, spreads)
     known = np.sort(spreads[counts > 1])
     noise_std = max(float(known[len(known) // 3]) if known.size else 0.0, least_std)
     lowest, lowest_counts = _lowest_clusters(ordered, bounds, np.zeros(n_bins), noise_std)
@@ -48,7 +48,7 @@ def mean_levels(
 ) -> tuple[Floats, Floats]:
     """Return each bin's mean over the background rows, and their number."""
     levels, counts = np.empty((2, n_bins))
-    spin_bins.bin_means(phase, residual, weights, levels, counts)
+    _bins_kernel.bin_means(phase, residual, weights, levels, counts)
     return levels, counts
 
 
@@ -90,7 +90,7 @@ def _lowest_clusters(
 ) -> tuple[Floats, Floats]:
     """A cluster that is a small part of its bin counts only if the bins beside it agree."""
     levels, counts = np.empty((2, len(response)))
-    spin_bins.lowest_cluster(ordered, bounds, _CLUSTER_WIDTH * noise_std, levels, counts)
+    _bins_kernel.lowest_cluster(ordered, bounds, _CLUSTER_WIDTH * noise_std, levels, counts)
     sizes = np.diff(bounds)
     ring = np.concatenate([sizes[-1:], sizes, sizes[:1]])
     counts[6 * sizes < np.maximum(ring[:-2], ring[2:])] = 0  # a few strays
@@ -110,7 +110,7 @@ def _sort_by_bin(values: Floats, phase: Floats, n_bins: int) -> tuple[Floats, In
     spacing = 3 * (high - low) or 1.0
     floors = spacing * np.arange(n_bins + 1)
     keys = np.empty(len(values))
-    spin_bins.response_at(phase, floors[:-1] - low, False, keys)
+    _bins_kernel.response_at(phase, floors[:-1] - low, False, keys)
     keys += values
     keys.sort()
     bounds = np.searchsorted(keys, floors - spacing / 3)

@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from .._typing import Components, Floats, Mask
-from .._warnings import warn
+from .._utils.typing import Components, Floats, Mask
+from .._utils.warnings import warn
 from ._background import Background
 
 #: Natural logarithms per unit, for data that are already logarithms.

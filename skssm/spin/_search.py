@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 
 
 def refine_minimum(grid: Floats, curve: Floats) -> float:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._kernels import spin_trend
 from .._statespace import smoothness
-from .._typing import Floats
+from .._utils.typing import Floats
+from . import _trend_kernel
 from ._model import GATE, LONGEST_DIP, Layout
 from ._search import refine_minimum
 
@@ -41,7 +41,7 @@ def floor_of_spins(values: Floats, layout: Layout) -> Floats:
     """Return a quick trend of data that still hold the response: their floor from spin to spin."""
     floor = np.empty(len(values))
     width = int(np.clip(layout.settings.rows_per_spin + 1, 99, len(values) + 99))
-    spin_trend.lower_envelope(values, layout.bounds, width, LONGEST_DIP, floor)
+    _trend_kernel.lower_envelope(values, layout.bounds, width, LONGEST_DIP, floor)
     return floor
 
 
@@ -73,7 +73,7 @@ class Trend:
     def restart(self, values: Floats, noise_std: float) -> None:
         """Select the background rows by the lower envelope, which needs no earlier trend."""
         bounds, longest_burst = self._layout.bounds, self._layout.settings.longest_burst
-        spin_trend.lower_envelope(values, bounds, longest_burst, LONGEST_DIP, self.level)
+        _trend_kernel.lower_envelope(values, bounds, longest_burst, LONGEST_DIP, self.level)
         self.level += noise_std / 2
         self.variance[:] = 0
         if not self.select(values - self.level, noise_std)[0]:
@@ -82,7 +82,7 @@ class Trend:
     def select(self, residual: Floats, noise_std: float) -> tuple[float, float]:
         """Select the background rows. Return their number, and lower over whole variance."""
         weights = np.empty(len(residual))
-        count, squares, n_low, low_squares = spin_trend.select_background(
+        count, squares, n_low, low_squares = _trend_kernel.select_background(
             residual, self.variance, GATE * noise_std, weights
         )
         self._n_selections += 1
@@ -102,7 +102,7 @@ class Trend:
 
     def smooth(self, values: Floats, step_ratio: float, noise_std: float) -> None:
         """Smooth the selected rows, and let the steps vary more where the trend has jumped."""
-        spin_trend.smooth_walk(
+        _trend_kernel.smooth_walk(
             values,
             self.weights,
             self._layout.bounds,
@@ -121,7 +121,9 @@ class Trend:
     def _best_ratio(self, values: Floats, grid: Floats) -> tuple[float, float]:
         bounds = self._layout.bounds
         terms = np.empty((2, len(bounds) - 1, len(grid)))
-        spin_trend.walk_likelihood(values, self.weights, bounds, self._extra, np.exp(grid), *terms)
+        _trend_kernel.walk_likelihood(
+            values, self.weights, bounds, self._extra, np.exp(grid), *terms
+        )
         squares, log_determinant = terms.sum(axis=1)
         n_free = max(self.weights.sum() - (len(bounds) - 1), 1)
         if not squares.min() > 0:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._input.phase import bridge_gaps, phase_step
-from .._typing import Floats
+from .._utils.typing import Floats
 from ._background import fit_channel
 from ._causal import log_likelihood
 from ._model import Settings

@@ -97,6 +97,6 @@ def test_use_before_fit(case):
 
 
 def test_requests_beyond_memory_are_refused(case, monkeypatch):
-    monkeypatch.setattr("skssm._memory.memory_limit", lambda: 1000)
+    monkeypatch.setattr("skssm._utils.memory.memory_limit", lambda: 1000)
     with pytest.raises(MemoryError, match="GB of memory"):
         case.make().fit(case.X).decompose(case.X)

@@ -37,7 +37,9 @@ def test_stored_objects_give_their_stored_output(path):
 
 def test_every_estimator_has_a_stored_example():
     stored = {type(load(path.read_bytes())).__name__ for path in STORED}
-    assert stored >= {name for name in skssm.__all__ if name[0].isupper()}
+    assert stored >= {name for name in skssm.__all__ if name[0].isupper()} - {
+        "ModelMismatchWarning"
+    }
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -17,7 +17,9 @@ def signatures():
             item, label = getattr(module, name), f"{module.__name__}.{name}"
             if suffix and name in skssm.__all__:
                 continue
-            if callable(item) and suffix != ".plotting":  # a display's constructor is private
+            if inspect.isclass(item) and issubclass(item, Warning):
+                yield label
+            elif callable(item) and suffix != ".plotting":  # a display's constructor is private
                 yield from describe(label, item)
             for method_name, method in inspect.getmembers(item) if inspect.isclass(item) else []:
                 ours = str(getattr(method, "__module__", "")).startswith("skssm")

@@ -17,7 +17,7 @@ from skssm import (
     datasets,
     models,
 )
-from skssm._persistence import FORMAT_VERSION
+from skssm._base.persistence import FORMAT_VERSION
 
 
 def examples():

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skssm._kernels.boundaries import ThreeSegments
 from skssm._statespace.optimize import Minimum
 from skssm.onset import _model
+from skssm.onset._boundaries import ThreeSegments
 from skssm.onset._model import N_QUIET, Partition, Settings
 
 N_ROWS = 50

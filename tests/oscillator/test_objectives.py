@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from scipy.stats import multivariate_normal
 
-from skssm._kernels.schur import Schur
 from skssm.oscillator._bank import Bank
 from skssm.oscillator._information import observed_information
 from skssm.oscillator._likelihoods import Likelihood
 from skssm.oscillator._periodogram import periodogram
+from skssm.oscillator._schur import Schur
 
 BOUNDS = np.array([0, 250, 300])
 
@@ -81,7 +81,7 @@ def test_hessian_matches_second_differences_of_the_likelihood(n_channels, shared
         for b in steps
     ]
     assert_allclose(observed_information(bank, y, BOUNDS, shared), expected, rtol=1e-5, atol=1e-3)
-    quick = observed_information(bank, y, BOUNDS, shared, exact=False)
+    quick = observed_information(bank, y, BOUNDS, shared, central=False)
     assert_allclose(quick, expected, rtol=1e-3, atol=0.02)
 
 

@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from skssm._kernels.particle import portable
+from skssm.particle._kernels import portable
 
 BUILDS = [portable]
 if portable.has_avx2():
-    from skssm._kernels.particle import wide_avx2
+    from skssm.particle._kernels import wide_avx2
 
     BUILDS.append(wide_avx2)
 
@@ -193,9 +193,9 @@ def test_entries_check_their_shapes(kernels):
 
 def test_the_environment_can_force_the_portable_build(tmp_path):
     code = (
-        "import sys; from skssm._kernels.particle import kernels; "
+        "import sys; from skssm.particle._kernels import kernels; "
         "assert kernels.__name__.endswith('portable'); "
-        "assert not any(name.endswith('particle.wide_avx2') for name in sys.modules)"
+        "assert not any(name.endswith('wide_avx2') for name in sys.modules)"
     )
     # Away from the checkout, which would shadow an installed wheel.
     environment = os.environ | {"SKSSM_PORTABLE": "1"}

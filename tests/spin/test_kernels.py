@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage, stats
 from scipy.special import gammaln
 
-from skssm._kernels import spin_bins, spin_filter, spin_trend
+from skssm.spin import _bins_kernel, _filter_kernel, _trend_kernel
 
 EMPTY = np.zeros(0)
 
@@ -26,7 +26,7 @@ def precision_of(weights, steps):
 def test_smoother_equals_the_dense_posterior_in_each_series(walk):
     values, weights, extra = walk
     mean, variance = np.empty((2, 90))
-    spin_trend.smooth_walk(values, weights, np.array([0, 40, 90]), 0.3, extra, 0, mean, variance)
+    _trend_kernel.smooth_walk(values, weights, np.array([0, 40, 90]), 0.3, extra, 0, mean, variance)
     for rows in (slice(0, 40), slice(40, 90)):
         covariance = np.linalg.inv(precision_of(weights[rows], 0.3 + extra[rows]))
         expected = covariance @ np.nan_to_num(weights * values)[rows]
@@ -37,7 +37,7 @@ def test_smoother_equals_the_dense_posterior_in_each_series(walk):
 def test_likelihood_equals_that_of_the_differences(walk):
     values, weights, extra = walk
     rates, terms = np.array([0.01, 0.3, 2.0]), np.empty((2, 1, 3))
-    spin_trend.walk_likelihood(values, weights, np.array([0, 90]), extra, rates, *terms)
+    _trend_kernel.walk_likelihood(values, weights, np.array([0, 90]), extra, rates, *terms)
     seen = weights > 0
     differences = np.diff(np.eye(seen.sum()), axis=0)
     for rate, deviance in zip(rates, terms.sum(axis=0)[0], strict=True):
@@ -52,7 +52,7 @@ def test_extra_variance_gathers_at_a_jump():
     values = np.random.default_rng(0).normal(size=400) + 10 * (np.arange(400) >= 250)
     extra, mean, variance = np.zeros((3, 400))
     for _ in range(8):
-        spin_trend.smooth_walk(
+        _trend_kernel.smooth_walk(
             values, np.ones(400), np.array([0, 400]), 1e-4, extra, 4, mean, variance
         )
     assert extra[250] > 0.95 * extra.sum()
@@ -61,7 +61,7 @@ def test_extra_variance_gathers_at_a_jump():
 
 def test_envelope_equals_scipy_morphology_away_from_the_ends():
     values, envelope = np.random.default_rng(0).normal(size=300), np.empty(300)
-    spin_trend.lower_envelope(values, np.array([0, 300]), 21, 7, envelope)
+    _trend_kernel.lower_envelope(values, np.array([0, 300]), 21, 7, envelope)
     expected = ndimage.grey_closing(ndimage.grey_opening(ndimage.median_filter(values, 5), 21), 7)
     np.testing.assert_array_equal(envelope[40:-40], expected[40:-40])
 
@@ -81,30 +81,30 @@ def test_rejection_maximises_the_kitagawa_akaike_posterior(n_outliers):
 
     kept = size - max(range(size - 3), key=posterior)
     out = np.empty((3, 1))
-    spin_bins.reject_outliers(values, np.array([0, size]), *out)
+    _bins_kernel.reject_outliers(values, np.array([0, size]), *out)
     assert kept == size - n_outliers
     np.testing.assert_allclose(out[:, 0], [values[:kept].mean(), kept, values[:kept].std(ddof=1)])
 
 
 def test_rejection_is_not_trapped_by_tied_values():
     values, out = np.repeat([0.0, 1, 2, 40], [6, 30, 8, 2]), np.empty((3, 1))
-    spin_bins.reject_outliers(values, np.array([0, 46]), *out)
+    _bins_kernel.reject_outliers(values, np.array([0, 46]), *out)
     assert out[1, 0] == 44
 
 
 def test_lowest_cluster_ignores_a_dropout_and_a_majority_of_signal():
     values = np.concatenate([[-7.0], np.linspace(-0.15, 0.15, 12), np.linspace(0.5, 4.5, 45)])
     out = np.empty((2, 1))
-    spin_bins.lowest_cluster(values, np.array([0, len(values)]), 0.4, *out)
+    _bins_kernel.lowest_cluster(values, np.array([0, len(values)]), 0.4, *out)
     np.testing.assert_allclose(out[:, 0], [0, 12], atol=1e-12)
 
 
 def test_response_is_interpolated_around_the_circle():
     rng = np.random.default_rng(0)
     phase, response, out = rng.random(200), rng.normal(size=9), np.empty(200)
-    spin_bins.response_at(phase, response, True, out)
+    _bins_kernel.response_at(phase, response, True, out)
     np.testing.assert_allclose(out, np.interp(phase, (np.arange(9) + 0.5) / 9, response, period=1))
-    spin_bins.response_at(phase, response, False, out)
+    _bins_kernel.response_at(phase, response, False, out)
     np.testing.assert_array_equal(out, response[(phase * 9).astype(int)])
 
 
@@ -120,10 +120,10 @@ MODEL = {
 }
 
 
-def advance(values, state_size=spin_filter.STATE_SIZE):
+def advance(values, state_size=_filter_kernel.STATE_SIZE):
     n = len(values)
     state, out = np.zeros(state_size), np.empty((4, n))
-    total = spin_filter.advance(
+    total = _filter_kernel.advance(
         values, np.zeros(n), np.zeros(n, np.uint8), MODEL, EMPTY, state, np.zeros((0, 2)), out
     )
     return total, out
@@ -149,18 +149,20 @@ FIVE, FOUR, WHOLE = np.ones(5), np.ones(4), np.array([0, 5])
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: spin_bins.response_at(FIVE, FIVE, True, FOUR),
-        lambda: spin_bins.response_at(FIVE, EMPTY, True, FIVE),
-        lambda: spin_bins.bin_means(FIVE, FOUR, FIVE, FIVE, FIVE),
-        lambda: spin_bins.reject_outliers(FOUR, WHOLE, *np.empty((3, 1))),
-        lambda: spin_bins.lowest_cluster(FIVE, WHOLE, 1.0, FOUR, FOUR),
-        lambda: spin_trend.walk_likelihood(
+        lambda: _bins_kernel.response_at(FIVE, FIVE, True, FOUR),
+        lambda: _bins_kernel.response_at(FIVE, EMPTY, True, FIVE),
+        lambda: _bins_kernel.bin_means(FIVE, FOUR, FIVE, FIVE, FIVE),
+        lambda: _bins_kernel.reject_outliers(FOUR, WHOLE, *np.empty((3, 1))),
+        lambda: _bins_kernel.lowest_cluster(FIVE, WHOLE, 1.0, FOUR, FOUR),
+        lambda: _trend_kernel.walk_likelihood(
             FIVE, FIVE, WHOLE, FIVE, np.ones(17), *np.ones((2, 1, 17))
         ),
-        lambda: spin_trend.smooth_walk(FIVE, FIVE, WHOLE, 1.0, FOUR, 0.0, FIVE, FIVE),
-        lambda: spin_trend.smooth_walk(FIVE, FIVE, np.array([0, 7, 5]), 1.0, FIVE, 0.0, FIVE, FIVE),
-        lambda: spin_trend.select_background(FIVE, FOUR, 1.0, FIVE),
-        lambda: spin_trend.lower_envelope(FOUR, WHOLE, 3, 3, FOUR),
+        lambda: _trend_kernel.smooth_walk(FIVE, FIVE, WHOLE, 1.0, FOUR, 0.0, FIVE, FIVE),
+        lambda: _trend_kernel.smooth_walk(
+            FIVE, FIVE, np.array([0, 7, 5]), 1.0, FIVE, 0.0, FIVE, FIVE
+        ),
+        lambda: _trend_kernel.select_background(FIVE, FOUR, 1.0, FIVE),
+        lambda: _trend_kernel.lower_envelope(FOUR, WHOLE, 3, 3, FOUR),
         lambda: advance(FIVE, state_size=1),
     ],
 )

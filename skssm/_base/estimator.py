@@ -1,0 +1,254 @@
+"""What all estimators share: the public calls, around a few hooks on validated records."""
+
+from abc import ABCMeta, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Bunch, Tags
+from sklearn.utils.metaestimators import available_if
+
+from .._input import Record
+from .._input.phase import PHASE_UNITS
+from .._utils.parameters import check_flag, check_number, check_option, check_workers
+from .._utils.typing import Components, Floats, Mask
+from .fitted import Fitted
+from .fitting import fit_pooled, remember_parameters
+from .persistence import FORMAT_VERSION, Versioned, restore
+from .stream import Stream
+
+
+class Score(NamedTuple):
+    """A record's log-likelihood in its own unit, comparable across settings."""
+
+    log_likelihood: float
+    n_refitted: int = 0  # parameters that were fitted to this very record
+
+
+class Columns(NamedTuple):
+    """The names of what an estimator returns."""
+
+    outputs: list[str]  # the columns of `transform`
+    owners: list[str]  # what the values of a feature belong to
+
+
+def _is_causal(estimator: "BaseSeparator") -> bool:
+    if not getattr(estimator, "causal", False):
+        raise AttributeError("stream() needs an estimator with causal=True: smoothing looks ahead.")
+    return True
+
+
+class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMeta):
+    """Base of the estimators whose rows are time steps.
+
+    A subclass has the parameters `output`, `sampling_rate`, `n_jobs` and `verbose`, and fills in
+    the hooks. The hooks see validated records and never see a channel that was constant or
+    empty in training: such channels are cut from the records and from `_channel_attributes`
+    alike, and put back in the results.
+    """
+
+    # Pipeline.score routes sample_weight=None here when metadata routing is on.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
+
+    #: The values of `output`.
+    _outputs: ClassVar[tuple[str, ...]]
+    #: Fitted attributes whose first axis is the channel, with the value for one not modelled.
+    _channel_attributes: ClassVar[dict[str, Any]] = {}
+    #: Parameters that act at once after `set_params`. The others act at the next fit.
+    _immediate_parameters: ClassVar[tuple[str, ...]] = ("output", "n_jobs", "verbose")
+    #: Whether one model spans the channels, so that the others stand in for an empty one.
+    _joint_channels: ClassVar[bool] = False
+    #: Other fitted attributes, with their value when no channel is modelled.
+    _shared_attributes: ClassVar[dict[str, Any]] = {}
+    #: What to change when the fit has not converged.
+    _convergence_remedy: ClassVar[str] = "Raise max_iter."
+    #: Whether the work is mostly Python, so that it needs processes to share the cores.
+    _holds_gil: ClassVar[bool] = False
+
+    output: Any
+    sampling_rate: float | None
+    n_jobs: int | None
+    verbose: int
+    _step: tuple[str, float] | None
+    _modelled: Mask
+    _fit_parameters: dict[str, Any]
+
+    # Hooks that every estimator supplies
+
+    def _check_parameters(self) -> None:
+        """Refuse bad parameters. Subclasses extend this."""
+        check_option("output", self.output, self._outputs)
+        check_number("sampling_rate", self.sampling_rate, above=0, also=[None])
+        check_workers(self.n_jobs, self.verbose)
+        if hasattr(self, "causal"):
+            check_flag("causal", self.causal)
+        if hasattr(self, "phase_unit"):
+            check_option("phase_unit", self.phase_unit, PHASE_UNITS)
+
+    @abstractmethod
+    def _minimum_rows(self) -> tuple[int, str]:
+        """Return the observed rows that a fit needs, and the remedy for having fewer."""
+
+    @abstractmethod
+    def _fit(self, records: Sequence[Record]) -> None:
+        """Fit one model to all records by their summed likelihood.
+
+        Sets the fitted attributes, among them `n_iter_`, `converged_` and `log_likelihood_`
+        (one value each, over all channels). `sampling_rate_` is already set.
+        """
+
+    @abstractmethod
+    def _channel_components(self) -> dict[str, Any]:
+        """Name each `(n, n_channels)` component, with its fill for a channel not modelled."""
+
+    @abstractmethod
+    def _separate(
+        self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
+    ) -> Components:
+        """Return at least the named components, or all of them.
+
+        Without a `state`, smooth. With one, filter and update it; it is empty at the first row.
+        It holds named arrays and numbers of a constant size, as a stream pickles it.
+        """
+
+    @abstractmethod
+    def _score(self, record: Record) -> Score:
+        """Return the record's log-likelihood."""
+
+    @abstractmethod
+    def _n_parameters(self) -> int:
+        """Count the parameters that `_fit` estimated, for the information criteria."""
+
+    @abstractmethod
+    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+        """Summarise each record, as `Fitted.features` describes."""
+
+    # Hooks that few need
+
+    def _screen(self, record: Record) -> Record:
+        """Refuse values that the model cannot take, and make NaN of those that it ignores."""
+        return record
+
+    def _columns(self, channels: NDArray[np.object_], widest: bool) -> Columns:
+        """Name the outputs, as `Fitted.columns` describes. By default they are the channels'."""
+        return Columns([f"{channel}_{self.output}" for channel in channels], list(channels))
+
+    def _details(self, record: Record, position: int) -> dict[str, Any]:
+        """Return what this estimator's display shows of one channel, at the input's rows."""
+        return {}
+
+    def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
+        """Bring a state of `_separate` that was stored in an older format up to date."""
+
+    # The public calls
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the model's parameters.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_channels)
+            Equally spaced time steps, in order. NaN is a missing value.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        fit_pooled(self, [X])
+        return self
+
+    def transform(self, X: Any) -> NDArray[Any]:
+        """Return the component that `output` names, for any record.
+
+        Unless the estimator is causal, each output row depends on later rows too.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_channels)
+            A record of any length. It is processed afresh.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features_out)
+            One row for each input row.
+        """
+        fitted = Fitted(self)
+        return fitted.transform(fitted.read(X))
+
+    def decompose(self, X: Any) -> Bunch:
+        """Return every component of a record.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_channels)
+            A record of any length. It is processed afresh.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            Arrays with one row for each input row, as listed in the class's notes.
+        """
+        fitted = Fitted(self)
+        return Bunch(**fitted.decompose(fitted.read(X)))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the log-likelihood of a record, in its own unit, per row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_channels)
+            A record of any length.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            Higher is better. Scores compare across parameter settings.
+        """
+        fitted = Fitted(self)
+        record = fitted.read(X)
+        return fitted.score(record) / record.n_samples
+
+    @available_if(_is_causal)
+    def stream(self) -> Stream:
+        """Start processing a record chunk by chunk. This needs `causal=True`.
+
+        Returns
+        -------
+        Stream
+            A picklable object whose `update` results, joined, equal `transform` of the whole.
+        """
+        return Stream(self)
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """Name the columns that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the input columns. They must match those seen in `fit`.
+
+        Returns
+        -------
+        ndarray of str
+            Such as `<channel>_<output>`.
+        """
+        return np.array(Fitted(self).columns(input_features).outputs, dtype=object)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_modelled")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if restore(self, state) < FORMAT_VERSION and self.__sklearn_is_fitted__():
+            remember_parameters(self)

@@ -1,0 +1,85 @@
+"""Fit one model to one record or many, around the estimator's `_fit`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._input import Record
+from .._input.clock import steps_per_second
+from .._input.reader import channel_names, read_record
+from .._utils.typing import Mask
+from .._utils.warnings import warn
+from . import channels
+
+if TYPE_CHECKING:
+    from .estimator import BaseSeparator
+
+
+def fit_pooled(estimator: "BaseSeparator", inputs: Sequence[Any]) -> None:
+    """Fit a blank twin and take its state, so that a failure leaves the estimator as it was."""
+    twin = type(estimator)(**estimator.get_params(deep=False))
+    blank = set(vars(twin))
+    twin._check_parameters()
+    records = [read_record(twin, X, reset=i == 0) for i, X in enumerate(inputs)]
+    _fit_records(twin, [twin._screen(record) for record in records])
+    if not twin.converged_:
+        message = f"{type(twin).__name__} did not converge. {twin._convergence_remedy}"
+        warn(message, ConvergenceWarning)
+    remember_parameters(twin)
+    fitted = {name: value for name, value in vars(twin).items() if name not in blank}
+    for name in [name for name in vars(estimator) if name.endswith("_") and name not in fitted]:
+        delattr(estimator, name)
+    estimator.__dict__.update(fitted)
+
+
+def remember_parameters(estimator: "BaseSeparator") -> None:
+    """Keep the parameters that the fit rests on, which `set_params` may change afterwards."""
+    estimator._fit_parameters = {
+        name: value
+        for name, value in estimator.get_params(deep=False).items()
+        if name not in estimator._immediate_parameters
+    }
+
+
+def _fit_records(twin: "BaseSeparator", records: Sequence[Record]) -> None:
+    twin.sampling_rate_ = float(twin.sampling_rate or steps_per_second(twin._step) or 1)
+    modelled = channels.varying_channels(records)
+    _check_length(twin, records, modelled)
+    if not modelled.all():
+        channels.warn_passed_through(channel_names(twin)[~modelled], "constant or empty")
+    if modelled.any():
+        with np.errstate(all="ignore"):
+            twin._fit([record.select(modelled) for record in records])
+    else:
+        _fit_nothing(twin)
+    if not modelled.all():
+        for name, fill in twin._channel_attributes.items():
+            setattr(twin, name, channels.widen_attribute(getattr(twin, name), modelled, fill))
+    twin._modelled = modelled
+
+
+def _fit_nothing(twin: "BaseSeparator") -> None:
+    if twin._joint_channels:
+        raise ValueError(
+            "Every channel of X is constant or empty, so there is nothing to fit. "
+            "Pass at least one channel that varies."
+        )
+    twin.n_iter_, twin.converged_, twin.log_likelihood_ = 0, True, 0.0
+    twin.__dict__.update(twin._shared_attributes)
+    for name, fill in twin._channel_attributes.items():
+        setattr(twin, name, channels.attribute_of_no_channel(fill))
+
+
+def _check_length(twin: "BaseSeparator", records: Sequence[Record], modelled: Mask) -> None:
+    needed, remedy = twin._minimum_rows()
+    found = 0
+    for record in records:
+        found += record.n_rows_with_data if modelled.any() else len(record.values)
+        if found >= needed:
+            return
+    raise ValueError(
+        f"X has too few rows: {found} sample(s) with data, and this {type(twin).__name__} "
+        f"needs at least {needed}. {remedy} Rows must be time steps and columns channels."
+    )

@@ -1,0 +1,55 @@
+"""Find the columns of `X` that hold side data, which are no channels."""
+
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class SideColumns(NamedTuple):
+    """Positions among the columns of the input."""
+
+    phase: int | None
+    covariates: list[int]
+
+    @property
+    def positions(self) -> list[int]:
+        """All of them."""
+        return self.covariates if self.phase is None else [self.phase, *self.covariates]
+
+
+def side_columns(estimator: Any) -> SideColumns:
+    """Return where the columns lie that the estimator's parameters name."""
+    phase = getattr(estimator, "phase_column", None)
+    covariates: Any = getattr(estimator, "covariate_columns", None)
+    if not isinstance(covariates, list | tuple | np.ndarray) and not hasattr(covariates, "dtype"):
+        covariates = [] if covariates is None else [covariates]
+    side = SideColumns(
+        None if phase is None else _position(estimator, "phase_column", phase),
+        [_position(estimator, "covariate_columns", column) for column in covariates],
+    )
+    if len(set(side.positions)) < len(side.positions):
+        raise ValueError("A column of X is named twice as side data. Name each one once.")
+    if len(side.positions) == estimator.n_features_in_:
+        what = "covariates" if side.covariates else "phase column"
+        raise ValueError(f"X has only its {what}. Pass the data and the {what} side by side.")
+    return side
+
+
+def _position(estimator: Any, parameter: str, column: Any) -> int:
+    n_columns = estimator.n_features_in_
+    if isinstance(column, str):
+        names = list(getattr(estimator, "feature_names_in_", []))
+        if column not in names:
+            found = f"its columns are {names[:20]}" if names else "it has no column names"
+            raise ValueError(
+                f"{parameter}={column!r} is not a column of X: {found}. Pass a DataFrame that "
+                "has this column, or give the column's position."
+            )
+        return names.index(column)
+    if isinstance(column, Integral) and -n_columns <= int(column) < n_columns:
+        return int(column) % n_columns
+    raise ValueError(
+        f"{parameter} must be the name or position of one of the {n_columns} columns of X; "
+        f"got {column!r}."
+    )

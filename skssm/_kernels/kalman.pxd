@@ -1,3 +1,0 @@
-ctypedef double real
-
-include "recursion/declarations.pxi"

@@ -1,3 +1,0 @@
-ctypedef double complex real
-
-include "recursion/declarations.pxi"

@@ -1,1 +1,0 @@
-from .kalman import Kalman as Kalman

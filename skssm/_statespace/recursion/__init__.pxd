@@ -1,0 +1,1 @@
+"""The steps of the Kalman recursion, as inline functions that kalman.pyx compiles."""

@@ -1,0 +1,21 @@
+"""Our warning class, and warnings that point at the caller's line."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class ModelMismatchWarning(UserWarning):
+    """The data contradict the fitted model, so its results may be wrong.
+
+    The message names what was found, and the remedy.
+    """
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn on behalf of the first caller outside skssm and scikit-learn."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in {"skssm", "sklearn"}:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,179 @@
+"""Filter and smoother for value = response * intensity + trend + noise.
+
+The state has a size known to the compiler, so it stays in registers, and one backward pass gives
+the components and every derivative that the fit needs.
+"""
+
+from libc.math cimport M_PI, isnan, log, sqrt
+
+from .._statespace.interrupt cimport check_at_row
+from ._pair cimport (
+    Levels, Slopes, State, begin, clear, has_slopes, predict, resolvable, size, update
+)
+
+
+cdef int history_size(const Model* model) noexcept nogil:
+    """Count the numbers that `filter_rows` keeps for each row."""
+    return (sizeof(Slopes) if has_slopes(model) else sizeof(Levels)) // sizeof(double)
+
+
+cdef double first_value(const Row* rows, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        if not isnan(rows[i].value):
+            return rows[i].value
+    return 0.0
+
+
+cdef double forward(
+    Row* rows, Py_ssize_t n, Model model, State* history, double* z_score
+) except? -1 nogil:
+    cdef State x
+    cdef Row* row
+    cdef Py_ssize_t i
+    cdef double error, precision, deviance = 0.0, product = 1.0
+    begin(&x, &model, first_value(rows, n))
+    for i in range(n):
+        check_at_row(i)
+        row = &rows[i]
+        error = precision = 0.0
+        if not isnan(row.value):
+            error = row.value - row.response * x.a[0] - x.a[1]
+            row.variance = resolvable(&x, model.noise * row.noise)
+            precision = update(&x, row.response, error, row.variance)
+            deviance += error * error * precision
+            product *= precision / (2 * M_PI)
+            if not 1e-100 < product < 1e100:  # one logarithm for many rows
+                deviance, product = deviance - log(product), 1.0
+        if history != NULL:
+            history[i] = x
+            row.precision, row.scaled_error = precision, error * precision
+        predict(&x, &model, model.intensity_step * row.envelope)
+    if z_score != NULL:
+        z_score[0] = x.a[0] / sqrt(max(x.P[0][0], 1e-14))
+    return deviance - log(product)
+
+
+cdef double filter_rows(
+    Row* rows, Py_ssize_t n, const Model* model, double* history, double* z_score
+) except? -1 nogil:
+    """Return minus twice the log-likelihood.
+
+    `history`, for the smoother, and `z_score`, of the last intensity, may each be NULL.
+    """
+    if has_slopes(model):
+        return forward(rows, n, model[0], <Slopes*>history, z_score)
+    return forward(rows, n, model[0], <Levels*>history, z_score)
+
+
+# The smoother's r and N, as Durbin and Koopman call them, live in the fields a and P of `back`.
+
+cdef inline void undo_prediction(State* back) noexcept nogil:
+    cdef int i, j
+    if State is Slopes:
+        for i in range(2):
+            back.a[i + 2] += back.a[i]
+            for j in range(4):
+                back.P[i + 2][j] += back.P[i][j]
+        for i in range(4):
+            for j in range(2):
+                back.P[i][j + 2] += back.P[i][j]
+
+
+cdef inline double smoothed_mean(const State* x, const State* back, int k) noexcept nogil:
+    cdef double mean = x.a[k]
+    cdef int i
+    for i in range(size(x)):
+        mean += x.P[k][i] * back.a[i]
+    return mean
+
+
+cdef inline double smoothed_variance(const State* x, const State* back, int k) noexcept nogil:
+    cdef double variance = x.P[k][k]
+    cdef int i, j
+    for i in range(size(x)):
+        for j in range(size(x)):
+            variance -= x.P[k][i] * back.P[i][j] * x.P[k][j]
+    return max(variance, 0.0)
+
+
+cdef inline void undo_update(const State* x, State* back, const Row* row, double lever,
+                             Scores* scores) noexcept nogil:
+    cdef double[4] gain
+    cdef double[4] spread
+    cdef double f = row.response, residual = row.scaled_error, weight = row.precision
+    cdef double noise = row.variance, per_noise = 1 / noise, pull, swing
+    cdef int i, j
+    for i in range(size(x)):
+        gain[i] = (f * x.P[i][0] + x.P[i][1]) * per_noise
+    pull = -gain[0]  # becomes the log-likelihood's derivative by this row's response
+    for i in range(size(x)):
+        spread[i] = 0
+        for j in range(size(x)):
+            spread[i] += back.P[i][j] * gain[j]
+        residual -= gain[i] * back.a[i]
+        weight += gain[i] * spread[i]
+        pull += x.P[0][i] * spread[i]
+    pull += residual * row.intensity
+
+    scores.squares[0] += noise * residual * residual
+    scores.freedom[0] += noise * weight
+    scores.gradient[0] -= 2 * pull * row.slope
+    scores.gradient[1] -= 2 * pull * row.slope * lever
+    swing = row.slope * row.intensity
+    scores.information[0] += weight * swing * swing
+    scores.information[1] += weight * swing * swing * lever * lever
+
+    back.a[0] += f * residual
+    back.a[1] += residual
+    back.P[0][0] += f * (f * weight - 2 * spread[0])
+    back.P[1][0] = back.P[0][1] = back.P[0][1] + f * (weight - spread[1]) - spread[0]
+    back.P[1][1] += weight - 2 * spread[1]
+    for i in range(2, size(x)):
+        back.P[i][0] = back.P[0][i] = back.P[0][i] - f * spread[i]
+        back.P[i][1] = back.P[1][i] = back.P[1][i] - spread[i]
+
+
+cdef int backward(Row* rows, Py_ssize_t n, Model model, const State* history, double pivot,
+                  Scores* total, double* variances) except -1 nogil:
+    cdef State back
+    cdef Scores scores = total[0]
+    cdef Row* row
+    cdef Py_ssize_t i
+    cdef double step
+    cdef int k = 0, t = 1  # the states that the intensity's and the trend's steps enter
+    if State is Slopes:
+        k, t = 2 * model.intensity_order - 2, 2 * model.trend_order - 1
+    clear(&back)
+    for i in range(n - 1, -1, -1):
+        check_at_row(i)
+        row = &rows[i]
+        step = model.intensity_step * row.envelope
+        row.squares, row.freedom = step * back.a[k] * back.a[k], step * back.P[k][k]
+        scores.squares[1] += model.trend_step * back.a[t] * back.a[t]
+        scores.freedom[1] += model.trend_step * back.P[t][t]
+        scores.squares[2] += row.squares
+        scores.freedom[2] += row.freedom
+        undo_prediction(&back)
+        row.intensity = smoothed_mean(&history[i], &back, 0)
+        row.trend = smoothed_mean(&history[i], &back, 1)
+        if variances != NULL:
+            variances[2 * i] = smoothed_variance(&history[i], &back, 0)
+            variances[2 * i + 1] = smoothed_variance(&history[i], &back, 1)
+        if row.precision:
+            undo_update(&history[i], &back, row, i - pivot, &scores)
+    total[0] = scores
+    return 0
+
+
+cdef int smooth_rows(
+    Row* rows, Py_ssize_t n, const Model* model, const double* history, double pivot,
+    Scores* scores, double* variances,
+) except -1 nogil:
+    """Smooth rows just filtered, and add to `scores`.
+
+    Unless it is NULL, `variances` gets those of the intensity and the trend, row by row.
+    """
+    if has_slopes(model):
+        return backward[Slopes](rows, n, model[0], <Slopes*>history, pivot, scores, variances)
+    return backward[Levels](rows, n, model[0], <Levels*>history, pivot, scores, variances)
