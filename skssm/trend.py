@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from joblib import effective_n_jobs
 
-from ._base import DATA, BaseSeparator, Score, exported
+from ._base import DATA, BaseSeparator, Forecaster, Score, exported
+from ._base.forecast import gaussian_forecast
 from ._input import Record
 from ._statespace import smoothness as core
 from ._utils.memory import check_memory
@@ -21,7 +22,7 @@ _SMOOTH_BATCH = 2**21
 
 
 @exported("skssm")
-class TrendSmoother(BaseSeparator):
+class TrendSmoother(Forecaster):
     """Separate a smooth trend from white noise, with the smoothness chosen by minimum ABIC.
 
     The trend of each channel minimises the sum of squared residuals plus `smoothness` times the
@@ -47,6 +48,12 @@ class TrendSmoother(BaseSeparator):
         Number of jobs to spread the channels over.
     verbose : int, default=0
         If not 0, show a progress bar.
+    time_column : str or int, optional
+        The column of `X` that holds the times, as datetimes or numbers, or "index" for a numeric
+        index. By default a time index, an xarray time coordinate or the one datetime column.
+    resume : bool, default=False
+        With `causal=True`, let a record whose times follow the training record go on from that
+        record's last state, across any gap. Other records start afresh.
 
     Attributes
     ----------
@@ -97,7 +104,7 @@ class TrendSmoother(BaseSeparator):
         "_mean": np.nan,
         "_scale": np.nan,
     }
-    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal")
+    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "resume")
     _convergence_remedy = "Give smoothness a value."
 
     def __init__(
@@ -111,6 +118,8 @@ class TrendSmoother(BaseSeparator):
         sampling_rate: float | None = None,
         n_jobs: int | None = None,
         verbose: int = 0,
+        time_column: str | int | None = None,
+        resume: bool = False,
     ) -> None:
         self.order = order
         self.smoothness = smoothness
@@ -120,6 +129,8 @@ class TrendSmoother(BaseSeparator):
         self.sampling_rate = sampling_rate
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.time_column = time_column
+        self.resume = resume
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -178,6 +189,15 @@ class TrendSmoother(BaseSeparator):
         if names is None or "residual" in names:
             parts["residual"] = record.values - trend
         return parts
+
+    def _predict(self, state: dict[str, Any], n_steps: int, level: float) -> Components:
+        if self.periodic:
+            raise ValueError("A periodic record has no end to forecast from. Set periodic=False.")
+        n_channels = len(self.smoothness_)
+        future = Record(np.full((n_steps, n_channels), np.nan), np.arange(n_channels))
+        parts = self._separate(future, None, state)
+        std = np.sqrt(parts["trend_std"] ** 2 + self.noise_variance_)
+        return gaussian_forecast(parts["trend"], std, level)
 
     def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
         state["walk"] = dict(zip(core.WALK_FIELDS, state["walk"].T, strict=True))

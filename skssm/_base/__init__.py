@@ -3,6 +3,7 @@
 from .channels import DATA
 from .estimator import BaseSeparator, Columns, Score
 from .fitted import Fitted
+from .forecast import Forecaster
 from .persistence import exported
 
-__all__ = ["DATA", "BaseSeparator", "Columns", "Fitted", "Score", "exported"]
+__all__ = ["DATA", "BaseSeparator", "Columns", "Fitted", "Forecaster", "Score", "exported"]

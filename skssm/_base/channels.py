@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._input import Record
-from .._utils.typing import Mask
+from .._utils.typing import Floats, Mask
 from .._utils.warnings import warn
 
 # As the fill of a component: a channel that is not modelled shows its own data there.
@@ -28,6 +28,12 @@ def observed_channels(record: Record) -> Mask:
     """Mark the channels with at least one value."""
     observed = ~np.isnan(record.values[0])
     return observed if observed.all() else np.asarray(~np.isnan(record.values).all(axis=0))
+
+
+def last_values(values: Floats) -> Floats:
+    """Return the last value of each column that is not missing, or NaN."""
+    rows = len(values) - 1 - np.argmin(np.isnan(values[::-1]), axis=0)
+    return values[rows, np.arange(values.shape[1])]
 
 
 def warn_passed_through(names: NDArray[Any], reason: str) -> None:

@@ -2,6 +2,7 @@
 
 from abc import ABCMeta, abstractmethod
 from collections.abc import Collection, Sequence
+from numbers import Integral
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from .._utils.typing import Components, Floats, Mask
 from .fitted import Fitted
 from .fitting import fit_pooled, remember_parameters
 from .persistence import FORMAT_VERSION, Versioned, restore
+from .routing import UnweightedScore
 from .stream import Stream
 
 
@@ -40,17 +42,14 @@ def _is_causal(estimator: "BaseSeparator") -> bool:
     return True
 
 
-class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMeta):
+class BaseSeparator(Versioned, UnweightedScore, TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     """Base of the estimators whose rows are time steps.
 
-    A subclass has the parameters `output`, `sampling_rate`, `n_jobs` and `verbose`, and fills in
-    the hooks. The hooks see validated records and never see a channel that was constant or
-    empty in training: such channels are cut from the records and from `_channel_attributes`
-    alike, and put back in the results.
+    A subclass has the parameters `output`, `sampling_rate`, `time_column`, `n_jobs` and
+    `verbose`, and `causal` with `resume` if it can filter. It fills in the hooks, which see
+    validated records and never a channel that was constant or empty in training: such channels
+    are cut from the records and from `_channel_attributes` alike, and put back in the results.
     """
-
-    # Pipeline.score routes sample_weight=None here when metadata routing is on.
-    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     #: The values of `output`.
     _outputs: ClassVar[tuple[str, ...]]
@@ -71,7 +70,11 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
     sampling_rate: float | None
     n_jobs: int | None
     verbose: int
+    time_column: str | int | None
     _step: tuple[str, float] | None
+    _jitter: float | None = None
+    _time_position: int | None = None
+    _ending: dict[str, Any] | None = None  # of the training record
     _modelled: Mask
     _fit_parameters: dict[str, Any]
 
@@ -84,6 +87,17 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         check_workers(self.n_jobs, self.verbose)
         if hasattr(self, "causal"):
             check_flag("causal", self.causal)
+        if hasattr(self, "resume"):
+            check_flag("resume", self.resume)
+            if self.resume and not getattr(self, "causal", False):
+                raise ValueError("resume=True continues a filter, so it needs causal=True.")
+        if isinstance(self.time_column, bool) or not isinstance(
+            self.time_column, str | Integral | None
+        ):
+            raise ValueError(
+                "time_column must be the name or position of a column, 'index' or None; got "
+                f"{self.time_column!r}."
+            )
         if hasattr(self, "phase_unit"):
             check_option("phase_unit", self.phase_unit, PHASE_UNITS)
 
@@ -142,6 +156,11 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
     def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
         """Bring a state of `_separate` that was stored in an older format up to date."""
 
+    @property
+    def _keeps_ending(self) -> bool:
+        """Whether the filter's state at the end of the training record has a use."""
+        return getattr(self, "causal", False)
+
     # The public calls
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -170,7 +189,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         Parameters
         ----------
         X : array-like of shape (n_samples, n_channels)
-            A record of any length. It is processed afresh.
+            A record of any length. It is processed afresh, unless `resume` is set.
 
         Returns
         -------
@@ -178,7 +197,8 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
             One row for each input row.
         """
         fitted = Fitted(self)
-        return fitted.transform(fitted.read(X))
+        record, state, _ = fitted.begin(X)
+        return fitted.transform(record, state)
 
     def decompose(self, X: Any) -> Bunch:
         """Return every component of a record.
@@ -186,7 +206,7 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         Parameters
         ----------
         X : array-like of shape (n_samples, n_channels)
-            A record of any length. It is processed afresh.
+            A record of any length. It is processed afresh, unless `resume` is set.
 
         Returns
         -------
@@ -194,7 +214,8 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
             Arrays with one row for each input row, as listed in the class's notes.
         """
         fitted = Fitted(self)
-        return Bunch(**fitted.decompose(fitted.read(X)))
+        record, state, _ = fitted.begin(X)
+        return Bunch(**fitted.decompose(record, None, state))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the log-likelihood of a record, in its own unit, per row.
@@ -216,15 +237,21 @@ class BaseSeparator(Versioned, TransformerMixin, BaseEstimator, metaclass=ABCMet
         return fitted.score(record) / record.n_samples
 
     @available_if(_is_causal)
-    def stream(self) -> Stream:
+    def stream(self, resume: bool = False) -> Stream:
         """Start processing a record chunk by chunk. This needs `causal=True`.
+
+        Parameters
+        ----------
+        resume : bool, default=False
+            Go on from the end of the training record. The chunks then need no times. If they
+            have them, a gap is bridged, and times that do not follow that record start afresh.
 
         Returns
         -------
         Stream
             A picklable object whose `update` results, joined, equal `transform` of the whole.
         """
-        return Stream(self)
+        return Stream(self, resume=resume)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """Name the columns that `transform` returns.

@@ -1,5 +1,6 @@
 """The protocol through which the public calls, streams, collections and displays use a fit."""
 
+import copy
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
@@ -8,8 +9,9 @@ from numpy.typing import NDArray
 from sklearn.exceptions import NotFittedError
 
 from .._input import Record
-from .._input.clock import steps_per_second
-from .._input.reader import channel_names, read_record
+from .._input.clock import Clock
+from .._input.reader import channel_names, fitted_clock, make_record, read_table
+from .._input.step import sampling_rate_of
 from .._utils.typing import Components, Floats, Mask
 from . import channels
 
@@ -17,6 +19,16 @@ if TYPE_CHECKING:
     from .estimator import BaseSeparator, Columns
 
 Estimator = TypeVar("Estimator", bound="BaseSeparator")
+
+_GAP_BLOCK = 2**16  # rows of a gap that are filtered at once, so that any gap fits in memory
+
+
+class Ending(NamedTuple):
+    """Where a filter stands after a record. It is stored as `_asdict()`."""
+
+    state: dict[str, Any]  # of `_separate`
+    clock: dict[str, Any]
+    passed_through: Floats  # the last value of each channel that is not modelled
 
 
 class Deviance(NamedTuple):
@@ -50,6 +62,8 @@ class Fitted(Generic[Estimator]):
         self.model = _with_attributes(estimator, estimator._fit_parameters)
         self.model._check_parameters()  # set_params may have changed some
         self.modelled = estimator._modelled
+        self._core = self._cut(self.modelled)
+        self._models_all = bool(self.modelled.all())
 
     # What the fit is
 
@@ -61,7 +75,9 @@ class Fitted(Generic[Estimator]):
     @property
     def counts_seconds(self) -> bool:
         """Whether the unit of time came from a time index, and so is the second."""
-        return self.model.sampling_rate is None and steps_per_second(self.model._step) is not None
+        step = self.model._step
+        is_fixed = step is not None and step[0] != "units" and sampling_rate_of(step) is not None
+        return is_fixed and self.model.sampling_rate is None
 
     @property
     def holds_gil(self) -> bool:
@@ -79,9 +95,9 @@ class Fitted(Generic[Estimator]):
 
     # What it says of a record
 
-    def read(self, X: Any, previous_time: Any = None) -> Record:
+    def read(self, X: Any) -> Record:
         """Validate `X`, which must be laid out as in `fit`."""
-        return read_record(self.model, X, reset=False, previous_time=previous_time)
+        return make_record(self.model, read_table(self.model, X), fitted_clock(self.model))[0]
 
     def decompose(
         self,
@@ -96,6 +112,12 @@ class Fitted(Generic[Estimator]):
         if state is None and getattr(self.model, "causal", False):
             state = {}
         used = self._usable(record, filtering=state is not None)
+        if state is not None and record.lead:
+            self._cross_gap(record, state)
+        if used is self.modelled and self._models_all:
+            with np.errstate(all="ignore"):
+                found = self._core._separate(record, names, state)
+            return {name: record.at_input_rows(found[name]) for name in names or found}
         components: Components = {}
         if used.any():
             with np.errstate(all="ignore"):
@@ -103,8 +125,8 @@ class Fitted(Generic[Estimator]):
         if not used.all():
             for name, fill in self.model._channel_components().items():
                 if names is None or name in names:
-                    found = components.get(name)
-                    components[name] = channels.widen_component(found, record, used, fill)
+                    part = components.get(name)
+                    components[name] = channels.widen_component(part, record, used, fill)
         return {name: record.at_input_rows(components[name]) for name in names or components}
 
     def transform(self, record: Record, state: dict[str, Any] | None = None) -> NDArray[Any]:
@@ -143,18 +165,55 @@ class Fitted(Generic[Estimator]):
         with np.errstate(all="ignore"):
             return core._details(kept, int(np.searchsorted(kept.channels, position)))
 
+    # Going on from earlier rows
+
+    def begin(
+        self, X: Any, *, chunked: bool = False, resume: bool = False
+    ) -> tuple[Record, dict[str, Any] | None, Clock]:
+        """Read the first rows of a record. Return them, the state before and the clock after them.
+
+        The state is the training record's last if the model resumes and the times follow that
+        record's; with `resume`, also if either has no times. Otherwise it is None.
+        """
+        table = read_table(self.model, X, chunked=chunked)
+        state, clock = None, fitted_clock(self.model)
+        if resume or getattr(self.model, "resume", False):
+            ending = self.training_ending()
+            last = Clock(**ending.clock)
+            is_untimed = table.times is None or last.recent is None
+            if resume if is_untimed else last.is_followed_by(table.times):
+                state, clock = copy_state(ending.state), last
+        record, clock = make_record(self.model, table, clock, chunked=chunked)
+        return record, state, clock
+
+    def read_next(self, chunk: Any, clock: Clock) -> tuple[Record, Clock]:
+        """Read the rows that follow those which `clock` has seen, and return the next clock."""
+        table = read_table(self.model, chunk, chunked=True)
+        return make_record(self.model, table, clock, chunked=True)
+
+    def ending_of(
+        self, record: Record, clock: Clock, state: dict[str, Any] | None = None
+    ) -> Ending:
+        """Filter a record, on from `state` or afresh, and return where that ends."""
+        state = {} if state is None else state
+        self.transform(record, state)
+        last = channels.last_values(record.values[:, ~self.modelled])
+        return Ending(state, clock._asdict(), last)
+
+    def training_ending(self) -> Ending:
+        """Return where the training record ended. Its state must be copied before use."""
+        if self.model._ending is None:
+            raise ValueError(
+                f"This {type(self.model).__name__} does not know where its training record ended. "
+                "Fit it on one record, with causal=True to resume; or pass the past rows as well."
+            )
+        return Ending(**self.model._ending)
+
     # For an estimator's own further methods
 
     def core(self, used: Mask | None = None) -> Estimator:
         """Return the model as the hooks see it: cut to the modelled channels, or those `used`."""
-        used = self.modelled if used is None else used
-        if used.all():
-            return self.model
-        narrowed = {
-            name: channels.narrow_attribute(getattr(self.model, name), used)
-            for name in self.model._channel_attributes
-        }
-        return _with_attributes(self.model, narrowed)
+        return self._core if used is None or used is self.modelled else self._cut(used)
 
     def narrow(self, record: Record) -> tuple[Estimator, Record]:
         """Return the model and the record, both cut to the channels that can be used."""
@@ -162,6 +221,15 @@ class Fitted(Generic[Estimator]):
         return self.core(used), record.select(used)
 
     # Steps
+
+    def _cut(self, used: Mask) -> Estimator:
+        names = [] if used.all() else self.model._channel_attributes
+        narrowed = {n: channels.narrow_attribute(getattr(self.model, n), used) for n in names}
+        return _with_attributes(self.model, narrowed)
+
+    def _cross_gap(self, record: Record, state: dict[str, Any]) -> None:
+        for done in range(0, record.lead, _GAP_BLOCK):
+            self.transform(record.gap(min(_GAP_BLOCK, record.lead - done)), state)
 
     def _usable(self, record: Record, filtering: bool = False) -> Mask:
         """Check the record's values, and mark the modelled channels that can be estimated in it."""
@@ -198,6 +266,17 @@ class Fitted(Generic[Estimator]):
             }
             for features in found
         ]
+
+
+def copy_state(state: Any) -> Any:
+    """Return a deep copy of a filter's state, several times as fast as `copy.deepcopy`."""
+    if isinstance(state, dict):
+        return {name: copy_state(value) for name, value in state.items()}
+    if isinstance(state, list):
+        return [copy_state(value) for value in state]
+    if isinstance(state, tuple):
+        return copy.deepcopy(state)
+    return state.copy() if isinstance(state, np.ndarray) else state
 
 
 def _with_attributes(estimator: Estimator, attributes: dict[str, Any]) -> Estimator:

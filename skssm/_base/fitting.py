@@ -7,11 +7,18 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._input import Record
-from .._input.clock import steps_per_second
-from .._input.reader import channel_names, read_record
+from .._input.reader import (
+    channel_names,
+    fitted_clock,
+    make_record,
+    read_table,
+    read_training_table,
+)
+from .._input.step import sampling_rate_of
 from .._utils.typing import Mask
-from .._utils.warnings import warn
+from .._utils.warnings import silenced, warn
 from . import channels
+from .fitted import Fitted
 
 if TYPE_CHECKING:
     from .estimator import BaseSeparator
@@ -22,12 +29,17 @@ def fit_pooled(estimator: "BaseSeparator", inputs: Sequence[Any]) -> None:
     twin = type(estimator)(**estimator.get_params(deep=False))
     blank = set(vars(twin))
     twin._check_parameters()
-    records = [read_record(twin, X, reset=i == 0) for i, X in enumerate(inputs)]
+    tables = [read_training_table(twin, inputs[0]), *(read_table(twin, X) for X in inputs[1:])]
+    records, clocks = zip(*(make_record(twin, t, fitted_clock(twin)) for t in tables), strict=True)
     _fit_records(twin, [twin._screen(record) for record in records])
     if not twin.converged_:
         message = f"{type(twin).__name__} did not converge. {twin._convergence_remedy}"
         warn(message, ConvergenceWarning)
     remember_parameters(twin)
+    twin._ending = None
+    if len(records) == 1 and twin._keeps_ending:
+        with silenced():  # the fit has said what there is to say of this record
+            twin._ending = Fitted(twin).ending_of(records[0], clocks[0])._asdict()
     fitted = {name: value for name, value in vars(twin).items() if name not in blank}
     for name in [name for name in vars(estimator) if name.endswith("_") and name not in fitted]:
         delattr(estimator, name)
@@ -44,7 +56,7 @@ def remember_parameters(estimator: "BaseSeparator") -> None:
 
 
 def _fit_records(twin: "BaseSeparator", records: Sequence[Record]) -> None:
-    twin.sampling_rate_ = float(twin.sampling_rate or steps_per_second(twin._step) or 1)
+    twin.sampling_rate_ = float(twin.sampling_rate or sampling_rate_of(twin._step) or 1)
     modelled = channels.varying_channels(records)
     _check_length(twin, records, modelled)
     if not modelled.all():

@@ -2,13 +2,18 @@
 
 import copy
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import NDArray
 from sklearn.utils import Bunch
 
+from .._input.clock import Clock
+from .._input.reader import fitted_clock
+from .._input.step import instants
+from .._utils.parameters import check_flag
 from .._utils.typing import Components
-from .fitted import Fitted
+from .fitted import Fitted, copy_state
 from .persistence import Versioned, exported
 
 
@@ -23,12 +28,19 @@ class Stream(Versioned):
     ----------
     estimator : estimator
         A fitted causal estimator.
+    resume : bool, default=False
+        As for the estimator's `stream`.
     """
 
-    def __init__(self, estimator: Any) -> None:
-        self._estimator = copy.deepcopy(Fitted(estimator).model)
+    def __init__(self, estimator: Any, *, resume: bool = False) -> None:
+        check_flag("resume", resume)
+        fitted = Fitted(estimator)
+        if resume:
+            fitted.training_ending()  # if there is none, say so now
+        self._estimator = copy.deepcopy(fitted.model)
+        self._resume = resume
         self._state: dict[str, Any] = {}
-        self._last_time: Any = None
+        self._clock: dict[str, Any] | None = None  # None before the first row
 
     def update(self, chunk: Any) -> NDArray[Any]:
         """Take in the next rows and return what `transform` gives for them.
@@ -60,15 +72,29 @@ class Stream(Versioned):
         """
         return Bunch(**self._advance(chunk, None))
 
+    @cached_property
+    def _fitted(self) -> Fitted:
+        return Fitted(self._estimator)
+
     def _advance(self, chunk: Any, names: Collection[str] | None) -> Components:
-        fitted = Fitted(self._estimator)
-        record = fitted.read(chunk, self._last_time)
-        state = copy.deepcopy(self._state)  # an interrupted update must leave no trace
-        components = fitted.decompose(record, names, state)
-        self._state = state
-        self._last_time = None if record.times is None else record.times[-1:]
+        if self._clock is None:
+            record, resumed, clock = self._fitted.begin(chunk, chunked=True, resume=self._resume)
+            state = resumed or {}
+        else:
+            record, clock = self._fitted.read_next(chunk, Clock(**self._clock))
+            state = copy_state(self._state)  # an interrupted update must leave no trace
+        components = self._fitted.decompose(record, names, state)
+        self._state, self._clock = state, clock._asdict()
         return components
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_fitted"}
+
     def _migrate(self, version: int) -> None:
+        last_time, clock = vars(self).pop("_last_time"), fitted_clock(self._estimator)
+        if last_time is not None:
+            is_zoned = getattr(last_time, "tz", None) is not None
+            clock = clock._replace(recent=instants(last_time), is_zoned=is_zoned)
+        self._resume, self._clock = vars(self).pop("resume"), clock._asdict()
         if self._state:
             self._estimator._migrate_stream(self._state, version)

@@ -1,123 +1,166 @@
-"""Place the rows of a time index on an even grid.
+"""Place the rows of a record, or of one chunk after another, on an even grid of steps."""
 
-A step is a unit and an amount. "seconds" is elapsed time; "days", "business days" and "months"
-follow the calendar, whatever the length of the day or month.
-"""
-
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._utils.typing import Floats, Integers, Mask
-
-Step = tuple[str, float]
+from .._utils.warnings import warn
+from .step import (
+    CONTINUOUS,
+    Step,
+    describe,
+    infer_step,
+    instants,
+    is_beyond_jitter,
+    measure_intervals,
+    measure_jitter,
+)
 
 _RESAMPLE = "Resample X to a fixed step, as with X.resample(step).mean(), which leaves NaN in gaps."
 
+# All in steps.
+_SHORTEST_GAP = 1.75  # a shorter interval has no room for a missing row
+_STEADY_JITTER = 0.15  # a clock that scatters less may be off once by _RARE_ERROR
+_RARE_ERROR, _USUAL_ERROR = 0.4, 0.25
+_MOST_DRIFT = 1.5  # over _WINDOW rows: jitter cancels, and a change of rate does not
+_SAME_STEP = 1e-3  # two clocks of one make agree more closely
 
-def time_index(X: Any) -> Any:
-    """Return the time index of `X` as datetimes or durations, or None if it has none."""
-    index: Any = getattr(X, "index", None)
-    if hasattr(index, "to_timestamp"):
-        index = index.to_timestamp()
-    elif getattr(index, "inferred_type", "") in {"date", "datetime"} or hasattr(
-        getattr(index, "dtype", None), "pyarrow_dtype"
-    ):
-        index = _as_native(index)
-    if getattr(getattr(index, "dtype", None), "kind", "") not in {"M", "m"}:
-        return None
-    _check_order(index)
-    return index
+_WINDOW = 32  # rows over which a clock is judged, and so the times that a stream remembers
+_FEWEST_ROWS = 8  # that can show a stream to have another step, rather than gaps
+_MOST_RESTARTS = 0.2  # share of the intervals; with more, there is no grid to speak of
 
 
-def infer_step(times: Any) -> Step | None:
-    """Return the sampling step of a time index; None for a single row."""
-    if len(times) < 2:
-        return None
-    unit = _calendar_unit(times)
-    elapsed = _elapsed(times, unit)
-    intervals = np.diff(elapsed)
-    if unit != "seconds":
-        return unit, float(np.quantile(intervals, 0.1, method="lower"))
-    if intervals.min() == intervals.max():
-        return unit, float(intervals[0])
-    # The shortest common interval is the step; those over gaps are its multiples.
-    short = np.quantile(intervals, 0.1, method="lower")
-    step = intervals[(intervals > 0.6 * short) & (intervals < 1.6 * short)].mean()
-    counts = np.maximum(np.round(intervals / step), 1)
-    countable = counts <= 20
-    n_steps, n_runs = counts[countable].sum(), 1 + np.sum(~countable)
-    step = intervals[countable].sum() / n_steps
-    return unit, _rounded(step, 3 * np.std(intervals[counts == 1]) * np.sqrt(n_runs) / n_steps)
+class Placement(NamedTuple):
+    """Where the rows of a record or chunk lie."""
+
+    rows: Integers | None = None  # the step of each row, from 0; None if none is skipped
+    slips: Floats | None = None  # how far each row lies off the grid; None if none does
+    lead: int = 0  # steps skipped between the previous chunk and the first row
 
 
-def steps_per_second(step: Step | None) -> float | None:
-    """Return the sampling rate in Hz, if the step has a fixed length."""
-    seconds = {"seconds": 1, "days": 86400}.get(step[0]) if step else None
-    return 1 / (seconds * step[1]) if step and seconds else None
+class Clock(NamedTuple):
+    """What is known of the times of the rows so far. It is stored as `_asdict()`."""
 
+    step: Step | None = None
+    jitter: float | None = None  # in steps
+    recent: Any = None  # the last few times, as a NumPy array
+    is_zoned: bool = False  # whether they had a time zone, and so are in UTC
+    slip: float = 0.0  # of the last row
 
-def place_rows(times: Any, step: Step, previous: Any = None, *, fitted: bool) -> Integers | None:
-    """Return the step of each row, or None if no step is skipped.
+    @classmethod
+    def learn(cls, times: Any) -> "Clock":
+        """Return the clock of a training record, before its first row."""
+        step = None if times is None else infer_step(times)
+        if step is None:
+            return cls()
+        return cls(step, measure_jitter(measure_intervals(times, *step) / step[1]))
 
-    `previous` is an index of the last time in a stream, which comes just before step 0.
-    """
-    if previous is not None:
-        times = previous.append(times)
-        _check_order(times)
-    unit, amount = step
-    if unit != "seconds" and times.dtype.kind != "M":
-        raise ValueError("The estimator was fitted on dates. Give X a DatetimeIndex too, or none.")
-    intervals = np.diff(_elapsed(times, unit)) / amount
-    counts = np.round(intervals)
-    errors = intervals - counts
-    off_grid = (counts < 1) | (_beyond_jitter(errors, counts) if unit == "seconds" else errors != 0)
-    if fitted and (off_grid.any() or len(counts) >= (2 if previous is None else 8)):
-        _check_same_step(times, step, intervals, bool(off_grid.any()))
-    if off_grid.any():
-        row = int(np.argmax(off_grid))
-        raise ValueError(
-            f"The sampling of X is irregular: its step is {_describe(step)}, but {times[row + 1]} "
-            f"comes {intervals[row]:.2f} steps after {times[row]}. {_RESAMPLE}"
+    def is_followed_by(self, times: Any) -> bool:
+        """Tell whether `times` begin after the last row."""
+        if self.recent is None or not self._is_comparable(times):
+            return False
+        return bool(measure_intervals(self._recent_like(times)[-1:].append(times[:1]))[0] > 0)
+
+    def place(self, times: Any, n_rows: int, *, chunked: bool) -> tuple[Placement, "Clock"]:
+        """Place the next rows, and return the clock after them."""
+        if times is None:
+            slips = np.full(n_rows, self.slip) if self.slip else None
+            return Placement(slips=slips), self._replace(recent=None)
+        n_known = 0 if self.recent is None else len(self.recent)
+        joined = self._join(times) if n_known else times
+        clock = self if self.step else self._guess(joined, n_known)
+        after = clock._replace(
+            recent=instants(joined)[-_WINDOW:].copy(), is_zoned=_is_zoned(joined)
         )
-    if (counts == 1).all():
-        return None
-    rows = np.cumsum(counts.astype(np.intp))
-    return np.append(0, rows) if previous is None else rows - 1
-
-
-def _beyond_jitter(errors: Floats, counts: Floats) -> Mask:
-    """Mark the intervals, `counts + errors` steps long, that a jittery clock does not explain."""
-    errors = np.where(counts <= 1000, errors, 0)  # over so long a gap, any clock drifts
-    if not errors.any():
-        return np.zeros(len(errors), dtype=bool)
-    beyond = np.abs(errors) > (0.4 if np.mean(errors**2) < 0.15**2 else 0.25)
-    # Jitter cancels over many rows, and a change of rate does not.
-    drift = np.add.reduceat(errors, np.arange(0, len(errors), 32))
-    beyond[::32] |= np.abs(drift) > 1.5
-    return beyond
-
-
-def _check_same_step(times: Any, step: Step, intervals: Floats, off_grid: bool) -> None:
-    single = intervals[np.round(intervals) == 1]
-    # The jitter of neighbouring intervals cancels, so a drift beyond it is another rate.
-    drift = len(single) and abs(single.mean() - 1) > 1e-3 + 3 * single.std() / np.sqrt(len(single))
-    if len(single) and not off_grid and not (drift and len(single) >= 8):
-        return
-    own = infer_step(times)
-    if own and (own[0] != step[0] or abs(own[1] / step[1] - 1) > 1e-3):
-        place_rows(times, own, fitted=False)  # if it has no step at all, say that instead
-        raise ValueError(
-            f"The time step of X, {_describe(own)}, differs from the fitted one, "
-            f"{_describe(step)}. Resample X to the fitted step, or fit again on data like it."
+        if self.step is None and len(joined) < _WINDOW:  # too early to be sure of it
+            after = after._replace(step=None, jitter=None)
+        if clock.step is None:
+            return Placement(), after
+        counts, errors = clock._count_steps(joined, n_known, chunked)
+        first = max(n_known - 1, 0)
+        offsets = self.slip + np.cumsum(np.append(0, errors[first:]))
+        steps = (np.cumsum(np.append(0, counts[first:])) + np.round(offsets)).astype(np.intp)
+        steps, slips = steps[-n_rows:], (offsets - np.round(offsets))[-n_rows:]
+        placement = Placement(
+            rows=steps - steps[0] if steps[-1] - steps[0] >= n_rows else None,
+            slips=slips if slips.any() else None,
+            lead=max(int(steps[0]) - 1, 0),
         )
+        return placement, after._replace(slip=float(slips[-1]))
+
+    def _is_comparable(self, times: Any) -> bool:
+        kinds = (array.dtype.kind for array in (self.recent, times))
+        is_same_kind = len({kind if kind in "mM" else "f" for kind in kinds}) == 1
+        return is_same_kind and self.is_zoned == _is_zoned(times)
+
+    def _recent_like(self, times: Any) -> Any:
+        import pandas as pd
+
+        recent = pd.Index(self.recent)
+        return recent.tz_localize("UTC").tz_convert(times.tz) if self.is_zoned else recent
+
+    def _join(self, times: Any) -> Any:
+        if not self._is_comparable(times):
+            raise ValueError(
+                f"The times of this chunk ({times.dtype}) cannot be compared with those before it. "
+                "Give every chunk the same kind of time, all with a time zone or all without."
+            )
+        joined = self._recent_like(times).append(times)
+        check_order(joined)
+        return joined
+
+    def _guess(self, joined: Any, n_known: int) -> "Clock":
+        """Take the step from the rows so far, as the training record had no times."""
+        clock = Clock.learn(joined)
+        if clock.step and (before := infer_step(joined[:n_known])):
+            then, now = (
+                np.round(measure_intervals(joined[:n_known], *step) / step[1])
+                for step in (before, clock.step)
+            )
+            if (then != now).any():
+                warn(
+                    f"The stream's first {n_known} rows hid its step, {describe(clock.step)}, so "
+                    "the gaps among them were missed. Fit on data with times, so that it is known."
+                )
+        return clock
+
+    def _count_steps(self, times: Any, n_known: int, chunked: bool) -> tuple[Floats, Floats]:
+        """Return the whole steps in each interval, and the fraction that a restart adds to it."""
+        assert self.step is not None
+        unit, amount = self.step
+        _check_kind(times, unit)
+        intervals = measure_intervals(times, unit, amount) / amount
+        counts = np.round(intervals)
+        errors = intervals - counts
+        if unit in CONTINUOUS:
+            jitter = measure_jitter(intervals) if self.jitter is None else self.jitter
+            gaps = intervals >= _SHORTEST_GAP
+            restarts = gaps & is_beyond_jitter(errors, jitter)
+            off_grid = _is_irregular(errors * ~restarts, gaps)
+            far_off = gaps & (np.abs(errors) > _USUAL_ERROR)
+            if far_off.sum() > 1 + _MOST_RESTARTS * max(len(intervals), _WINDOW * chunked):
+                off_grid |= far_off
+        else:
+            off_grid, restarts = errors != 0, np.zeros(len(errors), dtype=bool)
+        off_grid |= counts < 1
+        can_tell = n_known < _WINDOW and len(counts) >= (_FEWEST_ROWS if chunked else 2)
+        if can_tell or off_grid.any():
+            _check_same_step(times, self.step, intervals, bool(off_grid.any()))
+        if off_grid.any():
+            row = int(np.argmax(off_grid))
+            raise ValueError(
+                f"The sampling of X is irregular: its step is {describe(self.step)}, but "
+                f"{times[row + 1]} comes {intervals[row]:.2f} steps after {times[row]}. {_RESAMPLE}"
+            )
+        return counts, errors * restarts
 
 
-def _check_order(times: Any) -> None:
-    if times.hasnans:
-        raise ValueError("The time index of X has missing times (NaT). Drop those rows.")
-    intervals = np.diff(times.asi8)
+def check_order(times: Any) -> None:
+    """Refuse times that are missing, unsorted or repeated."""
+    if times.hasnans or (times.dtype.kind == "f" and np.isinf(times).any()):
+        raise ValueError("The time index of X has missing times (NaT or NaN). Drop those rows.")
+    intervals = measure_intervals(times)
     if (intervals < 0).any():
         raise ValueError(
             f"The times of X are not sorted: {times[np.argmax(intervals < 0) + 1]} follows a later "
@@ -126,65 +169,45 @@ def _check_order(times: Any) -> None:
     if (intervals == 0).any():
         raise ValueError(
             f"The time index of X has repeated times, first {times[np.argmax(intervals == 0)]}. "
-            "Keep one row for each, as with X[~X.index.duplicated()]."
+            "Keep one row for each, as with X[~X.index.duplicated()]. If X holds several series, "
+            "use SeriesTransformer."
         )
 
 
-def _as_native(index: Any) -> Any:
-    import pandas as pd
+def _is_zoned(times: Any) -> bool:
+    return getattr(times, "tz", None) is not None
 
-    if index.dtype.kind == "m":
-        return pd.TimedeltaIndex(index)
-    return (
-        pd.DatetimeIndex(index)
-        if index.dtype.kind in "MO" and index.inferred_type != "string"
-        else index
+
+def _check_kind(times: Any, unit: str) -> None:
+    kinds = {"seconds": "mM", "units": "iuf"}.get(unit, "M")
+    if times.dtype.kind not in kinds:
+        what = "numeric times" if unit == "units" else "dates"
+        raise ValueError(f"The estimator was fitted on {what}. Give X such times too, or none.")
+
+
+def _is_irregular(errors: Floats, gaps: Mask) -> Mask:
+    """Mark the intervals, `errors` steps off the grid, that a jittery clock does not explain."""
+    if not errors.any():
+        return np.zeros(len(errors), dtype=bool)
+    is_steady = np.sum(errors**2) < _STEADY_JITTER**2 * max(len(errors), _WINDOW)
+    beyond = (np.abs(errors) > (_RARE_ERROR if is_steady else _USUAL_ERROR)) & ~gaps
+    drift = np.add.reduceat(errors, np.arange(0, len(errors), _WINDOW))
+    beyond[::_WINDOW] |= np.abs(drift) > _MOST_DRIFT
+    return beyond
+
+
+def _check_same_step(times: Any, step: Step, intervals: Floats, off_grid: bool) -> None:
+    single = intervals[np.round(intervals) == 1]
+    # The jitter of neighbouring intervals cancels, so a drift beyond it is another rate.
+    drifts = len(single) >= _FEWEST_ROWS and (
+        abs(single.mean() - 1) > _SAME_STEP + 3 * single.std() / np.sqrt(len(single))
     )
-
-
-def _calendar_unit(times: Any) -> str:
-    day = np.timedelta64(86400, "s")
-    if times.dtype.kind == "m" or (shortest := np.diff(_instants(times)).min()) < 22 * day / 24:
-        return "seconds"
-    if shortest >= 26 * day and np.ptp(times.day) <= 5:
-        whole_weeks = len(times) > 3 and not (np.diff(_instants(times)) % (7 * day)).any()
-        if not whole_weeks:
-            return "months"
-    local = times.tz_localize(None).to_numpy()
-    if (np.diff(local) % day).any():
-        return "seconds"
-    weekdays_only = np.is_busday(local.astype("M8[D]")).all()
-    spans_weekend = np.ptp(_elapsed(times, "business days")) * day < np.ptp(local)
-    return "business days" if weekdays_only and spans_weekend and shortest < 1.5 * day else "days"
-
-
-def _instants(times: Any) -> NDArray[Any]:
-    return (times.tz_convert(None) if getattr(times, "tz", None) else times).to_numpy()
-
-
-def _elapsed(times: Any, unit: str) -> Floats:
-    """Return the time of each row since the first."""
-    if unit == "seconds":
-        instants = _instants(times)
-        return (instants - instants[0]) / np.timedelta64(1, "s")
-    local = times.tz_localize(None).to_numpy()
-    if unit == "days":
-        return (local - local[0]) / np.timedelta64(1, "D")
-    if unit == "months":
-        return (local.astype("M8[M]") - local[0].astype("M8[M]")).astype(float)
-    dates = local.astype("M8[D]")
-    return np.busday_count(dates[0], dates) - 0.5 * ~np.is_busday(dates)
-
-
-def _rounded(step: float, error: float) -> float:
-    """Return the plainest step, or rate, that lies within the error of a jittery clock."""
-    for digits in range(1, 7):
-        choices = float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")
-        plain = min(choices, key=lambda choice: abs(choice - step))
-        if abs(plain - step) <= error + 1e-9 * step:
-            return plain
-    return float(step)
-
-
-def _describe(step: Step) -> str:
-    return f"{step[1]:g} {step[0]}"
+    if len(single) and not off_grid and not drifts:
+        return
+    own = Clock.learn(times)
+    if own.step and (own.step[0] != step[0] or abs(own.step[1] / step[1] - 1) > _SAME_STEP):
+        own.place(times, len(times), chunked=False)  # if it has no step at all, say that instead
+        raise ValueError(
+            f"The time step of X, {describe(own.step)}, differs from the fitted one, "
+            f"{describe(step)}. Resample X to the fitted step, or fit again on data like it."
+        )

@@ -11,11 +11,8 @@ class SideColumns(NamedTuple):
 
     phase: int | None
     covariates: list[int]
-
-    @property
-    def positions(self) -> list[int]:
-        """All of them."""
-        return self.covariates if self.phase is None else [self.phase, *self.covariates]
+    positions: list[int]  # of all side data, the times included
+    channels: list[int]  # of the rest
 
 
 def side_columns(estimator: Any) -> SideColumns:
@@ -24,16 +21,16 @@ def side_columns(estimator: Any) -> SideColumns:
     covariates: Any = getattr(estimator, "covariate_columns", None)
     if not isinstance(covariates, list | tuple | np.ndarray) and not hasattr(covariates, "dtype"):
         covariates = [] if covariates is None else [covariates]
-    side = SideColumns(
-        None if phase is None else _position(estimator, "phase_column", phase),
-        [_position(estimator, "covariate_columns", column) for column in covariates],
-    )
-    if len(set(side.positions)) < len(side.positions):
+    phase = None if phase is None else _position(estimator, "phase_column", phase)
+    covariates = [_position(estimator, "covariate_columns", column) for column in covariates]
+    positions = [at for at in (estimator._time_position, phase, *covariates) if at is not None]
+    if len(set(positions)) < len(positions):
         raise ValueError("A column of X is named twice as side data. Name each one once.")
-    if len(side.positions) == estimator.n_features_in_:
-        what = "covariates" if side.covariates else "phase column"
+    channels = [at for at in range(estimator.n_features_in_) if at not in positions]
+    if not channels:
+        what = "covariates" if covariates else "phase column"
         raise ValueError(f"X has only its {what}. Pass the data and the {what} side by side.")
-    return side
+    return SideColumns(phase, covariates, positions, channels)
 
 
 def _position(estimator: Any, parameter: str, column: Any) -> int:

@@ -1,6 +1,6 @@
 """Read a user's `X` into a `Record`, for one estimator."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,49 +8,79 @@ from sklearn.utils.validation import validate_data
 
 from .._utils.memory import check_memory
 from .._utils.typing import Floats, Integers
-from .clock import infer_step, place_rows, time_index
+from .clock import Clock
 from .columns import side_columns
+from .containers import as_table, without_column
 from .phase import check_phase_unit, to_radians
 from .record import Record
+from .times import Times, find_times
 from .values import read_values, warn_if_transposed
 
 
-def read_record(estimator: Any, X: Any, *, reset: bool, previous_time: Any = None) -> Record:
-    """Validate `X`. With `reset`, remember its columns and step; otherwise compare with them.
+class Table(NamedTuple):
+    """The validated input, before its rows are placed in time."""
 
-    `previous_time` is the last time of the chunk before this one, in a stream.
-    """
-    values = read_values(X)
-    _check_columns(estimator, X if hasattr(X, "columns") else values, reset)
+    values: Floats  # a column for each one seen in fit; that of the times is blank
+    times: Any
 
-    times, rows = time_index(X), None
-    if reset:
-        warn_if_transposed(values)
-        estimator._step = None if times is None else infer_step(times)
-    if times is not None and (step := estimator._step or infer_step(times)):
-        rows = place_rows(times, step, previous_time, fitted=not reset)
+
+def read_training_table(estimator: Any, X: Any) -> Table:
+    """Validate `X`, and remember its columns and its clock."""
+    X = as_table(X)
+    times = find_times(X, estimator.time_column, optional=False)
+    values = _read_beside_times(X, times.position)
+    validate_columns(estimator, X if hasattr(X, "columns") else values, reset=True)
+    warn_if_transposed(values)
+    estimator._time_position = times.position
+    estimator._step, estimator._jitter, *_ = Clock.learn(times.index)
+    if (phase := side_columns(estimator).phase) is not None:
+        check_phase_unit(values[:, phase], estimator.phase_unit)
+    return Table(values, times.index)
+
+
+def read_table(estimator: Any, X: Any, *, chunked: bool = False) -> Table:
+    """Validate `X`, which must have the columns seen in fit. A stream's chunk may lack times."""
+    X, position = as_table(X), estimator._time_position
+    if chunked and position is not None and np.shape(X)[1:] == (estimator.n_features_in_ - 1,):
+        return _read_without_time_column(estimator, X, position)
+    times = find_times(X, estimator.time_column, optional=chunked)
+    if times.position is not None and position is None:  # in fit, they were an index, or absent
+        X, times = without_column(X, times.position), Times(times.index)
+    values = _read_beside_times(X, times.position)
+    _check_columns(estimator, X if hasattr(X, "columns") else values)
+    return Table(values, times.index)
+
+
+def fitted_clock(estimator: Any) -> Clock:
+    """Return the clock with which a new record starts."""
+    return Clock(estimator._step, estimator._jitter)
+
+
+def make_record(
+    estimator: Any, table: Table, clock: Clock, *, chunked: bool = False
+) -> tuple[Record, Clock]:
+    """Place the rows in time, and set the side data apart. Also return the clock afterwards."""
+    (rows, slips, lead), clock = clock.place(table.times, len(table.values), chunked=chunked)
+    values = table.values
     if rows is not None:
         values = _with_gaps(values, rows)
+        slips = None if slips is None else np.repeat(slips, np.diff(rows, prepend=-1))
 
     phase, covariates, side = None, None, side_columns(estimator)
     if side.phase is not None:
-        if reset:
-            check_phase_unit(values[:, side.phase], estimator.phase_unit)
         phase = to_radians(values[:, side.phase].copy(), estimator.phase_unit)
     if side.covariates:
-        covariates = np.ascontiguousarray(values[:, side.covariates])
-    if side.positions:
-        values = np.ascontiguousarray(np.delete(values, side.positions, axis=1))
-
-    values = values.view()
+        covariates = values.take(side.covariates, axis=1)
+    values = values.take(side.channels, axis=1) if side.positions else values.view()
     values.flags.writeable = False
-    return Record(values, np.arange(values.shape[1]), phase, rows, times, covariates)
+    channels = np.arange(values.shape[1])
+    return Record(values, channels, phase, rows, table.times, covariates, slips, lead), clock
 
 
 def channel_names(estimator: Any, input_features: Any = None) -> NDArray[np.object_]:
     """Return the names of the data channels: the input's columns less the side data."""
     names = check_input_features(estimator, input_features)
-    return np.delete(names, side_columns(estimator).positions)
+    return names[side_columns(estimator).channels]
 
 
 def check_input_features(estimator: Any, input_features: Any) -> NDArray[np.object_]:
@@ -82,17 +112,40 @@ def validate_columns(estimator: Any, X: Any, *, reset: bool) -> None:
     )
 
 
-def _check_columns(estimator: Any, X: Any, reset: bool) -> None:
+def _read_beside_times(X: Any, position: int | None) -> Floats:
+    if position is None:
+        return read_values(X)
+    if np.shape(X)[1] == 1:
+        raise ValueError("X has only its time column. Pass the data and the times side by side.")
+    return np.insert(read_values(without_column(X, position)), position, np.nan, axis=1)
+
+
+def _read_without_time_column(estimator: Any, X: Any, position: int) -> Table:
+    if hasattr(X, "columns") and hasattr(estimator, "feature_names_in_"):
+        expected = list(np.delete(estimator.feature_names_in_, position))
+        if list(X.columns) != expected:
+            raise ValueError(
+                f"The columns of X must be those seen in fit, with or without the times: "
+                f"{expected[:20]}; got {list(X.columns)[:20]}."
+            )
+    values = np.insert(read_values(X), position, np.nan, axis=1)
+    return Table(values, find_times(X, None, optional=True).index)
+
+
+def _check_columns(estimator: Any, X: Any) -> None:
     unnamed = isinstance(X, np.ndarray) and not hasattr(estimator, "feature_names_in_")
-    if unnamed and not reset and X.shape[1] == estimator.n_features_in_:
+    if unnamed and X.shape[1] == estimator.n_features_in_:
         return  # scikit-learn's check takes longer than filtering a short series
     try:
-        validate_columns(estimator, X, reset=reset)
+        validate_columns(estimator, X, reset=False)
     except ValueError as error:
         column = getattr(estimator, "phase_column", None)
-        if column is None or column in list(getattr(X, "columns", [])):
+        if column is not None and column not in list(getattr(X, "columns", [])):
+            hint = f"X must hold the phase column too (phase_column={column!r}), as it did in fit."
+        elif estimator._time_position is not None and X.shape[1] < estimator.n_features_in_:
+            hint = "X must hold the time column too, as it did in fit."
+        else:
             raise
-        hint = f"X must hold the phase column too (phase_column={column!r}), as it did in fit."
         raise ValueError(f"{error} {hint}") from None
 
 

@@ -25,12 +25,14 @@ class Record:
     rows : ndarray of shape (n_samples,) or None
         The step of each input row; None if no step was skipped.
     times : pandas.Index or None
-        The input's time index.
+        The time of each input row: datetimes, durations or numbers.
     covariates : ndarray of shape (n_steps, n_covariates) or None
         The covariate columns, NaN where unknown and at skipped steps.
     slips : ndarray of shape (n_steps,) or None
         How far each step lies off the grid, in steps, after a clock has restarted; None if
         none does. In a stream they count from the first chunk's grid.
+    lead : int
+        Steps skipped between the previous chunk and the first of `values`.
     """
 
     values: Floats
@@ -40,6 +42,7 @@ class Record:
     times: Any = None
     covariates: Floats | None = None
     slips: Floats | None = None
+    lead: int = 0
 
     @property
     def elapsed(self) -> Floats:
@@ -60,6 +63,15 @@ class Record:
     def at_input_rows(self, array: NDArray[Any]) -> NDArray[Any]:
         """Drop the steps that were inserted for skipped times."""
         return array if self.rows is None else array[self.rows]
+
+    def gap(self, n_steps: int) -> "Record":
+        """Return a record like this one in which nothing was observed."""
+
+        def blank(array: Floats | None) -> Any:
+            return None if array is None else np.full((n_steps, *array.shape[1:]), np.nan)
+
+        phase, covariates = blank(self.phase), blank(self.covariates)
+        return Record(blank(self.values), self.channels, phase, covariates=covariates)
 
     def select(self, keep: Mask) -> "Record":
         """Return the record with only some of its channels."""

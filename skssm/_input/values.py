@@ -117,7 +117,7 @@ def _from_objects(array: NDArray[Any], label: str) -> NDArray[Any]:
 def _refuse_times(label: str) -> None:
     raise ValueError(
         f"{label} holds times, which are not a channel. Make them the index (in pandas, "
-        "X.set_index(name)), or drop them and pass sampling_rate."
+        "X.set_index(name)), name them as time_column, or drop them."
     )
 
 

@@ -1,17 +1,41 @@
 """Spread independent tasks through joblib, with an optional progress bar."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs
+from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+
+class _BlasLimit:
+    """Hold BLAS to one thread while any caller needs it, in whatever order the callers leave."""
+
+    def __init__(self) -> None:
+        self._lock, self._n_callers = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_callers:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._n_callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_callers -= 1
+            if not self._n_callers:
+                self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _BlasLimit()
 
 
 def parallel_map(
@@ -31,10 +55,10 @@ def parallel_map(
     if len(tasks) < 2 or effective_n_jobs(n_jobs) == 1:
         return [function(task) for task in progress(tasks, len(tasks), verbose, description)]
     prefer = "processes" if holds_gil else "threads"
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        results = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")(
-            delayed(_quietly)(function, task) for task in tasks
-        )
+    can_yield = getattr(get_active_backend(prefer)[0], "supports_return_generator", False)
+    with _ONE_BLAS_THREAD:
+        run = Parallel(n_jobs, prefer=prefer, return_as="generator" if can_yield else "list")
+        results = run(delayed(_quietly)(function, task) for task in tasks)
         return list(progress(results, len(tasks), verbose, description))
 
 

@@ -70,6 +70,12 @@ class GeocoronaRemover(BaseSeparator):
         Number of jobs to spread the channels over.
     verbose : int, default=0
         If not 0, show a progress bar.
+    time_column : str or int, optional
+        The column of `X` that holds the times, as datetimes or numbers, or "index" for a numeric
+        index. By default a time index, an xarray time coordinate or the one datetime column.
+    resume : bool, default=False
+        With `causal=True`, let a record whose times follow the training record go on from that
+        record's last state, across any gap. Other records start afresh.
 
     Attributes
     ----------
@@ -135,7 +141,7 @@ class GeocoronaRemover(BaseSeparator):
         "_scale": np.nan,
     }
     _shared_attributes: ClassVar = {"period_": np.nan, "_phase_step": 0.0}
-    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal")
+    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "resume")
 
     def __init__(
         self,
@@ -156,6 +162,8 @@ class GeocoronaRemover(BaseSeparator):
         sampling_rate: float | None = None,
         n_jobs: int | None = None,
         verbose: int = 0,
+        time_column: str | int | None = None,
+        resume: bool = False,
     ) -> None:
         self.period = period
         self.initial_phase = initial_phase
@@ -173,6 +181,8 @@ class GeocoronaRemover(BaseSeparator):
         self.sampling_rate = sampling_rate
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.time_column = time_column
+        self.resume = resume
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -61,6 +61,9 @@ class OnsetDetector(BaseSeparator):
         Number of channels to search at once. -1 uses all cores.
     verbose : int, default=0
         If positive, show a progress bar over the channels.
+    time_column : str or int, optional
+        The column of `X` that holds the times, as datetimes or numbers, or "index" for a numeric
+        index. By default a time index, an xarray time coordinate or the one datetime column.
 
     Attributes
     ----------
@@ -134,6 +137,7 @@ class OnsetDetector(BaseSeparator):
         max_iter: int = 20,
         n_jobs: int | None = None,
         verbose: int = 0,
+        time_column: str | int | None = None,
     ) -> None:
         self.period_range = period_range
         self.ar_order = ar_order
@@ -145,6 +149,7 @@ class OnsetDetector(BaseSeparator):
         self.max_iter = max_iter
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.time_column = time_column
 
     def detect(self, X: Any) -> "pd.DataFrame":
         """List the events of a record.

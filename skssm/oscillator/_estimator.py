@@ -69,6 +69,12 @@ class OscillatorDecomposer(BaseSeparator):
         How many starts to run at once.
     verbose : int, default=0
         Whether to show a progress bar.
+    time_column : str or int, optional
+        The column of `X` that holds the times, as datetimes or numbers, or "index" for a numeric
+        index. By default a time index, an xarray time coordinate or the one datetime column.
+    resume : bool, default=False
+        With `causal=True`, let a record whose times follow the training record go on from that
+        record's last state, across any gap. Other records start afresh.
 
     Attributes
     ----------
@@ -123,7 +129,7 @@ class OscillatorDecomposer(BaseSeparator):
     _outputs: ClassVar = ("components", "denoised", "amplitude", "phase")
     _convergence_remedy: ClassVar = "Raise max_iter or tol, or fit fewer oscillators."
     _standard_errors: dict[str, Floats] | None
-    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "band_level")
+    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "resume", "band_level")
     _joint_channels = True
 
     def __init__(
@@ -144,6 +150,8 @@ class OscillatorDecomposer(BaseSeparator):
         tol: float = 1e-4,
         n_jobs: int | None = None,
         verbose: int = 0,
+        time_column: str | int | None = None,
+        resume: bool = False,
     ) -> None:
         self.n_oscillators = n_oscillators
         self.max_oscillators = max_oscillators
@@ -160,6 +168,8 @@ class OscillatorDecomposer(BaseSeparator):
         self.tol = tol
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.time_column = time_column
+        self.resume = resume
 
     @classmethod
     def from_parameters(

@@ -75,6 +75,12 @@ class ParticleSmoother(BaseSeparator):
         How many channels to work on at once. Results do not depend on it.
     verbose : int, default=0
         Show a progress bar over the channels.
+    time_column : str or int, optional
+        The column of `X` that holds the times, as datetimes or numbers, or "index" for a numeric
+        index. By default a time index, an xarray time coordinate or the one datetime column.
+    resume : bool, default=False
+        With `causal=True`, let a record whose times follow the training record go on from that
+        record's last state, across any gap. Other records start afresh.
 
     Attributes
     ----------
@@ -124,6 +130,7 @@ class ParticleSmoother(BaseSeparator):
     _immediate_parameters = (
         *BaseSeparator._immediate_parameters,
         "causal",
+        "resume",
         "band_level",
         "n_particles",
         "smoother",
@@ -151,6 +158,8 @@ class ParticleSmoother(BaseSeparator):
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: int = 0,
+        time_column: str | int | None = None,
+        resume: bool = False,
     ) -> None:
         self.model = model
         self.n_particles = n_particles
@@ -167,6 +176,8 @@ class ParticleSmoother(BaseSeparator):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.time_column = time_column
+        self.resume = resume
 
     def set_params(self, **params: Any) -> "ParticleSmoother":
         """Set parameters. Those named `model__*` apply to a new `Trend` if `model` is None.

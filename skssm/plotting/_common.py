@@ -78,6 +78,8 @@ def time_axis(estimator: Any, X: Any, record: Record) -> TimeAxis:
     times = record.times
     if times is not None and times.dtype.kind == "m":
         return TimeAxis(times.total_seconds().to_numpy(), "Time (s)")
+    if times is not None and times.dtype.kind != "M":
+        return TimeAxis(times.to_numpy(), str(times.name or "Time"))
     if times is not None:
         label = "Time" if times.tz is None else f"Time ({times.tz})"
         return TimeAxis(times.tz_localize(None).to_numpy(), label)
@@ -93,7 +95,8 @@ def time_unit(estimator: Any) -> str:
     fitted = Fitted(estimator)
     if fitted.counts_seconds:
         return "s"
-    return "row" if fitted.model.sampling_rate is None else "unit of time"
+    counts_rows = fitted.model.sampling_rate is None and fitted.model.sampling_rate_ == 1
+    return "row" if counts_rows else "unit of time"
 
 
 def label_time(ax: Any, time: TimeAxis) -> None:

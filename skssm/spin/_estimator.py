@@ -77,6 +77,12 @@ class SpinNoiseSeparator(BaseSeparator):
         Channels to process at once.
     verbose : int, default=0
         Show a progress bar over the channels.
+    time_column : str or int, optional
+        The column of `X` that holds the times, as datetimes or numbers, or "index" for a numeric
+        index. By default a time index, an xarray time coordinate or the one datetime column.
+    resume : bool, default=False
+        With `causal=True`, let a record whose times follow the training record go on from that
+        record's last state, across any gap. Other records start afresh.
 
     Attributes
     ----------
@@ -136,7 +142,7 @@ class SpinNoiseSeparator(BaseSeparator):
     """
 
     _outputs = ("cleaned", "signal", "background", "demodulated")
-    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal")
+    _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "resume")
     _shared_attributes: ClassVar = {"spin_period_": np.nan, "n_bins_": 1, "_n_fitted": 0}
     _convergence_remedy = (
         "Raise max_iter. If the response changes with time, set response_drift=True."
@@ -163,6 +169,8 @@ class SpinNoiseSeparator(BaseSeparator):
         sampling_rate: float | None = None,
         n_jobs: int | None = None,
         verbose: int = 0,
+        time_column: str | int | None = None,
+        resume: bool = False,
     ) -> None:
         self.phase_column = phase_column
         self.spin_period = spin_period
@@ -180,6 +188,8 @@ class SpinNoiseSeparator(BaseSeparator):
         self.sampling_rate = sampling_rate
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.time_column = time_column
+        self.resume = resume
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

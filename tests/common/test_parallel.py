@@ -4,6 +4,7 @@ import _thread
 import pickle
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -13,6 +14,7 @@ from cases import CASES
 from numpy.testing import assert_array_equal
 
 from skssm import OscillatorDecomposer, SeriesTransformer
+from skssm._utils.parallel import parallel_map
 
 
 @pytest.fixture(scope="module")
@@ -61,10 +63,27 @@ def test_the_bar_needs_no_tqdm(monkeypatch, capsys):
     assert "#" * 20 in capsys.readouterr().err
 
 
-def test_an_interrupt_reaches_a_running_kernel():
-    """Uninterrupted, this one kernel call would take minutes."""
+def test_the_multiprocessing_backend_gives_the_serial_result():
+    case = CASES["geocorona"]
+    with joblib.parallel_config("multiprocessing"):
+        assert parallel_map(abs, [-1, -2, 3], 2, verbose=1) == [1, 2, 3]
+        assert_array_equal(case.make(n_jobs=2).fit_transform(case.X), case.output)
+
+
+def test_an_interrupt_stops_a_running_kernel():
+    """Uninterrupted, this one kernel call would take most of a minute of processor time."""
     estimator = OscillatorDecomposer.from_parameters(np.linspace(0.01, 0.49, 150), 0.9, 1, 1)
-    X = np.resize([[1.0], [np.nan]], (1_000_000, 1))
-    threading.Timer(0.3, _thread.interrupt_main).start()
+    X = np.resize([[1.0], [np.nan]], (40_000, 1))
+    start = time.process_time()
+    estimator.score(X[:200])
+    whole = 200 * (time.process_time() - start)
+
+    def interrupt_once_under_way():
+        while time.process_time() < start + whole / 50:
+            time.sleep(0.01)
+        _thread.interrupt_main()
+
+    threading.Thread(target=interrupt_once_under_way).start()
     with pytest.raises(KeyboardInterrupt):
         estimator.score(X)
+    assert time.process_time() - start < whole / 5

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from skssm import TrendSmoother
+from skssm._base import Fitted
 
 N = 200
 JITTER = np.random.default_rng(0).normal(0, 0.04, N)
@@ -58,9 +59,10 @@ def test_rows_find_their_steps(name, share):
         np.random.default_rng(0).exponential(size=N),
         np.random.default_rng(0).uniform(0.6, 1.4, N),
         np.repeat([1.0, 1.2], N // 2),
+        np.repeat([1.0, 2.5], N // 2),
         np.where(np.arange(N) == 90, 1.5, 1),
     ],
-    ids=["poisson", "uniform", "a change of rate", "half a step"],
+    ids=["poisson", "uniform", "a change of rate", "a slower rate", "half a step"],
 )
 def test_irregular_times_are_refused(intervals):
     with pytest.raises(ValueError, match="irregular"):
@@ -83,3 +85,57 @@ def test_a_stray_time_is_refused_before_the_gap_is_filled():
 def test_data_near_a_fill_value_give_no_warning(recwarn):
     TrendSmoother().fit(np.round(99999 + VALUES))
     assert not recwarn
+
+
+def read(index):
+    X = pd.DataFrame(np.resize(VALUES, (len(index), 1)), index)
+    fitted = Fitted(TrendSmoother().fit(X))
+    return fitted.model.sampling_rate_, fitted.read(X)
+
+
+@pytest.mark.parametrize("gaps", [[112.56], [2.3, 7.45, 3.4, 2000.2], [5.9]])
+def test_a_clock_may_restart_off_its_grid(gaps):
+    intervals = np.ones(N - 1)
+    intervals[40 * np.arange(1, len(gaps) + 1)] = gaps
+    steps = np.append(0, np.cumsum(intervals))
+    rate, record = read(pd.Timestamp("2020") + pd.to_timedelta(4.5 * steps, "s"))
+    assert rate == 1 / 4.5
+    assert_array_equal(record.rows, np.round(steps))
+    assert_allclose(record.elapsed[record.rows], steps, atol=1e-6)
+
+
+def test_restarts_are_placed_alike_in_chunks_of_any_size():
+    steps = np.cumsum(np.where(np.arange(N) % 20 == 19, 3.4, 1))
+    X = pd.DataFrame(VALUES, pd.to_timedelta(steps, "s"))
+    fitted = TrendSmoother(causal=True).fit(X)
+    stream = fitted.stream()
+    assert_array_equal(
+        np.vstack([stream.update(X[i : i + 1]) for i in range(N)]), fitted.transform(X)
+    )
+
+
+def test_a_mission_file_whose_clock_restarts(shared):
+    X = pd.read_csv(shared / "data/spin/mms1_des_fast_2015-12-01_12.csv", parse_dates=["time"])
+    rate, record = read(pd.DatetimeIndex(X["time"]))
+    seconds = (X["time"] - X["time"][0]).dt.total_seconds()
+    assert_allclose(record.elapsed[record.rows], seconds * rate, atol=0.02)
+
+
+@pytest.mark.parametrize("step", [0.125, 1, 2, 4.5])
+@pytest.mark.parametrize("stamped_as", [0, -1])
+def test_a_leap_second_is_no_repeated_time(step, stamped_as):
+    since_midnight = step * (np.arange(N) - N // 2)
+    stamps = since_midnight - (since_midnight >= 1 + stamped_as)
+    rate, record = read(pd.Timestamp("2017") + pd.to_timedelta(stamps, "s"))
+    assert (rate, record.rows, record.slips) == (1 / step, None, None)
+    if step <= 1:
+        with pytest.raises(ValueError, match=r"repeated|not sorted"):
+            read(pd.Timestamp("2018") + pd.to_timedelta(stamps, "s"))
+
+
+def test_a_stream_says_when_its_first_rows_hid_the_step():
+    stream = TrendSmoother(causal=True).fit(VALUES).stream()
+    X = pd.DataFrame(VALUES[:3], pd.to_timedelta([0, 2, 3], "s"))
+    stream.update(X[:2])
+    with pytest.warns(UserWarning, match="hid its step, 1 seconds"):
+        stream.update(X[2:])
