@@ -8,6 +8,7 @@ import numpy as np
 from joblib import effective_n_jobs
 
 from ._base import DATA, BaseSeparator, Forecaster, Score, exported
+from ._base.features import Typical, describe
 from ._base.forecast import gaussian_forecast
 from ._input import Record
 from ._statespace import smoothness as core
@@ -230,14 +231,16 @@ class TrendSmoother(Forecaster):
     def _n_parameters(self) -> int:
         return int(np.isfinite(self.smoothness_).sum()) * (1 if is_given(self.smoothness) else 2)
 
-    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+    def _features(
+        self, records: Sequence[Record], alone: bool, full: Typical | None
+    ) -> list[dict[str, Floats]]:
         """Smooth records of one length side by side: a call costs more than a short record."""
         if len({len(record.values) for record in records}) > 1 or len(records) == 1:
-            return [_summarise(r.values, self._in_batches(core.smooth, r)) for r in records]
+            return [_summarise(r.values, self._in_batches(core.smooth, r), full) for r in records]
         values = np.concatenate([record.values for record in records], axis=1)
         smoothness = np.tile(self.smoothness_, len(records))
         found = _summarise(
-            values, core.smooth(values, self.order, smoothness, periodic=self.periodic)
+            values, core.smooth(values, self.order, smoothness, periodic=self.periodic), full
         )
         by_record = np.reshape(list(found.values()), (len(found), len(records), -1)).swapaxes(0, 1)
         return [dict(zip(found, rows, strict=True)) for rows in by_record]
@@ -249,14 +252,14 @@ def _batches(n_channels: int, size: int) -> list[slice]:
     return [slice(first, first + size) for first in range(0, n_channels, size)]
 
 
-def _summarise(values: Floats, trend: Floats) -> Components:
+def _summarise(values: Floats, trend: Floats, full: Typical | None) -> Components:
     residual = values - trend
     return {
         "trend_mean": trend.mean(axis=0),
         "trend_change": trend[-1] - trend[0],
         "trend_spread": trend.std(axis=0),
         "residual_spread": residual.std(axis=0, where=~np.isnan(residual)),
-    }
+    } | (describe("residual", residual) if full else {})
 
 
 def _fit_batch(

@@ -15,6 +15,7 @@ from .._input import Record
 from .._input.phase import PHASE_UNITS
 from .._utils.parameters import check_flag, check_number, check_option, check_workers
 from .._utils.typing import Components, Floats, Mask
+from .features import Typical
 from .fitted import Fitted
 from .fitting import fit_pooled, remember_parameters
 from .persistence import FORMAT_VERSION, Versioned, restore
@@ -59,6 +60,10 @@ class BaseSeparator(Versioned, UnweightedScore, TransformerMixin, BaseEstimator,
     _immediate_parameters: ClassVar[tuple[str, ...]] = ("output", "n_jobs", "verbose")
     #: Whether one model spans the channels, so that the others stand in for an empty one.
     _joint_channels: ClassVar[bool] = False
+    #: Whether results depend on the row number, so that features keep the leading gap.
+    _counts_rows: ClassVar[bool] = False
+    #: Whether the full features rest on fitted parameters.
+    _full_features_need_fit: ClassVar[bool] = True
     #: Other fitted attributes, with their value when no channel is modelled.
     _shared_attributes: ClassVar[dict[str, Any]] = {}
     #: What to change when the fit has not converged.
@@ -136,8 +141,10 @@ class BaseSeparator(Versioned, UnweightedScore, TransformerMixin, BaseEstimator,
         """Count the parameters that `_fit` estimated, for the information criteria."""
 
     @abstractmethod
-    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
-        """Summarise each record, as `Fitted.features` describes."""
+    def _features(
+        self, records: Sequence[Record], alone: bool, full: Typical | None
+    ) -> list[dict[str, Floats]]:
+        """Summarise each record, as `Fitted.features` describes. Padding is already cut off."""
 
     # Hooks that few need
 

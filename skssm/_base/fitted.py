@@ -14,6 +14,7 @@ from .._input.reader import channel_names, fitted_clock, make_record, read_table
 from .._input.step import sampling_rate_of
 from .._utils.typing import Components, Floats, Mask
 from . import channels
+from .features import Features, Typical, cut, spans
 
 if TYPE_CHECKING:
     from .estimator import BaseSeparator, Columns
@@ -144,16 +145,34 @@ class Fitted(Generic[Estimator]):
         n_parameters = self.n_parameters + n_refitted
         return Deviance(-2 * log_likelihood, n_parameters, record.n_rows_with_data)
 
-    def features(self, records: Sequence[Record], *, alone: bool) -> list[dict[str, Floats]]:
+    def features(
+        self, records: Sequence[Record], *, alone: bool, full: Typical | None = None
+    ) -> list[Features]:
         """Summarise each record: for each feature, a value for each of `columns().owners`.
 
         With `alone`, the model was fitted to this one record, so its parameters are features too.
+        With `full`, the estimator adds its further features. The gaps at either end of a channel
+        are padding and count for nothing, and an empty record has no features.
         """
-        usable = [self._usable(record) for record in records]
-        if all(used is self.modelled for used in usable):
-            return self._features(records, self.modelled, alone)
-        pairs = zip(records, usable, strict=True)
-        return [self._features([record], used, alone)[0] for record, used in pairs]
+        joint = self.model._joint_channels
+        groups: dict[bytes, list[tuple[int, Record]]] = {}
+        for i, record in enumerate(records):
+            values = self.model._screen(record).values
+            for used, start, stop in spans(values, self.modelled, joint=joint):
+                piece = cut(record.select(used), 0 if self.model._counts_rows else start, stop)
+                groups.setdefault(used.tobytes(), []).append((i, piece))
+        summaries: list[Features] = [{} for _ in records]
+        for key, members in groups.items():
+            used = np.frombuffer(key, dtype=bool)
+            with np.errstate(all="ignore"):
+                found = self.core(used)._features([piece for _, piece in members], alone, full)
+            for (i, _), features in zip(members, found, strict=True):
+                if joint or used.all():
+                    summaries[i] = features
+                    continue
+                for name, values in features.items():
+                    summaries[i].setdefault(name, np.full(len(used), np.nan))[used] = values
+        return summaries
 
     def details(self, record: Record, position: int) -> dict[str, Any]:
         """Return what a display shows of one channel, beyond `decompose`."""
@@ -249,23 +268,6 @@ class Fitted(Generic[Estimator]):
         with np.errstate(all="ignore"):
             log_likelihood, n_refitted = core._score(kept)
         return float(log_likelihood), n_refitted
-
-    def _features(
-        self, records: Sequence[Record], used: Mask, alone: bool
-    ) -> list[dict[str, Floats]]:
-        if not used.any():
-            return [{} for _ in records]
-        with np.errstate(all="ignore"):
-            found = self.core(used)._features([record.select(used) for record in records], alone)
-        if used.all() or self.model._joint_channels:
-            return found
-        return [
-            {
-                name: channels.widen_attribute(np.asarray(values, float), used, np.nan)
-                for name, values in features.items()
-            }
-            for features in found
-        ]
 
 
 def copy_state(state: Any) -> Any:

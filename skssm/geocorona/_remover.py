@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from .._base import DATA, BaseSeparator, Score, exported
+from .._base.features import Typical, describe
 from .._input import Record
 from .._input.phase import bridge_gaps, extend_through_gaps, phase_step
 from .._input.reader import channel_names
@@ -382,11 +383,14 @@ class GeocoronaRemover(BaseSeparator):
         has_period = n_lit > 0 and self.phase_column is None and not is_given(self.period)
         return 2 * n_modelled + n_lit + has_period
 
-    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+    def _features(
+        self, records: Sequence[Record], alone: bool, full: Typical | None
+    ) -> list[dict[str, Floats]]:
         names = ["background", "intensity", "trend", "envelope"]
         separated = (self._separate(record, names, None) for record in records)
         return [
             {f"{name}_mean": parts[name].mean(axis=0) for name in parts if name != "cleaned"}
+            | (describe("cleaned", parts["cleaned"]) if full else {})
             for parts in separated
         ]
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 
 from .._base import DATA, BaseSeparator, Fitted, Score, exported
+from .._base.features import Typical
 from .._input import Record
 from .._utils.memory import check_memory
 from .._utils.parallel import parallel_map
@@ -112,6 +113,7 @@ class OnsetDetector(BaseSeparator):
     _outputs = ("wave", "oscillation", "autoregressive", "trend", "residual")
     _channel_attributes: ClassVar = {"onset_": -1, "offset_": -1, "period_": np.nan, "aic_": np.nan}
     _convergence_remedy = "Raise max_iter, or narrow the search with period_range."
+    _counts_rows = True  # an onset is a row number
     _holds_gil = True
     # Every record is searched afresh, so no fitted state rests on these.
     _immediate_parameters = (
@@ -270,7 +272,9 @@ class OnsetDetector(BaseSeparator):
     def _n_parameters(self) -> int:
         return 0  # each record has its own, which `_score` counts
 
-    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+    def _features(
+        self, records: Sequence[Record], alone: bool, full: Typical | None
+    ) -> list[dict[str, Floats]]:
         return [self._record_features(record) for record in records]
 
     def _record_features(self, record: Record) -> dict[str, Floats]:

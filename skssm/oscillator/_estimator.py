@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import DATA, BaseSeparator, Columns, Fitted, Score, exported
 from .._base.channels import widen_attribute
+from .._base.features import Typical
 from .._base.fitting import remember_parameters
 from .._input import Record
 from .._statespace.model import State
@@ -449,7 +450,9 @@ class OscillatorDecomposer(BaseSeparator):
     def _n_parameters(self) -> int:
         return count_parameters(self.n_oscillators_, len(self.mean_), self._shares_noise)
 
-    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+    def _features(
+        self, records: Sequence[Record], alone: bool, full: Typical | None
+    ) -> list[dict[str, Floats]]:
         y, bounds = _joined(records)
         y -= self.mean_
         states = self._bank().model().smooth(y, bounds)["means"]

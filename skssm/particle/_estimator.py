@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base import DATA, BaseSeparator, Score, exported
+from .._base.features import Typical, describe, first_row
 from .._input import Record
 from .._input.reader import channel_names
 from .._utils.parallel import parallel_map
@@ -127,6 +128,7 @@ class ParticleSmoother(BaseSeparator):
         "_typical": np.full(2, np.nan),
     }
     _shared_attributes: ClassVar = {"_n_estimated": 0}
+    _counts_rows = True  # a model may depend on the time
     _immediate_parameters = (
         *BaseSeparator._immediate_parameters,
         "causal",
@@ -322,11 +324,15 @@ class ParticleSmoother(BaseSeparator):
         self._warn_of(collapses, record)
         return Score(sum(likelihoods))
 
-    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
-        return [self._record_features(record) for record in records]
+    def _features(
+        self, records: Sequence[Record], alone: bool, full: Typical | None
+    ) -> list[dict[str, Floats]]:
+        return [self._record_features(record, full) for record in records]
 
-    def _record_features(self, record: Record) -> dict[str, Floats]:
+    def _record_features(self, record: Record, full: Typical | None) -> dict[str, Floats]:
         signal = self._separate(record, ["mean"], {} if self.causal else None)["mean"]
+        residual = describe("residual", record.values - signal) if full else {}
+        signal = signal[first_row(record) :]
         steps = np.abs(np.diff(signal, axis=0, prepend=signal[:1]))
         return {
             "signal_mean": signal.mean(axis=0),
@@ -334,7 +340,7 @@ class ParticleSmoother(BaseSeparator):
             "signal_change": signal[-1] - signal[0],
             "mean_step": steps.mean(axis=0),
             "largest_step": steps.max(axis=0),
-        }
+        } | residual
 
     def _warn_of(self, collapses: Sequence[Collapse | None], record: Record) -> None:
         found = [(at, c) for at, c in zip(record.channels, collapses, strict=True) if c]

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from .._base import DATA, BaseSeparator, Score, exported
+from .._base.features import Typical, describe
 from .._input import Record
 from .._input.phase import bridge_gaps, extend_through_gaps, phase_step
 from .._utils.memory import check_memory
@@ -367,11 +368,13 @@ class SpinNoiseSeparator(BaseSeparator):
     def _n_parameters(self) -> int:
         return self._n_fitted
 
-    def _features(self, records: Sequence[Record], alone: bool) -> list[dict[str, Floats]]:
+    def _features(
+        self, records: Sequence[Record], alone: bool, full: Typical | None
+    ) -> list[dict[str, Floats]]:
         own = self._parameter_features() if alone else {}
-        return [self._record_features(record) | own for record in records]
+        return [self._record_features(record, full) | own for record in records]
 
-    def _record_features(self, record: Record) -> dict[str, Floats]:
+    def _record_features(self, record: Record, full: Typical | None) -> dict[str, Floats]:
         parts = self._separate(record, ["trend", "background", "is_signal"], None)
         data = _scale.to_logarithms(record.values, self.input_scale)
         residual = data - _scale.to_logarithms(parts["background"], self.input_scale)
@@ -385,7 +388,7 @@ class SpinNoiseSeparator(BaseSeparator):
             "log_signal": np.where(is_signal, residual, 0).sum(axis=0) / n_observed,
             "log_trend_mean": trend.mean(axis=0),
             "log_trend_spread": trend.std(axis=0),
-        }
+        } | (describe("residual", residual) if full else {})
 
     def _parameter_features(self) -> dict[str, Floats]:
         responses = _scale.to_logarithms(self.phase_response_, self.input_scale)
