@@ -6,7 +6,7 @@ from pathlib import Path
 
 import skssm
 
-MODULES = ["", ".datasets", ".geocorona", ".metrics", ".models", ".plotting"]
+MODULES = ["", ".datasets", ".geocorona", ".io", ".metrics", ".models", ".plotting"]
 
 
 def signatures():

@@ -1,4 +1,4 @@
-"""The manual's recipes for reading files."""
+"""The manual's recipe for reading CSV."""
 
 import runpy
 from pathlib import Path
@@ -6,62 +6,83 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from cdflib import cdfepoch, cdfwrite
 from numpy.testing import assert_array_equal
 
-from skssm import TrendSmoother
-
-RECIPES = Path(__file__).parents[2] / "docs" / "recipes"
-TABLE = "time,north\n2020-01-01 00:00:00,1.5\n2020-01-01 00:00:01,\n2020-01-01 00:00:03,2.25\n"
-
-
-def recipe(name):
-    return runpy.run_path(RECIPES / f"{name}.py")[name]
+RECIPE = Path(__file__).parents[2] / "docs" / "recipes" / "read_csv.py"
+HEADER = "time,north\n"
+ROWS = "2020-01-02 00:00:00,1.5\n2020-01-02 00:00:01,\n2020-01-13 00:00:03,2250.25\n"
+TABLE = HEADER + ROWS
+EUROPEAN = TABLE.replace(",", ";").replace(".", ",")
+SLASHED = TABLE.replace("2020-01-02", "02/01/2020")
 
 
-@pytest.mark.filterwarnings("ignore:.*constant or empty")
-@pytest.mark.parametrize("name", ["wic20180829_0150_99999", "wic20230712_0000_88888"])
-def test_iaga(shared, name):
-    X = recipe("read_iaga")(shared / "data" / "iaga" / f"{name}.sec")
-    assert list(X.columns) == ["WICE", "WICH", "WICZ", "WICF"]
-    assert X.isna().any(axis=None)
-    fitted = TrendSmoother().fit(X)
-    assert fitted.sampling_rate_ == 1
-    assert np.abs(fitted.transform(X)[:, 1] - X["WICH"].median()).max() < 5
-    with pytest.warns(UserWarning, match="fill value"):
-        TrendSmoother().fit(X.fillna(float(name[-5:])))
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return runpy.run_path(RECIPE)["read_csv"](path, **options)
+
+    return read
 
 
-def test_cdf(tmp_path):
-    values = np.arange(20, dtype="f4").reshape(10, 2)
-    values[3, 1] = -1e31
-    times = cdfepoch.compute_tt2000([[2020, 1, 1, 0, 0, 2 * i, 0, 0, 0] for i in range(10)])
-    shape = {"Num_Elements": 1, "Rec_Vary": True}
-    file = cdfwrite.CDF(tmp_path / "flux.cdf")
-    file.write_var({"Variable": "Epoch", "Data_Type": 33, "Dim_Sizes": [], **shape}, None, times)
-    file.write_var(
-        {"Variable": "flux", "Data_Type": 21, "Dim_Sizes": [2], **shape},
-        {"DEPEND_0": "Epoch", "FILLVAL": [-1e31, "CDF_REAL4"]},
-        values,
-    )
-    file.close()
-    X = recipe("read_cdf")(tmp_path / "flux.cdf", "flux")
-    assert_array_equal(X, np.where(values < 0, np.nan, values))
-    assert TrendSmoother().fit(X).sampling_rate_ == 0.5
-
-
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("text", "options"),
+    ("content", "options"),
     [
         (TABLE, {}),
         ("\ufeff" + TABLE.replace("\n", "\r\n"), {}),
+        (TABLE.encode("utf-16"), {}),
+        (TABLE.encode("utf-16-be"), {}),
         (TABLE.replace(",", "\t"), {}),
         (TABLE.replace("\n", ",\n") + ",,\n", {}),
-        (TABLE.replace(",", ";").replace(".", ","), {"decimal": ","}),
+        (HEADER + ROWS.replace("\n", ",\n"), {}),
+        ("Field over time, in nT\n\n" + TABLE, {}),
+        ("sep=;\n" + TABLE.replace(",", ";"), {}),
+        (HEADER + "UTC,1/s\n" + ROWS, {}),
+        (TABLE.replace("01,\n", "01,\n" + HEADER), {}),
+        (EUROPEAN, {}),
+        (EUROPEAN, {"decimal": ","}),
+        (EUROPEAN.replace("2250", "2.250"), {}),
+        (TABLE.replace("2250.25", '"2,250.25"'), {}),
+        (TABLE.replace("01,\n", "01,bad\n"), {"na_values": ["bad"]}),
+        (SLASHED.replace("2020-01-13", "13/01/2020"), {}),
+        (TABLE.replace("2020-01-02", "1/2/2020").replace("2020-01-13", "1/13/2020"), {}),
+        (TABLE.replace("2020-01-", "20 01 "), {"time_format": "%y %m %d %H:%M:%S"}),
     ],
 )
-def test_csv(tmp_path, text, options):
-    (tmp_path / "table.csv").write_bytes(text.encode())
-    X = recipe("read_csv")(tmp_path / "table.csv", **options)
-    assert_array_equal(X, [[1.5], [np.nan], [2.25]])
-    assert X.index[-1] == pd.Timestamp("2020-01-01 00:00:03Z")
+def test_what_is_unambiguous_is_read(read, content, options):
+    X = read(content, **options)
+    assert_array_equal(X[["north"]], [[1.5], [np.nan], [2250.25]])
+    assert X.shape == (3, 1)
+    assert X.index[0] == pd.Timestamp("2020-01-02 00:00:00Z")
+    assert X.index[-1] == pd.Timestamp("2020-01-13 00:00:03Z")
+
+
+def test_a_legacy_code_page_is_read_with_a_warning(read):
+    with pytest.warns(UserWarning, match="set encoding"):
+        X = read(TABLE.replace("north", "°C").encode("cp1252"))
+    assert X["°C"].iloc[0] == 1.5
+
+
+def test_text_columns_stay_text(read):
+    X = read("time;site;north\n2020-01-01;A;1,5\n2020-01-02;B;2\n")
+    assert X.to_dict("list") == {"site": ["A", "B"], "north": [1.5, 2]}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (SLASHED.replace("2020-01-13", "03/01/2020"), "Line 2.*02/01/2020.*day first.*time_format"),
+        ("time;north\n2020-01-01;1,234\n", "Line 2, column 'north': '1,234' is ambiguous"),
+        ("Title\n" + TABLE.replace("01,\n", "01,#DIV/0!\n"), "Line 4.*#DIV/0!.*na_values"),
+        (TABLE + "Total,2251.75\n", "Line 5.*'Total' is no time"),
+        (HEADER + "soon,7\n" + ROWS, "Line 2.*'soon' is no time"),
+        (TABLE.replace("time", "date"), "No line names a column 'time'"),
+        (TABLE.replace("2250.25", "2250,25"), "Expected 2 fields in line 4"),
+        (TABLE.replace("1.5", "1,5"), "Line 2 has more fields"),
+    ],
+)
+def test_the_rest_is_refused_with_its_cause(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
