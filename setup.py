@@ -11,6 +11,7 @@ from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 WINDOWS = sys.platform == "win32"
 QUICK = bool(os.environ.get("SKSSM_QUICK"))
@@ -26,6 +27,17 @@ CHECKS = SANITIZE if os.environ.get("SKSSM_SANITIZE") else []
 
 # Cython's own support code, which would otherwise be compiled into every module.
 SHARED_MODULE = "skssm._statespace._cyutility"
+
+
+class BuildExt(build_ext):
+    """Let an editable install keep its modules in build/, as a wheel does, and reuse them."""
+
+    def run(self) -> None:
+        if self.editable_mode:
+            usual = self.distribution.get_command_class("build")(self.distribution)
+            usual.ensure_finalized()
+            self.build_lib = usual.build_lib
+        super().run()
 
 
 def flags_file() -> str:
@@ -71,5 +83,6 @@ setup(
             "emit_code_comments": False,
         },
     ),
+    cmdclass={"build_ext": BuildExt},
     options={"build_ext": {"parallel": os.cpu_count()}},
 )

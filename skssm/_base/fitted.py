@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 
 from .._input import Record
 from .._input.clock import Clock
-from .._input.reader import channel_names, fitted_clock, make_record, read_table
+from .._input.reader import Reader, channel_names
 from .._input.step import sampling_rate_of
 from .._utils.typing import Components, Floats, Mask
 from . import channels
@@ -63,6 +63,7 @@ class Fitted(Generic[Estimator]):
         self.model = _with_attributes(estimator, estimator._fit_parameters)
         self.model._check_parameters()  # set_params may have changed some
         self.modelled = estimator._modelled
+        self._reader = Reader(self.model)
         self._core = self._cut(self.modelled)
         self._models_all = bool(self.modelled.all())
 
@@ -98,7 +99,7 @@ class Fitted(Generic[Estimator]):
 
     def read(self, X: Any) -> Record:
         """Validate `X`, which must be laid out as in `fit`."""
-        return make_record(self.model, read_table(self.model, X), fitted_clock(self.model))[0]
+        return self._reader.record(self._reader.table(X), self._reader.clock)[0]
 
     def decompose(
         self,
@@ -194,21 +195,21 @@ class Fitted(Generic[Estimator]):
         The state is the training record's last if the model resumes and the times follow that
         record's; with `resume`, also if either has no times. Otherwise it is None.
         """
-        table = read_table(self.model, X, chunked=chunked)
-        state, clock = None, fitted_clock(self.model)
+        table = self._reader.table(X, chunked=chunked)
+        state, clock = None, self._reader.clock
         if resume or getattr(self.model, "resume", False):
             ending = self.training_ending()
             last = Clock(**ending.clock)
             is_untimed = table.times is None or last.recent is None
             if resume if is_untimed else last.is_followed_by(table.times):
                 state, clock = copy_state(ending.state), last
-        record, clock = make_record(self.model, table, clock, chunked=chunked)
+        record, clock = self._reader.record(table, clock, chunked=chunked)
         return record, state, clock
 
     def read_next(self, chunk: Any, clock: Clock) -> tuple[Record, Clock]:
         """Read the rows that follow those which `clock` has seen, and return the next clock."""
-        table = read_table(self.model, chunk, chunked=True)
-        return make_record(self.model, table, clock, chunked=True)
+        table = self._reader.table(chunk, chunked=True)
+        return self._reader.record(table, clock, chunked=True)
 
     def ending_of(
         self, record: Record, clock: Clock, state: dict[str, Any] | None = None
@@ -272,13 +273,15 @@ class Fitted(Generic[Estimator]):
 
 def copy_state(state: Any) -> Any:
     """Return a deep copy of a filter's state, several times as fast as `copy.deepcopy`."""
-    if isinstance(state, dict):
-        return {name: copy_state(value) for name, value in state.items()}
-    if isinstance(state, list):
+    kind = type(state)
+    if kind is dict:
+        return {
+            name: value.copy() if type(value) is np.ndarray else copy_state(value)
+            for name, value in state.items()
+        }
+    if kind is list:
         return [copy_state(value) for value in state]
-    if isinstance(state, tuple):
-        return copy.deepcopy(state)
-    return state.copy() if isinstance(state, np.ndarray) else state
+    return state if kind in (float, int, bool) else copy.deepcopy(state)
 
 
 def _with_attributes(estimator: Estimator, attributes: dict[str, Any]) -> Estimator:

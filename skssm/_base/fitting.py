@@ -7,13 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._input import Record
-from .._input.reader import (
-    channel_names,
-    fitted_clock,
-    make_record,
-    read_table,
-    read_training_table,
-)
+from .._input.reader import Reader, channel_names, read_training_table
 from .._input.step import sampling_rate_of
 from .._utils.typing import Mask
 from .._utils.warnings import silenced, warn
@@ -29,8 +23,10 @@ def fit_pooled(estimator: "BaseSeparator", inputs: Sequence[Any]) -> None:
     twin = type(estimator)(**estimator.get_params(deep=False))
     blank = set(vars(twin))
     twin._check_parameters()
-    tables = [read_training_table(twin, inputs[0]), *(read_table(twin, X) for X in inputs[1:])]
-    records, clocks = zip(*(make_record(twin, t, fitted_clock(twin)) for t in tables), strict=True)
+    first = read_training_table(twin, inputs[0])
+    reader = Reader(twin)
+    tables = [first, *map(reader.table, inputs[1:])]
+    records, clocks = zip(*(reader.record(table, reader.clock) for table in tables), strict=True)
     _fit_records(twin, [twin._screen(record) for record in records])
     if not twin.converged_:
         message = f"{type(twin).__name__} did not converge. {twin._convergence_remedy}"

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from sklearn.utils import Bunch
 
 from .._input.clock import Clock
-from .._input.reader import fitted_clock
 from .._input.step import instants
 from .._utils.parameters import check_flag
 from .._utils.typing import Components
@@ -40,7 +39,7 @@ class Stream(Versioned):
         self._estimator = copy.deepcopy(fitted.model)
         self._resume = resume
         self._state: dict[str, Any] = {}
-        self._clock: dict[str, Any] | None = None  # None before the first row
+        self._clock: Clock | None = None  # None before the first row
 
     def update(self, chunk: Any) -> NDArray[Any]:
         """Take in the next rows and return what `transform` gives for them.
@@ -81,20 +80,26 @@ class Stream(Versioned):
             record, resumed, clock = self._fitted.begin(chunk, chunked=True, resume=self._resume)
             state = resumed or {}
         else:
-            record, clock = self._fitted.read_next(chunk, Clock(**self._clock))
+            record, clock = self._fitted.read_next(chunk, self._clock)
             state = copy_state(self._state)  # an interrupted update must leave no trace
         components = self._fitted.decompose(record, names, state)
-        self._state, self._clock = state, clock._asdict()
+        self._state, self._clock = state, clock
         return components
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_fitted"}
+        state = super().__getstate__()
+        state.pop("_fitted", None)
+        return state | {"_clock": self._clock and self._clock._asdict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        clock = state.get("_clock")
+        super().__setstate__(state | {"_clock": clock and Clock(**clock)})
 
     def _migrate(self, version: int) -> None:
-        last_time, clock = vars(self).pop("_last_time"), fitted_clock(self._estimator)
+        last_time, clock = vars(self).pop("_last_time"), Clock(self._estimator._step)
         if last_time is not None:
             is_zoned = getattr(last_time, "tz", None) is not None
             clock = clock._replace(recent=instants(last_time), is_zoned=is_zoned)
-        self._resume, self._clock = vars(self).pop("resume"), clock._asdict()
+        self._resume, self._clock = vars(self).pop("resume"), clock
         if self._state:
             self._estimator._migrate_stream(self._state, version)

@@ -39,6 +39,9 @@ class Placement(NamedTuple):
     lead: int = 0  # steps skipped between the previous chunk and the first row
 
 
+_IN_STEP = Placement()
+
+
 class Clock(NamedTuple):
     """What is known of the times of the rows so far. It is stored as `_asdict()`."""
 
@@ -65,8 +68,8 @@ class Clock(NamedTuple):
     def place(self, times: Any, n_rows: int, *, chunked: bool) -> tuple[Placement, "Clock"]:
         """Place the next rows, and return the clock after them."""
         if times is None:
-            slips = np.full(n_rows, self.slip) if self.slip else None
-            return Placement(slips=slips), self._replace(recent=None)
+            placement = Placement(slips=np.full(n_rows, self.slip)) if self.slip else _IN_STEP
+            return placement, self if self.recent is None else self._replace(recent=None)
         n_known = 0 if self.recent is None else len(self.recent)
         joined = self._join(times) if n_known else times
         clock = self if self.step else self._guess(joined, n_known)
@@ -76,7 +79,7 @@ class Clock(NamedTuple):
         if self.step is None and len(joined) < _WINDOW:  # too early to be sure of it
             after = after._replace(step=None, jitter=None)
         if clock.step is None:
-            return Placement(), after
+            return _IN_STEP, after
         counts, errors = clock._count_steps(joined, n_known, chunked)
         first = max(n_known - 1, 0)
         offsets = self.slip + np.cumsum(np.append(0, errors[first:]))

@@ -38,43 +38,49 @@ def read_training_table(estimator: Any, X: Any) -> Table:
     return Table(values, times.index)
 
 
-def read_table(estimator: Any, X: Any, *, chunked: bool = False) -> Table:
-    """Validate `X`, which must have the columns seen in fit. A stream's chunk may lack times."""
-    X, position = as_table(X), estimator._time_position
-    if chunked and position is not None and np.shape(X)[1:] == (estimator.n_features_in_ - 1,):
-        return _read_without_time_column(estimator, X, position)
-    times = find_times(X, estimator.time_column, optional=chunked)
-    if times.position is not None and position is None:  # in fit, they were an index, or absent
-        X, times = without_column(X, times.position), Times(times.index)
-    values = _read_beside_times(X, times.position)
-    _check_columns(estimator, X if hasattr(X, "columns") else values)
-    return Table(values, times.index)
+class Reader:
+    """Reads records that have the columns which an estimator saw in fit.
 
+    Attributes
+    ----------
+    clock : Clock
+        The clock with which a new record starts.
+    """
 
-def fitted_clock(estimator: Any) -> Clock:
-    """Return the clock with which a new record starts."""
-    return Clock(estimator._step, estimator._jitter)
+    def __init__(self, estimator: Any) -> None:
+        self._estimator, self._side = estimator, side_columns(estimator)
+        self._channels = np.arange(len(self._side.channels))
+        self.clock = Clock(estimator._step, estimator._jitter)
 
+    def table(self, X: Any, *, chunked: bool = False) -> Table:
+        """Validate `X`. A stream's chunk may lack the times."""
+        estimator, X = self._estimator, as_table(X)
+        position = estimator._time_position
+        if chunked and position is not None and np.shape(X)[1:] == (estimator.n_features_in_ - 1,):
+            return _read_without_time_column(estimator, X, position)
+        times = find_times(X, estimator.time_column, optional=chunked)
+        if times.position is not None and position is None:  # in fit, an index or absent
+            X, times = without_column(X, times.position), Times(times.index)
+        values = _read_beside_times(X, times.position)
+        _check_columns(estimator, X if hasattr(X, "columns") else values)
+        return Table(values, times.index)
 
-def make_record(
-    estimator: Any, table: Table, clock: Clock, *, chunked: bool = False
-) -> tuple[Record, Clock]:
-    """Place the rows in time, and set the side data apart. Also return the clock afterwards."""
-    (rows, slips, lead), clock = clock.place(table.times, len(table.values), chunked=chunked)
-    values = table.values
-    if rows is not None:
-        values = _with_gaps(values, rows)
-        slips = None if slips is None else np.repeat(slips, np.diff(rows, prepend=-1))
+    def record(self, table: Table, clock: Clock, *, chunked: bool = False) -> tuple[Record, Clock]:
+        """Place the rows in time, and set the side data apart. Also return the clock afterwards."""
+        values, times = table
+        (rows, slips, lead), clock = clock.place(times, len(values), chunked=chunked)
+        if rows is not None:
+            values = _with_gaps(values, rows)
+            slips = None if slips is None else np.repeat(slips, np.diff(rows, prepend=-1))
 
-    phase, covariates, side = None, None, side_columns(estimator)
-    if side.phase is not None:
-        phase = to_radians(values[:, side.phase].copy(), estimator.phase_unit)
-    if side.covariates:
-        covariates = values.take(side.covariates, axis=1)
-    values = values.take(side.channels, axis=1) if side.positions else values.view()
-    values.flags.writeable = False
-    channels = np.arange(values.shape[1])
-    return Record(values, channels, phase, rows, table.times, covariates, slips, lead), clock
+        phase, covariates, side = None, None, self._side
+        if side.phase is not None:
+            phase = to_radians(values[:, side.phase].copy(), self._estimator.phase_unit)
+        if side.covariates:
+            covariates = values.take(side.covariates, axis=1)
+        values = values.take(side.channels, axis=1) if side.positions else values.view()
+        values.setflags(write=False)
+        return Record(values, self._channels, phase, rows, times, covariates, slips, lead), clock
 
 
 def channel_names(estimator: Any, input_features: Any = None) -> NDArray[np.object_]:

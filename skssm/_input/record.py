@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._utils.typing import Floats, Integers, Mask
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # not frozen, which would take longer than filtering a row
 class Record:
     """Equally spaced rows of float64, NaN where missing.
 

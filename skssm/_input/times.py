@@ -22,10 +22,13 @@ class Times(NamedTuple):
     position: int | None = None
 
 
+_NO_TIMES = Times()
+
+
 def find_times(X: Any, time_column: Any, *, optional: bool) -> Times:
     """Return the times that `time_column` names or, if it is None, those that `X` has."""
     if time_column is None:
-        return Times() if isinstance(X, np.ndarray) else _own_times(X)
+        return _NO_TIMES if isinstance(X, np.ndarray) else _own_times(X)
     position = _position(X, time_column)
     if position is not None:
         found = column_at(X, position)
@@ -39,7 +42,7 @@ def find_times(X: Any, time_column: Any, *, optional: bool) -> Times:
             found = None
     if found is None:
         if optional:
-            return Times()
+            return _NO_TIMES
         raise ValueError(
             f"time_column={time_column!r} is not a column or the index of X. Give the name or "
             "position of a column, or 'index' with a pandas frame."
@@ -77,7 +80,7 @@ def _own_times(X: Any) -> Times:
         return Times(times, position)
     if labels is not None:
         warn_if_disordered(labels)
-    return Times()
+    return _NO_TIMES
 
 
 def _time_columns(X: Any) -> dict[int, Any]:

@@ -11,11 +11,16 @@ from .._utils.typing import Floats
 from .._utils.warnings import warn
 
 FILL_VALUES = (99999.0, 88888.0, -1e31, -9999.0)
+_LEAST_FILL = min(map(abs, FILL_VALUES)) - 1
+_SMALLEST, _LARGEST = 1e-100, 1e100  # sizes whose variances can be multiplied in float64
+_FEW = 64  # values that Python looks through faster than NumPy starts
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
 
 
 def read_values(X: Any) -> Floats:
     """Return `X` as a C-contiguous float64 matrix, which may share its memory."""
+    if _is_plain(X):
+        return X
     if issparse(X):
         raise TypeError("X is sparse, and a record is dense. Pass X.toarray(), with NaN for gaps.")
     values = _from_frame(X) if hasattr(X, "columns") else _from_array(_as_array(X), "X")
@@ -46,6 +51,18 @@ def warn_if_transposed(values: Floats) -> None:
             f"X has {n_rows} rows and {n_columns} columns, so it looks transposed. Rows must be "
             "time steps: pass X.T, or use SeriesTransformer if each row is a series."
         )
+
+
+def _is_plain(X: Any) -> bool:
+    """Tell, at little cost, a streamed row or two in which the full checks would find nothing."""
+    if type(X) is not np.ndarray or X.ndim != 2 or not 0 < X.size <= _FEW or X.dtype != np.float64:
+        return False
+    for value in X.ravel().tolist():
+        if not (_SMALLEST < abs(value) < _LARGEST or value == 0 or value != value):
+            return False
+        if abs(value) > _LEAST_FILL and any(abs(value / fill - 1) < 1e-3 for fill in FILL_VALUES):
+            return False
+    return X.flags.c_contiguous and X.flags.aligned
 
 
 def _as_array(X: Any) -> NDArray[Any]:
@@ -151,7 +168,7 @@ def _check_range(values: Floats) -> None:
             "treat it as missing (the logarithm of 0 is a common source)."
         )
     largest = max(abs(lowest), abs(highest))
-    if largest > 1e100 or 0 < largest < 1e-100:
+    if largest > _LARGEST or 0 < largest < _SMALLEST:
         raise ValueError(
             f"The largest value in X is {largest:.3g} in size, and products of such variances do "
             "not fit in float64. Change the unit, or replace a fill value with NaN."

@@ -129,9 +129,10 @@ def causal_filter(
     table = _as_table(values)
     trend, variance = np.empty(table.shape), np.empty(table.shape)
     each = _per_channel(smoothness, table.shape[1])
-    after = np.empty((len(each), len(WALK_FIELDS)))
-    if state is not None:
-        after.T[:] = [state[name] for name in WALK_FIELDS]
+    if state is None:
+        after = np.empty((len(each), len(WALK_FIELDS)))
+    else:
+        after = np.array([state[name] for name in WALK_FIELDS], order="F").T
     kernel.advance(table, _as_weights(weights), order, each, after, state is None, trend, variance)
     named = dict(zip(WALK_FIELDS, after.T, strict=True))
     return trend.reshape(values.shape), variance.reshape(values.shape), named
@@ -146,7 +147,9 @@ def _as_weights(weights: Floats | None) -> Floats | None:
 
 
 def _per_channel(smoothness: Any, n_channels: int) -> Floats:
-    return np.full(n_channels, smoothness, dtype=float)
+    each = np.empty(n_channels)
+    each[:] = smoothness  # quicker than np.full, which a streamed row would notice
+    return each
 
 
 def _end_to_end(values: Any, weights: Any) -> tuple[Floats, Floats | None, Integers, bool]:

@@ -127,4 +127,6 @@ def report(comparisons):
 
 
 def _duration(seconds):
+    if seconds < 0.9995e-3:
+        return f"{1e6 * seconds:.3g} µs"
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
