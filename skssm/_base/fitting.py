@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 def fit_pooled(estimator: "BaseSeparator", inputs: Sequence[Any]) -> None:
     """Fit a blank twin and take its state, so that a failure leaves the estimator as it was."""
     twin = type(estimator)(**estimator.get_params(deep=False))
+    if getattr(twin, "warm_start", False) is not False and estimator.__sklearn_is_fitted__():
+        vars(twin)["_last_fit"] = estimator  # for `_fit` to read; it is not carried over
     blank = set(vars(twin))
     twin._check_parameters()
     first = read_training_table(twin, inputs[0])
