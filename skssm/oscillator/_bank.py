@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._statespace.model import LinearGaussianModel, State
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Integers
 
 Complexes = NDArray[np.complex128]
 
@@ -65,12 +65,18 @@ class Bank(NamedTuple):
         process = self.process * np.abs(reference) ** 2
         return self._replace(process=process, loadings=self.loadings / reference)
 
-    def anchored(self) -> "Bank":
-        """Return the same model with loadings of 1 in the first channel, as the paper has it."""
+    def anchored(self, references: Integers) -> "Bank":
+        """Return the same model with a loading of 1 in each oscillator's reference channel."""
+        at = references, np.arange(self.order)
         least = 1e-12 * np.abs(self.loadings).max(axis=0)
-        bank = self.divided(np.where(self.loadings[0] == 0, least, self.loadings[0]))
-        bank.loadings[0] = 1
+        bank = self.divided(np.where(self.loadings[at] == 0, least, self.loadings[at]))
+        bank.loadings[at] = 1
         return bank
+
+    @property
+    def references(self) -> Integers:
+        """The first channel in which each oscillator has a loading of 1."""
+        return np.argmax(self.loadings == 1, axis=0)
 
     def model(self) -> LinearGaussianModel:
         """Return the state-space form, started from its stationary law."""
@@ -92,6 +98,23 @@ class Bank(NamedTuple):
         flat = outer.reshape(self.order, len(self.noise) ** 2)
         matrices = (direct @ flat + mirrored @ flat.conj()).reshape(-1, *outer.shape[1:])
         return matrices + np.diag(self.noise)
+
+    def channels_of(self, components: Floats, causal: bool) -> Floats:
+        """Return the channels, given only each oscillator's first coordinate.
+
+        A channel that lags needs the second too, which the first one's motion reveals.
+        """
+        in_phase = components @ self.loadings.real.T
+        if not self.loadings.imag.any():
+            return in_phase
+        first, second = np.eye(2 * self.order)[::2], np.eye(2 * self.order)[1::2]
+        model = rotation_model(*self[:3], first, np.zeros(self.order))
+        found = (
+            model.filter(components, readout=second)[0]
+            if causal
+            else model.smooth(components, readout=second)
+        )
+        return in_phase + found["means"] @ self.loadings.imag.T
 
     def simulate(self, n_rows: int, rng: np.random.Generator) -> tuple[Floats, Complexes]:
         """Draw the channels, of shape (n_rows, J), and the oscillators behind them."""

@@ -10,6 +10,9 @@ CRITERIA = ("adjusted_aic", "aic", "bic")
 # tests/benchmarks/accuracy_oscillator.py calibrates it on white noise.
 TRIES_PER_FREQUENCY = 4
 FALSE_LINE_RATE = 0.03
+# In log-likelihood. A real periodogram has heavier tails than Gaussian noise's, so what is to be
+# called a rhythm has to gain this much more: seven times as rare on noise.
+RHYTHM_MARGIN = 2
 
 
 def count_parameters(order: int, n_channels: int, shared_noise: bool) -> int:
@@ -27,6 +30,16 @@ def search_penalty(n_rows: int, n_channels: int) -> float:
 
     z = gammainccinv(n_channels, FALSE_LINE_RATE / (TRIES_PER_FREQUENCY * n_rows / 2))
     return float(max(2 * (z - 1 - np.log(z)), 2 * (2 * n_channels + 1)))
+
+
+def price_of_rhythm(name: str, n_rows: int, n_channels: int) -> float:
+    """Return the log-likelihood that an oscillator must gain, by a criterion, to be a rhythm."""
+    charged = {
+        "adjusted_aic": search_penalty(n_rows, n_channels),
+        "aic": 2 * (2 * n_channels + 1),
+        "bic": np.log(n_rows) * (2 * n_channels + 1),
+    }
+    return charged[name] / 2 + RHYTHM_MARGIN
 
 
 def criterion_path(

@@ -1,46 +1,53 @@
 """The OscillatorDecomposer estimator."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.utils import Bunch
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils import check_array
 
 from .._base import DATA, BaseSeparator, Columns, Fitted, Score, exported
 from .._base.channels import widen_attribute
 from .._base.features import Typical
 from .._base.fitting import remember_parameters
+from .._base.forecast import gaussian_forecast
 from .._input import Record
 from .._statespace.model import State
-from .._utils.memory import check_memory
-from .._utils.parameters import check_flag, check_number, check_option, is_given, make_generator
-from .._utils.typing import Components, Floats, Integers, Seed
-from .._utils.warnings import warn
+from .._utils.parameters import check_flag, check_number, check_option, is_given
+from .._utils.typing import Components, Floats, Integers
+from .._utils.warnings import ModelMismatchWarning, warn
 from . import _summaries
+from ._background import count_states
 from ._bank import Bank
+from ._channels import Basis
 from ._criteria import CRITERIA, count_parameters, criterion_path
-from ._given import read_array, read_bank
-from ._information import observed_information, standard_errors
+from ._diagnosis import white_rhythms
+from ._fitting import Problem, Result
+from ._given import read_array, read_bank, read_limits, read_range
+from ._reports import Reports
 from ._search import Search
+from ._system import System
+
+ROWS_PER_OSCILLATOR = 10  # that "auto" needs
 
 
 @exported("skssm")
-class OscillatorDecomposer(BaseSeparator):
-    """Decompose a record into stochastic oscillators and white noise.
+class OscillatorDecomposer(Reports):
+    """Decompose a record into stochastic oscillators, an aperiodic background and white noise.
 
     Each oscillator is a point in the plane that turns at its own frequency, shrinks by its
     damping and is pushed by noise. The first channel sums the oscillators' first coordinates;
-    the others see them with their own gain and phase.
+    the others see them with their own gain and phase. An oscillator that the first channel lacks
+    is reported as its clearest channel sees it. `summary` says which oscillators are rhythms.
 
     Parameters
     ----------
     n_oscillators : int or "auto", default="auto"
         How many to fit. "auto" chooses by `criterion`.
     max_oscillators : int, default=6
-        The most that "auto" tries. A short record gets at most one for every 10 rows.
+        The most that "auto" gives; it warns if the data hold more. A short record gets at most one
+        for every 10 rows.
     criterion : {"adjusted_aic", "aic", "bic"}, default="adjusted_aic"
         "adjusted_aic" charges each oscillator what a search over all frequencies gains on noise
         alone. "aic" is the paper's, and adds false lines on long records.
@@ -51,13 +58,15 @@ class OscillatorDecomposer(BaseSeparator):
         units need "per_channel".
     likelihood : {"auto", "exact", "whittle"}, default="auto"
         What to maximise. "auto" searches long records on the Whittle likelihood and finishes on
-        the exact one. Reported likelihoods and criteria are always exact.
+        the exact one. An aperiodic background is always fitted on Whittle's. `log_likelihood_`
+        and `aic_` are always exact.
     solver : {"quasi-newton", "trust-region"}, default="quasi-newton"
         How the best start of each order is taken to its maximum.
     causal : bool, default=False
         Whether to filter, so that row i depends only on rows up to i, instead of smoothing.
-    output : {"components", "denoised", "amplitude", "phase"}, default="components"
-        What `transform` returns.
+    output : {"components", "denoised", "amplitude", "phase", "state"}, default="components"
+        What `transform` returns. "state" is both coordinates of each oscillator, and then the
+        background's states: all that the past says about the future.
     band_level : float, default=0.95
         The probability within the phase band of `decompose`.
     sampling_rate : float, optional
@@ -70,6 +79,19 @@ class OscillatorDecomposer(BaseSeparator):
         How many starts to run at once.
     verbose : int, default=0
         Whether to show a progress bar.
+    background : {"auto", "white", "aperiodic"}, default="auto"
+        What the oscillators stand on. "white" is the paper's noise. "aperiodic" is a smooth
+        spectrum of any slope, correlated across channels, that cannot make a peak. "auto" keeps
+        white noise where it fits, and always if `n_oscillators` is a number or `criterion` is
+        "aic". White noise that the data contradict gives a `ModelMismatchWarning`.
+    frequency_range : (float, float), optional
+        Where to fit. By default an aperiodic background is fitted where filters have left the
+        spectrum intact, and white noise everywhere.
+    frequencies : list, optional
+        For each of the first oscillators, a number that fixes its frequency or a (lowest, highest)
+        pair that bounds it. Further oscillators are free.
+    warm_start : bool, default=False
+        Whether `fit` starts from the oscillators of the last fit, or of `from_parameters`.
     time_column : str or int, optional
         The column of `X` that holds the times, as datetimes or numbers, or "index" for a numeric
         index. By default a time index, an xarray time coordinate or the one datetime column.
@@ -81,6 +103,10 @@ class OscillatorDecomposer(BaseSeparator):
     ----------
     n_oscillators_ : int
         The number of oscillators, K.
+    background_ : {"white", "aperiodic"}
+        The background in use.
+    frequency_range_ : ndarray of shape (2,)
+        Where the model was fitted.
     frequencies_ : ndarray of shape (K,)
         Ascending, in the unit of `sampling_rate_`.
     damping_ : ndarray of shape (K,)
@@ -88,17 +114,18 @@ class OscillatorDecomposer(BaseSeparator):
     process_variances_ : ndarray of shape (K,)
         Of the noise that drives each coordinate.
     noise_variance_ : float, or ndarray of shape (n_channels,) for noise="per_channel"
-        Of the observation noise.
+        Of the white observation noise.
     loadings_ : ndarray of shape (n_channels, K, 2)
         The weight of each coordinate in each channel.
     phase_differences_ : ndarray of shape (n_channels, K)
-        Radians by which each channel lags the first.
+        Radians by which each channel lags the oscillator's reference channel, as a rule the first.
     mean_ : ndarray of shape (n_channels,)
         What is removed before modelling.
     aic_ : float
         The AIC of the fitted model.
     aic_path_, criterion_path_ : ndarray
-        The AIC, and `criterion`, for 1, 2, ... oscillators.
+        The AIC, and `criterion`, for 1, 2, ... oscillators. Where the oscillators were found in
+        the spectrum, these end at K, and the lower orders are Whittle's estimates.
     log_likelihood_ : float
         Of the training data.
     n_iter_ : int
@@ -116,7 +143,8 @@ class OscillatorDecomposer(BaseSeparator):
     -----
     `decompose` returns `components`, `amplitude`, `phase` (radians), `phase_lower`,
     `phase_upper`, `components_std` and `amplitude_std`, with a column for each oscillator, and
-    `denoised`, `denoised_std` and `residual`, with a column for each channel.
+    `background`, `denoised` (which includes it), `denoised_std` and `residual`, with a column for
+    each channel.
 
     Examples
     --------
@@ -127,9 +155,8 @@ class OscillatorDecomposer(BaseSeparator):
     array([10., 30.])
     """
 
-    _outputs: ClassVar = ("components", "denoised", "amplitude", "phase")
+    _outputs: ClassVar = ("components", "denoised", "amplitude", "phase", "state")
     _convergence_remedy: ClassVar = "Raise max_iter or tol, or fit fewer oscillators."
-    _standard_errors: dict[str, Floats] | None
     _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "resume", "band_level")
     _joint_channels = True
 
@@ -151,6 +178,10 @@ class OscillatorDecomposer(BaseSeparator):
         tol: float = 1e-4,
         n_jobs: int | None = None,
         verbose: int = 0,
+        background: str = "auto",
+        frequency_range: tuple[float, float] | None = None,
+        frequencies: Sequence[float | tuple[float, float]] | None = None,
+        warm_start: bool = False,
         time_column: str | int | None = None,
         resume: bool = False,
     ) -> None:
@@ -169,6 +200,10 @@ class OscillatorDecomposer(BaseSeparator):
         self.tol = tol
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.background = background
+        self.frequency_range = frequency_range
+        self.frequencies = frequencies
+        self.warm_start = warm_start
         self.time_column = time_column
         self.resume = resume
 
@@ -192,7 +227,7 @@ class OscillatorDecomposer(BaseSeparator):
         noise_variance : float or array-like of shape (n_channels,)
             Of the observation noise.
         loadings : array-like of shape (n_channels, K, 2), optional
-            With (1, 0) throughout the first channel. By default there is one channel.
+            With (1, 0) in each oscillator's reference channel. By default there is one channel.
         mean : float or array-like of shape (n_channels,), default=0.0
             Of each channel.
         **params : dict
@@ -215,117 +250,52 @@ class OscillatorDecomposer(BaseSeparator):
         bank = read_bank(
             frequencies, damping, process_variances, noise, loadings, self.sampling_rate_
         )
-        self._store(bank, shared)
+        self._store(System(bank, None), Basis.whole(len(bank.noise)), shared)
         self.mean_ = read_array("mean", np.squeeze(mean), bank.noise.shape)
         self.n_features_in_, self._modelled = len(bank.noise), np.ones(len(bank.noise), dtype=bool)
         self.n_iter_, self.converged_, self.log_likelihood_, self.aic_ = 0, True, np.nan, np.nan
         self.aic_path_, self.criterion_path_ = np.full((2, bank.order), np.nan)
         self._standard_errors = None
+        self._assume_white_noise()
         remember_parameters(self)
         return self
 
-    def confidence_intervals(self, level: float = 0.95, X: Any = None) -> Bunch:
-        """Return confidence intervals from the observed information.
+    def inverse_transform(self, X: ArrayLike) -> Floats:
+        """Return the channels that some components or states add up to.
 
-        A parameter on its boundary, or not identified, gets NaN and a warning.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The coverage.
-        X : array-like of shape (n_samples, n_channels), optional
-            The record that the parameters were estimated from. Only an estimator made by
-            `from_parameters` needs it.
-
-        Returns
-        -------
-        sklearn.utils.Bunch
-            `frequencies`, `periods`, `damping`, `process_variances`, `noise_variance`,
-            `loadings` and `phase_differences`. Each has the shape of its estimate, and then an
-            axis for the lower and upper limit.
-        """
-        fitted = Fitted(self)
-        check_number("level", level, above=0, below=1)
-        core, errors = fitted.core(), self._standard_errors
-        with np.errstate(all="ignore"):
-            if X is not None:
-                errors = standard_errors(*core._at(fitted.read(X).select(self._modelled)))
-            if errors is None:
-                raise ValueError("This estimator has seen no data. Pass the record as X.")
-            found = _summaries.intervals(core._bank(), errors, self.sampling_rate_, level)
-        if unknown := [name for name, limits in found.items() if np.isnan(limits).any()]:
-            warn(
-                f"Some of {', '.join(unknown)} lie on their boundary or are not identified, so "
-                "their intervals are NaN and the others hold them fixed. Fewer oscillators or a "
-                "longer record may help."
-            )
-        for name in self._channel_attributes:
-            if (name := name.rstrip("_")) in found:
-                found[name] = widen_attribute(found[name], self._modelled, 0.0)
-        if self._shares_noise:
-            found["noise_variance"] = found["noise_variance"][0]
-        return Bunch(**found)
-
-    def observed_information(self, X: Any) -> Floats:
-        """Return the Hessian of a record's negative log-likelihood at the fitted parameters.
+        Set a column to zero to leave that oscillator out.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_channels)
-            The record.
-
-        Returns
-        -------
-        ndarray of shape (n_parameters, n_parameters)
-            In the order `damping_`, `frequencies_`, `process_variances_`, `loadings_[1:]`
-            flattened, `noise_variance_`. Channels that are passed through are left out.
-        """
-        fitted = Fitted(self)
-        core, record = fitted.narrow(fitted.read(X))
-        with np.errstate(all="ignore"):
-            information = observed_information(*core._at(record))
-        units = np.ones(len(information))
-        units[self.n_oscillators_ : 2 * self.n_oscillators_] = 2 * np.pi / self.sampling_rate_
-        return information * np.outer(units, units)
-
-    def spectral_density(self, frequencies: ArrayLike) -> Bunch:
-        """Return the model's one-sided spectra, on the scale of `scipy.signal.welch` and `csd`.
-
-        Parameters
-        ----------
-        frequencies : array-like of shape (n_frequencies,)
-            In the unit of `sampling_rate_`.
-
-        Returns
-        -------
-        sklearn.utils.Bunch
-            `total` and `noise`, of shape (n_frequencies, n_channels); `oscillators`, with a
-            further axis of length K; and the complex `cross` and `coherency`, with a further
-            axis of channels. The coherence is ``abs(coherency) ** 2``.
-        """
-        check_is_fitted(self)
-        frequencies = read_array("frequencies", frequencies, (np.size(frequencies),))
-        return Bunch(**_summaries.spectra(self._bank(), frequencies, self.sampling_rate_))
-
-    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Floats:
-        """Draw a record from the model.
-
-        Parameters
-        ----------
-        n_samples : int, default=1
-            The number of rows.
-        random_state : int, Generator or RandomState, optional
-            The source of randomness.
+        X : array-like of shape (n_samples, n_features_out)
+            As `transform` returns it, for `output="components"`, `"state"` or `"denoised"`.
 
         Returns
         -------
         ndarray of shape (n_samples, n_channels)
-            A stationary record.
+            With the mean added. States give `denoised`, and components give it without the
+            background. A channel that is passed through is NaN.
         """
-        check_is_fitted(self)
-        check_number("n_samples", n_samples, at_least=1, integer=True)
-        self._check_room(n_samples, 4, "Draw fewer rows.")
-        return self._bank().simulate(n_samples, make_generator(random_state))[0] + self.mean_
+        fitted = Fitted(self)
+        core, n_columns = fitted.core(), len(fitted.columns().outputs)
+        if core.output in ("amplitude", "phase"):
+            raise ValueError(
+                f"output={core.output!r} cannot be inverted, as it is half of each oscillator. "
+                'Use output="state" or "components".'
+            )
+        values = check_array(X, dtype=float, ensure_all_finite="allow-nan", copy=True)
+        if values.shape[1] != n_columns:
+            raise ValueError(
+                f"X must have the {n_columns} columns that transform returns; got {values.shape[1]}."
+            )
+        if core.output == "denoised":
+            return values
+        system = core._system
+        if core.output == "state":
+            kept = values @ system.design.T
+        else:
+            kept = system.bank.channels_of(values, core.causal)
+        return widen_attribute((core._basis.widen(kept) + core.mean_).T, fitted.modelled, np.nan).T
 
     # Fitting
 
@@ -343,63 +313,121 @@ class OscillatorDecomposer(BaseSeparator):
         check_number("band_level", self.band_level, above=0, below=1)
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
         check_number("tol", self.tol, above=0)
+        check_option("background", self.background, ("auto", "white", "aperiodic"))
+        check_flag("warm_start", self.warm_start)
+        read_range(self.frequency_range)
+        name = "n_oscillators" if is_given(self.n_oscillators) else "max_oscillators"
+        if (n_given := len(read_limits(self.frequencies))) > getattr(self, name):
+            raise ValueError(
+                f"frequencies names {n_given} oscillators, so {name} must be at least that."
+            )
 
     def _minimum_rows(self) -> tuple[int, str]:
-        order = int(self.n_oscillators) if is_given(self.n_oscillators) else 1
+        order = max(len(read_limits(self.frequencies)), 1)
+        order = int(self.n_oscillators) if is_given(self.n_oscillators) else order
         return 3 * order + 2, "Pass a longer record, or lower n_oscillators."
 
     def _fit(self, records: Sequence[Record]) -> None:
         y, bounds = _joined(records)
-        n_rows, shared = sum(record.n_rows_with_data for record in records), self.noise == "shared"
-        automatic = not is_given(self.n_oscillators)
-        most = (
-            min(self.max_oscillators, max(1, n_rows // 10))
-            if automatic
-            else int(self.n_oscillators)
-        )
-        trust_region = self.solver == "trust-region"
-        search = Search(
-            most, self.likelihood, trust_region, self.max_iter, self.tol, self.n_jobs, self.verbose
-        )
         self.mean_ = np.nanmean(y, axis=0) if self.center else np.zeros(y.shape[1])
         y -= self.mean_
-        fits = search.run(y, bounds, shared)
+        basis, rate = Basis.find(y), self.sampling_rate_
+        if not basis.is_whole:  # the mean of a dependent channel has to follow from the others'
+            offsets = np.nanmean(y - basis.widen(y[:, basis.kept]), axis=0)
+            self.mean_, y = self.mean_ + offsets, basis.narrow(y - offsets)
+        n_rows = sum(record.n_rows_with_data for record in records)
+        limits, ends = read_limits(self.frequencies, rate), read_range(self.frequency_range, rate)
+        if ends is not None and ((limits[:, 0] > ends[1]) | (limits[:, 1] < ends[0])).any():
+            raise ValueError("frequencies must lie within frequency_range. Widen the range.")
+        exactly, shared = is_given(self.n_oscillators), self.noise == "shared"
+        most = min(self.max_oscillators, max(n_rows // ROWS_PER_OSCILLATOR, len(limits), 1))
+        search = Search(
+            int(self.n_oscillators) if exactly else most,
+            self.likelihood,
+            self.solver == "trust-region",
+            self.max_iter,
+            self.tol,
+            self.n_jobs,
+            self.verbose,
+        )
+        result = Problem(
+            y,
+            bounds,
+            n_rows,
+            self.background,
+            exactly,
+            self.criterion,
+            shared,
+            None if ends is None else 2 * np.pi * (ends / rate),
+            2 * np.pi * (limits / rate),
+            self._warm_bank(),
+            search,
+        ).solve()
 
-        counts = [count_parameters(fit.bank.order, y.shape[1], shared) for fit in fits]
-        self.aic_path_ = 2 * (np.array([fit.value for fit in fits]) + counts)
+        self._store(result.system, basis, shared)
+        for given in limits.ravel():  # as it was given, without the rounding of an angle
+            self.frequencies_[np.isclose(self.frequencies_, given, rtol=1e-12, atol=0)] = given
+        self.frequency_range_ = result.angle_range / (2 * np.pi) * rate if ends is None else ends
+        self._is_rhythm, self._standard_errors = result.is_rhythm, result.errors
+        self.log_likelihood_, self._n_fitted = result.log_likelihood, result.n_parameters
+        self.aic_, self.aic_path_ = 2 * (self._n_fitted - self.log_likelihood_), result.aic_path
         self.criterion_path_ = criterion_path(
             self.criterion, self.aic_path_, n_rows, y.shape[1], shared
         )
-        chosen = int(np.argmin(self.criterion_path_)) if automatic else -1
-        bank, value, self.n_iter_, self.converged_ = fits[chosen]
-        self.aic_, self.log_likelihood_ = float(self.aic_path_[chosen]), -value
-        self._store(bank, shared)
-        unit = np.sqrt(bank.stationary.sum())
-        bank = bank.rescaled(np.full(y.shape[1], 1 / unit)).divided(np.full(bank.order, 1 / unit))
-        self._standard_errors = standard_errors(bank, y / unit, bounds, shared)
+        self.n_iter_, self.converged_ = result.n_iter, result.converged
+        self._warn_of(result)
 
-    def _store(self, bank: Bank, shared: bool) -> None:
+    def _warm_bank(self) -> Bank | None:
+        if (last := vars(self).get("_last_fit")) is None:
+            return None
+        bank = Fitted(last).core()._bank()
+        return bank._replace(angle=bank.angle * (last.sampling_rate_ / self.sampling_rate_))
+
+    def _warn_of(self, result: Result) -> None:
+        if result.cut_short and self.n_oscillators_ == self.max_oscillators:
+            warn(
+                f"The data hold more oscillators than max_oscillators={self.max_oscillators}, so "
+                "some are left out or merged. Raise max_oscillators, or narrow frequency_range.",
+                ModelMismatchWarning,
+            )
+        elif result.misfit:
+            angle, ratio = result.misfit
+            warn(
+                f"Near frequency {angle / (2 * np.pi) * self.sampling_rate_:.3g} the data have "
+                f"{ratio:.2g} times the power of {self.n_oscillators_} oscillator(s) in white noise, "
+                'so the peaks may be false or too sharp. Use background="aperiodic", or more '
+                'oscillators; channels of unequal noise need noise="per_channel".',
+                ModelMismatchWarning,
+            )
+
+    def _store(self, system: System, basis: Basis, shared: bool) -> None:
+        bank, background = system.bank, system.background
         self.n_oscillators_ = bank.order
         self.frequencies_ = bank.angle / (2 * np.pi) * self.sampling_rate_
         self.damping_, self.process_variances_ = bank.damping, bank.process
-        self.noise_variance_ = float(bank.noise[0]) if shared else bank.noise
-        self.loadings_ = bank.design.reshape(-1, bank.order, 2)
-        self.phase_differences_ = np.angle(bank.loadings)
+        noises = (basis.spread @ system.white * basis.spread).sum(axis=1)
+        self.noise_variance_ = float(np.median(bank.noise)) if shared else noises
+        loadings = np.ascontiguousarray(basis.widen(bank.loadings.T).T)
+        self.loadings_ = loadings.view(float).reshape(-1, bank.order, 2)
+        self.phase_differences_ = np.angle(loadings)
+        self.background_ = "white" if background is None else "aperiodic"
+        self._aperiodic = None if background is None else background._asdict()
+        self._independent = None if basis.is_whole else basis._asdict()
 
-    def _bank(self) -> Bank:
-        angle = 2 * np.pi * self.frequencies_ / self.sampling_rate_
-        loadings = self.loadings_[..., 0] + 1j * self.loadings_[..., 1]
-        noise = np.full(len(loadings), self.noise_variance_)
-        return Bank(self.damping_, angle, self.process_variances_, loadings, noise)
+    def _assume_white_noise(self) -> None:
+        """Complete a model of which only the paper's parameters are known."""
+        self.background_, self._aperiodic, self._independent = "white", None, None
+        self.frequency_range_ = np.array([0, self.sampling_rate_ / 2])
+        n_channels = int(self._modelled.sum())
+        self._n_fitted = count_parameters(self.n_oscillators_, n_channels, self._shares_noise)
+        with np.errstate(all="ignore"):
+            self._is_rhythm = white_rhythms(self._bank(), np.inf, 0)
 
-    def _at(self, record: Record) -> tuple[Bank, Floats, Integers, bool]:
-        """Return the arguments that the information of `record` takes."""
-        bounds = np.array([0, len(record.values)])
-        return self._bank(), record.values - self.mean_, bounds, self._shares_noise
-
-    @property
-    def _shares_noise(self) -> bool:
-        return np.ndim(self.noise_variance_) == 0
+    def _migrate(self, version: int) -> None:
+        super()._migrate(version)
+        if self.__sklearn_is_fitted__():
+            self.background = "white"
+            self._assume_white_noise()
 
     @property
     def _channel_attributes(self) -> dict[str, Any]:  # type: ignore[override]
@@ -409,53 +437,59 @@ class OscillatorDecomposer(BaseSeparator):
     # Applying
 
     def _channel_components(self) -> dict[str, Any]:
-        return {"denoised": DATA, "denoised_std": 0.0, "residual": 0.0}
+        return {"denoised": DATA, "denoised_std": 0.0, "residual": 0.0, "background": 0.0}
 
     def _separate(
         self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
     ) -> Components:
-        bank, y = self._bank(), record.values - self.mean_
+        system, basis, y = self._system, self._basis, self._centred(record)
         if names is not None:
             self._check_room(len(y), 3, "Split the record, or stream with causal=True.")
-            return {name: self._output(name, bank, y, state) for name in names}
+            return {name: self._output(name, y, state) for name in names}
         self._check_room(len(y), 24, "Use transform, or stream with causal=True.")
-        moments = _moments(bank, y, _summaries.full_readout(bank), state, variances=True)
-        parts = _summaries.components(bank.order, level=self.band_level, **moments)
-        parts["residual"] = y - parts["denoised"]
-        parts["denoised"] += self.mean_
+        order = self.n_oscillators_
+        found = system.moments(y, _summaries.full_readout(order), state, None, basis.spread, True)
+        parts = _summaries.components(found.own, found.own_variances, self.band_level)
+        parts["denoised"] = found.signal + self.mean_
+        parts["denoised_std"] = np.sqrt(found.signal_variances)
+        parts["residual"] = record.values - self.mean_ - found.signal
+        parts["background"] = np.zeros(found.signal.shape)
+        if system.background is not None:
+            weights = np.hstack([self.loadings_[..., 0], self.loadings_[..., 1]])
+            parts["background"] = found.signal - found.own[:, : 2 * order] @ weights.T
         return parts
 
-    def _output(self, name: str, bank: Bank, y: Floats, state: dict[str, Any] | None) -> Floats:
+    def _output(self, name: str, y: Floats, state: dict[str, Any] | None) -> Floats:
         """Return one of `_outputs`, which need no variances."""
-        states = np.eye(2 * bank.order)
-        readout = {"denoised": bank.design, "components": states[::2]}.get(name, states)
-        means = _moments(bank, y, readout, state, variances=False)["means"]
-        if name in ("amplitude", "phase"):
-            points = means.view(complex)
-            return np.abs(points) if name == "amplitude" else np.angle(points)
-        return means + self.mean_ if name == "denoised" else means
+        system, coordinates = self._system, np.eye(2 * self.n_oscillators_)
+        if name == "state":
+            return system.states(y, state)
+        if name == "denoised":
+            return self._basis.widen(system.moments(y, coordinates[:0], state).signal) + self.mean_
+        if name == "components":
+            return system.oscillators(y, coordinates[::2], state)
+        points = system.oscillators(y, coordinates, state).view(complex)
+        return np.abs(points) if name == "amplitude" else np.angle(points)
+
+    def _predict(self, state: dict[str, Any], n_steps: int, level: float) -> Components:
+        means, variances = self._system.forecast(state, n_steps, self._basis.spread)
+        return gaussian_forecast(means + self.mean_, np.sqrt(variances), level)
 
     def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
         state["start"] = State(*state["start"][:2])._asdict()
 
-    def _check_room(self, n_rows: int, n_arrays: int, remedy: str) -> None:
-        size = 8.0 * n_rows * (n_arrays * self.n_oscillators_ + 5 * len(self.mean_))
-        check_memory(
-            size, f"A record of {n_rows:,} rows with {self.n_oscillators_} oscillators", remedy
-        )
-
     def _score(self, record: Record) -> Score:
-        return Score(self._bank().model().log_likelihood(record.values - self.mean_).value)
+        return Score(self._system.log_likelihood(self._centred(record)))
 
     def _n_parameters(self) -> int:
-        return count_parameters(self.n_oscillators_, len(self.mean_), self._shares_noise)
+        return self._n_fitted
 
     def _features(
         self, records: Sequence[Record], alone: bool, full: Typical | None
     ) -> list[dict[str, Floats]]:
         y, bounds = _joined(records)
-        y -= self.mean_
-        states = self._bank().model().smooth(y, bounds)["means"]
+        y = self._basis.narrow(y - self.mean_)
+        states = self._system.oscillators(y, np.eye(2 * self.n_oscillators_), bounds=bounds)
         states *= states
         energy = np.add.reduceat(states, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
         power = np.maximum(energy / np.diff(bounds)[:, None], 1e-12 * self.process_variances_)
@@ -468,22 +502,12 @@ class OscillatorDecomposer(BaseSeparator):
         owners = [f"oscillator{k}" for k in range(order)]
         if self.output == "denoised":
             return Columns(super()._columns(channels, widest).outputs, owners)
+        if self.output == "state":
+            own = [f"{owner}_{part}" for owner in owners for part in ("real", "imag")]
+            kinds = self._aperiodic["kinds"] if self._aperiodic else []
+            return Columns(own + [f"background{i}" for i in range(count_states(kinds))], owners)
         suffix = "" if self.output == "components" else f"_{self.output}"
         return Columns([owner + suffix for owner in owners], owners)
-
-
-def _moments(
-    bank: Bank, y: Floats, readout: Floats, state: dict[str, Any] | None, variances: bool
-) -> dict[str, Floats]:
-    """Smooth, or with a `state` filter on from it."""
-    model = bank.model()
-    if state is None:
-        return model.smooth(y, readout=readout, variances=variances)
-    if state:
-        model = replace(model, start=State(**state["start"]))
-    moments, start = model.filter(y, readout=readout, variances=variances)
-    state["start"] = start._asdict()
-    return moments
 
 
 def _joined(records: Sequence[Record]) -> tuple[Floats, Integers]:

@@ -1,4 +1,4 @@
-"""Read the parameters that a user gives to `from_parameters`."""
+"""Read the parameters that a user gives: a whole bank, or limits on its frequencies."""
 
 from typing import Any
 
@@ -31,12 +31,55 @@ def read_bank(
         raise ValueError(f"damping must lie strictly between 0 and 1; got {damping}.")
     if (process <= 0).any() or (noise < 0).any():
         raise ValueError("process_variances must be > 0, and noise_variance must be >= 0.")
-    if (loadings[0] != [1, 0]).any():
+    if not (loadings == [1, 0]).all(axis=2).any(axis=0).all():
         raise ValueError(
-            "loadings[0] must be (1, 0) for each oscillator: channel 0 is the reference."
+            "Each oscillator's loadings must be (1, 0) in its reference channel, which is the "
+            "first unless that one lacks it."
         )
     angle = 2 * np.pi * frequencies / rate
     return Bank(damping, angle, process, loadings.view(complex)[..., 0], noise).folded()
+
+
+def read_limits(frequencies: Any, rate: float = np.inf) -> Floats:
+    """Return the least and the greatest frequency of each oscillator that `frequencies` names."""
+    if frequencies is None:
+        return np.empty((0, 2))
+    if isinstance(frequencies, str) or not np.iterable(frequencies):
+        raise ValueError(
+            "frequencies must be a list, with a number or a (lowest, highest) pair for each of "
+            f"the first oscillators; got {frequencies!r}."
+        )
+    limits = np.reshape([_read_pair("Each of frequencies", pair) for pair in frequencies], (-1, 2))
+    return _below_nyquist("frequencies", limits, rate)
+
+
+def read_range(frequency_range: Any, rate: float = np.inf) -> Floats | None:
+    """Return the two ends of `frequency_range`."""
+    if frequency_range is None:
+        return None
+    ends = _read_pair("frequency_range", frequency_range)
+    if ends[0] == ends[1]:
+        raise ValueError(
+            f"frequency_range must be a (lowest, highest) pair; got {frequency_range!r}."
+        )
+    return _below_nyquist("frequency_range", ends, rate)
+
+
+def _read_pair(name: str, value: Any) -> Floats:
+    pair = read_array(name, value, (2,))
+    if not 0 <= pair[0] <= pair[1]:
+        raise ValueError(f"{name} must not be negative, and a pair must ascend; got {value!r}.")
+    return pair
+
+
+def _below_nyquist(name: str, limits: Floats, rate: float) -> Floats:
+    """Refuse what starts beyond the Nyquist frequency, and cut what only ends there."""
+    if (limits[..., 0] > rate / 2).any():
+        raise ValueError(
+            f"{name} must not exceed the Nyquist frequency, {rate / 2:g}; got {limits.tolist()}. "
+            "Pass sampling_rate in the same unit."
+        )
+    return np.minimum(limits, rate / 2)
 
 
 def read_array(name: str, value: Any, shape: tuple[int, ...]) -> Floats:

@@ -70,14 +70,20 @@ class Likelihood:
         give_up_above: float = np.inf,
         variances_only: bool = False,
         trust_region: bool = False,
+        limits: Floats | None = None,
     ) -> Fit:
         """Return the maximum near `bank`. A cheaper `guide` lends its curvature.
 
-        A maximum whose value would exceed `give_up_above` is not worked out.
+        A maximum whose value would exceed `give_up_above` is not worked out. Each row of `limits`
+        bounds the angle of one of the first oscillators.
         """
         bank = bank.divided(np.abs(bank.loadings).max(axis=0))
         objective, x = self._objective(bank), self._pack(bank)
         lower, upper = self._bounds(bank.order, len(x))
+        if limits is not None:
+            angles = slice(bank.order, bank.order + len(limits))
+            turns = (limits.T - bank.angle[: len(limits)]) / np.pi
+            lower[angles], upper[angles] = np.arctanh(turns).clip(lower[angles], upper[angles])
         if variances_only:
             fixed = np.ones(len(x), dtype=bool)
             fixed[2 * bank.order : 3 * bank.order + self._n_noises] = False

@@ -199,13 +199,13 @@ cdef inline double response(
 cdef double invert(Py_ssize_t J, Complex* S) noexcept nogil:
     """Invert a positive definite matrix in place, and return its log determinant."""
     cdef Py_ssize_t i, j, k
-    cdef double pivot, determinant = 1
+    cdef double pivot, log_determinant = 0
     cdef Complex factor
     for k in range(J):
         pivot = S[k * J + k].real
         if not pivot > 0:
             return INFINITY
-        determinant *= pivot
+        log_determinant += log(pivot)
         S[k * J + k] = 1
         for j in range(J):
             S[k * J + j] *= 1 / pivot
@@ -214,7 +214,7 @@ cdef double invert(Py_ssize_t J, Complex* S) noexcept nogil:
                 factor, S[i * J + k] = S[i * J + k], 0
                 for j in range(J):
                     S[i * J + j] -= factor * S[k * J + j]
-    return log(determinant)
+    return log_determinant
 
 
 cdef inline void product(Py_ssize_t J, Complex* A, Complex* B, Complex* out) noexcept nogil:

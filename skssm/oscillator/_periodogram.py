@@ -20,6 +20,10 @@ class Periodogram(NamedTuple):
     power: Complexes  # (n_bands, J, J)
     length: int  # of the longest series, which sets the resolution
 
+    def within(self, lowest: float, highest: float) -> "Periodogram":
+        kept = (lowest <= self.angles) & (self.angles <= highest)
+        return Periodogram(self.angles[kept], self.weights[kept], self.power[kept], self.length)
+
 
 def periodogram(y: Floats, bounds: Integers, oversampling: int = 1) -> Periodogram:
     """Return the banded periodogram of centred series without gaps, laid end to end."""

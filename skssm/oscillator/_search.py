@@ -5,7 +5,7 @@ solutions of its neighbours with one oscillator added or dropped, until no order
 records are searched on the Whittle likelihood, and the winners are then refined on the exact one.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from ._bank import Bank
 from ._likelihoods import MOST_SCHUR_ROWS, Fit, Likelihood
 from ._objectives import SchurObjective
 from ._periodogram import Periodogram, periodogram
+from ._system import FEW_CHANNELS, System
 
 ROUGH = 1e-2  # the tolerance, in log-likelihood, for comparing starts
 DISTINCT = 0.05  # maxima closer than this are taken for the same
@@ -41,18 +42,58 @@ class Search:
     n_jobs: int | None
     verbose: int
 
-    def run(self, y: Floats, bounds: Integers, shared: bool) -> list[Fit]:
-        """Return the best fit of each order from 1 up, valued by the exact likelihood."""
+    def run(self, y: Floats, bounds: Integers, shared: bool) -> tuple[list[Fit], float]:
+        """Return the best fit of each order from 1 up, and about what one more would gain.
+
+        The fits are valued by the exact likelihood.
+        """
         self._check_room(*y.shape)
-        largest = np.nanmax(np.abs(y), axis=0)
-        scales = largest * np.sqrt(np.nanmean((y / largest) ** 2, axis=0))
-        noise_shape = (scales.min() / scales) ** 2 if shared else np.ones(len(scales))
-        shift = (~np.isnan(y)).sum(axis=0) @ np.log(scales)
-        fits = self._run(Likelihood.exact(y / scales, bounds, noise_shape, shared))
-        return [
-            fit._replace(bank=fit.bank.rescaled(scales).anchored(), value=fit.value + shift)
-            for fit in fits
-        ]
+        exact, restored = _of_unit_size(y, bounds, shared)
+        fits, ladder = self._run(exact)
+        return list(map(restored, fits)), ladder.rungs[-2][0].value - ladder.rungs[-1][0].value
+
+    def climb(
+        self,
+        y: Floats,
+        bounds: Integers,
+        shared: bool,
+        starts: list[Bank],
+        limits: Floats,
+        angle_range: Floats | None,
+    ) -> Fit:
+        """Return the maximum near the best of some starts, within `limits` on the first angles."""
+        self._check_room(*y.shape)
+        exact, restored = _of_unit_size(y, bounds, shared)
+        starts = [start.rescaled(1 / unit_scales(y)) for start in starts]
+        if shared:
+            levels = [np.median(start.noise / exact.noise_shape) for start in starts]
+            pairs = zip(starts, levels, strict=True)
+            starts = [start._replace(noise=level * exact.noise_shape) for start, level in pairs]
+        target, guide = exact, None
+        if y.shape[1] <= FEW_CHANNELS:
+            filled = (
+                System(starts[0], None).filled(*exact.data) if np.isnan(y).any() else exact.data[0]
+            )
+            bands = periodogram(filled, bounds)
+            guide = exact.whittle(bands if angle_range is None else bands.within(*angle_range))
+            if angle_range is not None or self.likelihood == "whittle":
+                target, guide = guide, None
+        elif angle_range is not None:
+            # Whittle's likelihood costs the cube of the channels, so the start has to stand.
+            value = -starts[0].model().log_likelihood(*exact.data).value
+            return restored(Fit(starts[0].folded(), value, converged=True))
+        start = min(starts, key=lambda bank: target.at(bank).value)
+        fit = target.climb(
+            start,
+            self.tolerance,
+            self.max_iter,
+            guide=guide,
+            trust_region=self.trust_region,
+            limits=limits,
+        )
+        if target is not exact:
+            fit = fit._replace(value=-fit.bank.model().log_likelihood(*exact.data).value)
+        return restored(fit)
 
     def _check_room(self, n_rows: int, n_channels: int) -> None:
         n_states = 2 * self.most_oscillators + 2
@@ -64,20 +105,18 @@ class Search:
             "Lower n_oscillators or max_oscillators, or fit on fewer rows or channels.",
         )
 
-    def _run(self, exact: Likelihood) -> list[Fit]:
+    def _run(self, exact: Likelihood) -> tuple[list[Fit], "_Ladder"]:
         y, bounds = exact.data
         filled = interpolate_gaps(y)
         if self.likelihood == "exact" or (self.likelihood == "auto" and _is_short(exact)):
             ladder = _Ladder(self, exact, periodogram(filled, bounds, oversampling=2))
             ladder.explore(filled)
-            return self._each(partial(self._finish, exact, None), ladder.best())
+            return self._each(partial(self._finish, exact, None), ladder.best()), ladder
 
         fits: list[Fit] = []
         for _ in range(2 if np.isnan(y).any() else 1):
-            if (
-                fits
-            ):  # gaps filled by lines distort the periodogram; filled by the model, they don't
-                filled = _imputed(y, bounds, fits[-1].bank)
+            if fits:  # gaps filled by lines distort the periodogram, unlike draws from the model
+                filled = System(fits[-1].bank, None).filled(y, bounds)
             bands = periodogram(filled, bounds)
             whittle = exact.whittle(bands)
             ladder = _Ladder(self, whittle, bands)
@@ -88,7 +127,9 @@ class Search:
             else:
                 found = self._each(partial(self._finish, exact, whittle), ladder.best(), "Refining")
                 fits = [min(pair, key=_value) for pair in zip(found, fits or found, strict=True)]
-        return fits if self.likelihood == "whittle" else self._reconciled(fits, exact, ladder)
+        if self.likelihood != "whittle":
+            fits = self._reconciled(fits, exact, ladder)
+        return fits, ladder
 
     def _finish(self, likelihood: Likelihood, guide: Likelihood | None, fit: Fit) -> Fit:
         return likelihood.climb(
@@ -189,8 +230,21 @@ def _is_short(exact: Likelihood) -> bool:
     return exact.n_rows <= (400 if exact.kind is SchurObjective else 300) or n_channels > 16
 
 
-def _imputed(y: Floats, bounds: Integers, bank: Bank) -> Floats:
-    """Fill the gaps with one draw from the model, given the data (Durbin and Koopman's way)."""
-    drawn, _ = bank.simulate(len(y), np.random.default_rng(0))
-    correction = bank.model().smooth(y - drawn, bounds, readout=bank.design)["means"]
-    return np.where(np.isnan(y), drawn + correction, y)
+def unit_scales(y: Floats) -> Floats:
+    """Return each channel's root mean square, without overflow."""
+    largest = np.nanmax(np.abs(y), axis=0)
+    return largest * np.sqrt(np.nanmean((y / largest) ** 2, axis=0))
+
+
+def _of_unit_size(
+    y: Floats, bounds: Integers, shared: bool
+) -> tuple[Likelihood, Callable[[Fit], Fit]]:
+    """Return the exact likelihood of rescaled channels, and what takes a fit back to their unit."""
+    scales = unit_scales(y)
+    noise_shape = (scales.min() / scales) ** 2 if shared else np.ones(len(scales))
+    shift = (~np.isnan(y)).sum(axis=0) @ np.log(scales)
+
+    def restored(fit: Fit) -> Fit:
+        return fit._replace(bank=fit.bank.rescaled(scales), value=fit.value + shift)
+
+    return Likelihood.exact(y / scales, bounds, noise_shape, shared), restored

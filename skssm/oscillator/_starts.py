@@ -1,7 +1,5 @@
 """Starting banks: from autoregressions, and from a neighbouring order's solution."""
 
-import warnings
-
 import numpy as np
 
 from .._utils.typing import Floats
@@ -20,10 +18,9 @@ def autoregressive_banks(y: Floats, noise_shape: Floats, most_oscillators: int) 
     banks = []
     for order in sorted({max(1, highest // 4), max(1, highest // 2), highest} - {0}):
         try:
-            with warnings.catch_warnings(action="ignore"):
-                bank = _roots(*_fit_autoregression(y, order), noise_shape)
-        except (np.linalg.LinAlgError, ValueError):
-            continue  # as for duplicated channels; the other starts remain
+            bank = _roots(*_fit_autoregression(y, order), noise_shape)
+        except np.linalg.LinAlgError:
+            continue  # as for a record without noise; the other starts remain
         if bank.order and all(np.isfinite(part).all() for part in bank):
             banks.append(bank)
     return banks
@@ -31,15 +28,25 @@ def autoregressive_banks(y: Floats, noise_shape: Floats, most_oscillators: int) 
 
 def _fit_autoregression(y: Floats, order: int) -> tuple[Floats, Floats]:
     """Return the coefficients, of shape (J, J * order), and the innovation covariance."""
-    if y.shape[1] == 1:
-        from statsmodels.regression.linear_model import burg
+    n_rows, n_channels = y.shape
+    if n_channels == 1:
+        return _burg(y[:, 0], order)
+    lagged = np.hstack([y[order - lag : n_rows - lag] for lag in range(1, order + 1)])
+    coefficients = np.linalg.lstsq(lagged, y[order:], rcond=None)[0]
+    errors = y[order:] - lagged @ coefficients
+    return coefficients.T, errors.T @ errors / max(len(errors) - lagged.shape[1], 1)
 
-        coefficients, variance = burg(y[:, 0], order, demean=False)
-        return np.reshape(coefficients, (1, order)), np.reshape(variance, (1, 1))
-    from statsmodels.tsa.vector_ar.var_model import VAR
 
-    result = VAR(y).fit(order, trend="n")
-    return np.hstack(result.coefs), result.sigma_u
+def _burg(y: Floats, order: int) -> tuple[Floats, Floats]:
+    """Fit by Burg's recursion."""
+    forward, backward, coefficients = y, y, np.empty(0)
+    for _ in range(order):
+        forward, backward = forward[1:], backward[:-1]
+        energy = forward @ forward + backward @ backward
+        reflection = 2 * (forward @ backward) / energy
+        forward, backward = forward - reflection * backward, backward - reflection * forward
+        coefficients = np.append(coefficients - reflection * coefficients[::-1], reflection)
+    return coefficients[None], np.array([[(1 - reflection**2) * energy / (2 * len(forward))]])
 
 
 def _roots(coefficients: Floats, covariance: Floats, noise_shape: Floats) -> Bank:

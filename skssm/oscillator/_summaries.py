@@ -7,19 +7,19 @@ from scipy.special import expit, logit, ndtri
 
 from .._utils.typing import Components, Floats
 from ._bank import Bank
+from ._system import System
 
 
-def full_readout(bank: Bank) -> Floats:
-    """Return the readouts behind `components`: both coordinates, their sum, and the channels."""
-    first, second = np.eye(2 * bank.order)[::2], np.eye(2 * bank.order)[1::2]
-    return np.concatenate([first, second, first + second, bank.design])
+def full_readout(order: int) -> Floats:
+    """Return the readouts behind `components`: both coordinates, and their sum."""
+    first, second = np.eye(2 * order)[::2], np.eye(2 * order)[1::2]
+    return np.concatenate([first, second, first + second])
 
 
-def components(order: int, means: Floats, variances: Floats, level: float) -> Components:
+def components(means: Floats, variances: Floats, level: float) -> Components:
     """Return the oscillators' components and bands, from the moments of `full_readout`."""
-    cuts = [order, 2 * order, 3 * order]
-    x, y, _, denoised = np.split(means, cuts, axis=1)
-    x_variance, y_variance, sum_variance, denoised_variance = np.split(variances, cuts, axis=1)
+    x, y, _ = np.split(means, 3, axis=1)
+    x_variance, y_variance, sum_variance = np.split(variances, 3, axis=1)
     amplitude, phase = np.hypot(x, y), np.arctan2(y, x)
 
     # The covariance along the radius and across it.
@@ -39,8 +39,6 @@ def components(order: int, means: Floats, variances: Floats, level: float) -> Co
         "phase": phase,
         "phase_lower": phase - below,
         "phase_upper": phase + above,
-        "denoised": denoised.copy(),
-        "denoised_std": np.sqrt(denoised_variance),
     }
 
 
@@ -78,17 +76,35 @@ def intervals(bank: Bank, errors: dict[str, Floats], rate: float, level: float) 
     }
 
 
-def spectra(bank: Bank, frequencies: Floats, rate: float) -> Components:
-    """Return one-sided spectral densities, on the scale of scipy.signal.welch and csd."""
-    angles, unit = 2 * np.pi * frequencies / rate, 2 / rate
-    cross = unit * bank.spectrum(angles).conj()
+def spectra(system: System, spread: Floats, frequencies: Floats, rate: float) -> Components:
+    """Return one-sided spectral densities, on the scale of scipy.signal.welch and csd.
+
+    They are of the channels that `spread` makes from the system's own.
+    """
+    angles, unit, bank = 2 * np.pi * frequencies / rate, 2 / rate, system.bank
+    cross = unit * spread @ system.spectrum(angles).conj() @ spread.T
     total = cross.real.diagonal(axis1=1, axis2=2).copy()
     lobes = np.add(*bank.responses(angles))
     amplitudes = np.sqrt(total[:, :, None]) * np.sqrt(total[:, None, :])
     return {
         "total": total,
-        "oscillators": unit * lobes[:, None, :] * np.abs(bank.loadings) ** 2,
-        "noise": np.tile(unit * bank.noise, (len(angles), 1)),
+        "oscillators": unit * lobes[:, None, :] * np.abs(spread @ bank.loadings) ** 2,
+        "background": unit * (spread @ system.aperiodic_spectrum(angles) * spread).sum(axis=2),
+        "noise": np.tile(unit * (spread @ system.white * spread).sum(axis=1), (len(angles), 1)),
         "cross": cross,
         "coherency": np.divide(cross, amplitudes, out=np.zeros_like(cross), where=amplitudes > 0),
+    }
+
+
+def table(system: System, rate: float) -> dict[str, Floats]:
+    """Return the columns of `summary` that follow from the parameters."""
+    bank = system.bank
+    shares = np.abs(bank.loadings) ** 2
+    heights = np.add(*bank.responses(bank.angle)).diagonal() * shares
+    rest = [system.spectrum(bank.angle[[k]], k)[0].diagonal().real for k in range(bank.order)]
+    half_chord = np.minimum((1 - bank.damping) / (2 * np.sqrt(bank.damping)), 1)
+    return {
+        "width": 2 * np.arcsin(half_chord) * rate / np.pi,
+        "variance": bank.stationary,
+        "prominence": 10 * np.log10(np.fmax.reduce(heights / np.transpose(rest))),
     }

@@ -10,6 +10,7 @@ from skssm.oscillator._bank import Bank
 from skssm.oscillator._information import observed_information
 from skssm.oscillator._likelihoods import Likelihood
 from skssm.oscillator._periodogram import periodogram
+from skssm.oscillator._system import System
 from skssm.oscillator._schur import Schur
 
 BOUNDS = np.array([0, 250, 300])
@@ -80,8 +81,8 @@ def test_hessian_matches_second_differences_of_the_likelihood(n_channels, shared
         [sum(i * k * value(point + i * a + k * b) for i, k in corners) / 4e-8 for a in steps]
         for b in steps
     ]
-    assert_allclose(observed_information(bank, y, BOUNDS, shared), expected, rtol=1e-5, atol=1e-3)
-    quick = observed_information(bank, y, BOUNDS, shared, central=False)
+    assert_allclose(observed_information(System(bank, None), y, BOUNDS, shared), expected, rtol=1e-5, atol=1e-3)
+    quick = observed_information(System(bank, None), y, BOUNDS, shared, central=False)
     assert_allclose(quick, expected, rtol=1e-3, atol=0.02)
 
 

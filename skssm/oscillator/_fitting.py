@@ -1,0 +1,191 @@
+"""Choose between the paper's white noise and an aperiodic background, and fit it.
+
+The spectrum is surveyed first, which is quick. Only if oscillators in white noise could explain
+it does the paper's search run, and its result is kept unless the data then contradict it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.gaps import interpolate_gaps
+from .._utils.typing import Floats, Integers, Mask
+from . import _diagnosis, _information
+from ._bank import Bank
+from ._channels import reference_channels
+from ._criteria import count_parameters, criterion_path, price_of_rhythm
+from ._curve import Peaks
+from ._rhythms import Request, Rhythms
+from ._search import Search, unit_scales
+from ._survey import Survey
+from ._system import FEW_CHANNELS, System
+
+# Fewer rows than this, in the longest series, cannot tell a background from a few oscillators.
+LEAST_ROWS = 128
+ROWS_PER_CHANNEL = 16  # that a background's covariance needs
+SURVEY_TOLERANCE = 0.01  # in log-likelihood; Whittle's is not closer than this to the exact one
+
+
+class Result(NamedTuple):
+    """A fit, in the unit of the data and with one row as the unit of time."""
+
+    system: System
+    angle_range: Floats
+    is_rhythm: Mask
+    errors: dict[str, Floats]
+    log_likelihood: float
+    n_parameters: int
+    aic_path: Floats
+    n_iter: int
+    converged: bool
+    cut_short: bool
+    misfit: tuple[float, float] | None = None  # an angle, and the data over the model there
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Centred, independent channels, and what the user asked of them."""
+
+    y: Floats
+    bounds: Integers
+    n_rows: int  # with data
+    background: str
+    exactly: bool
+    criterion: str
+    shared: bool
+    angle_range: Floats | None
+    limits: Floats
+    warm: Bank | None
+    search: Search
+
+    def solve(self) -> Result:
+        if self.background == "aperiodic":
+            return self._aperiodic(*self._surveyed())
+        long_enough = np.diff(self.bounds).max() >= LEAST_ROWS or self.n_rows >= LEAST_ROWS**2
+        choose = long_enough and self.n_rows >= ROWS_PER_CHANNEL * self.y.shape[1]
+        if self.background == "white" or self.exactly or self.criterion == "aic" or not choose:
+            return self._white(None)
+        survey, bank = self._surveyed(search=self._is_guided)
+        if survey.could_be_white():
+            result = self._white((survey, bank) if self.y.shape[1] > 1 and bank else None)
+            several = self.y.shape[1] > 1 and self.angle_range is None
+            odd = several and _diagnosis.has_odd_residuals(result.system, self.y, self.bounds)
+            if result.misfit is None and not odd:
+                return result
+        return self._aperiodic(survey, bank or survey.search())
+
+    @property
+    def _is_guided(self) -> bool:
+        """Whether the white-noise fit climbs from the survey, in place of the paper's search."""
+        asked = len(self.limits) > 0 or self.angle_range is not None or self.warm is not None
+        wide = self.y.shape[1] > FEW_CHANNELS and np.diff(self.bounds).max() >= LEAST_ROWS
+        return asked or (wide and self.n_rows >= 2 * self.y.shape[1])
+
+    def _surveyed(self, search: bool = True, white: bool = False) -> tuple[Survey, Bank | None]:
+        """Survey the spectrum. Gaps are bridged by lines, and then filled from that first fit."""
+        warm = Peaks.none()
+        if self.warm is not None:
+            decay, limits = -np.log(self.warm.damping), np.empty((self.warm.order, 2))
+            warm = Peaks(self.warm.angle, decay, self.warm.stationary, limits)
+        request = Request(
+            self.search.most_oscillators,
+            self.exactly,
+            price_of_rhythm(self.criterion, self.n_rows, 1),
+            self.limits,
+            warm,
+            max(self.search.tolerance, SURVEY_TOLERANCE),
+            self.search.max_iter,
+        )
+        y = self.y / unit_scales(self.y)
+        seen = 1 - np.isnan(y).mean()
+        survey = Survey(interpolate_gaps(y), self.bounds, seen, request, self.angle_range)
+        if seen < 1:
+            filled = survey.system(survey.search()).filled(y, self.bounds)
+            survey = Survey(filled, self.bounds, seen, request, self.angle_range, survey.passband)
+        return survey, survey.search(white) if search or y.shape[1] == 1 else None
+
+    def _aperiodic(self, survey: Survey, bank: Bank) -> Result:
+        scales, rhythms = unit_scales(self.y), survey.rhythms
+        system, order = survey.system(bank), np.argsort(bank.angle, kind="stable")
+        assert system.background is not None
+        background = system.background._replace(mixing=scales[:, None] * system.background.mixing)
+        system = self._anchored(System(system.bank.take(order).rescaled(scales), background))
+        value = system.log_likelihood(self.y, self.bounds)
+        n_parameters = count_parameters(bank.order, len(scales), True) - 1 + background.n_parameters
+        return Result(
+            system,
+            np.array(survey.passband[:2]),
+            rhythms.is_rhythm[order],
+            _information.spectral_errors(system, rhythms.errors[order], self.n_rows, self.shared),
+            value,
+            n_parameters,
+            self._path(rhythms, 2 * (n_parameters - value)),
+            rhythms.n_iter,
+            rhythms.converged,
+            rhythms.n_left_out > 0 and not self.exactly,
+        )
+
+    def _white(self, surveyed: tuple[Survey, Bank] | None) -> Result:
+        n_channels, limits = self.y.shape[1], self.limits
+        if self._is_guided:
+            survey, start = surveyed or self._surveyed(white=True)
+            rhythms = survey.rhythms
+            start = start._replace(noise=survey.quiet_levels()).rescaled(unit_scales(self.y))
+            fit = self.search.climb(
+                self.y,
+                self.bounds,
+                self.shared,
+                [start, *self._warm(start)],
+                limits,
+                self.angle_range,
+            )
+            count = count_parameters(start.order, n_channels, self.shared)
+            aic_path, cut_short = (
+                self._path(rhythms, 2 * (fit.value + count)),
+                rhythms.n_left_out > 0,
+            )
+        else:
+            fits, next_gain = self.search.run(self.y, self.bounds, self.shared)
+            counts = [count_parameters(fit.bank.order, n_channels, self.shared) for fit in fits]
+            aic_path = 2 * (np.array([fit.value for fit in fits]) + counts)
+            path = criterion_path(self.criterion, aic_path, self.n_rows, n_channels, self.shared)
+            fit = fits[-1 if self.exactly else int(np.argmin(path))]
+            price = price_of_rhythm(self.criterion, self.n_rows, n_channels)
+            cut_short = fit is fits[-1] and next_gain > price
+        system = self._anchored(System(fit.bank, None))
+        angle_range = np.array([0, np.pi]) if self.angle_range is None else self.angle_range
+        price = price_of_rhythm("adjusted_aic", self.n_rows, n_channels)
+        scales = unit_scales(self.y)
+        unit = System(system.bank.rescaled(1 / scales), None)
+        fixed = np.isclose(
+            system.bank.angle[:, None], limits[limits[:, 0] == limits[:, 1], 0], rtol=1e-12
+        ).any(axis=1)
+        return Result(
+            system,
+            angle_range,
+            _diagnosis.white_rhythms(unit.bank, self.n_rows, price),
+            _information.white_errors(system, self.y, self.bounds, self.shared, fixed, angle_range),
+            -fit.value,
+            count_parameters(fit.bank.order, n_channels, self.shared) - int(fixed.sum()),
+            aic_path,
+            fit.n_iter,
+            fit.converged,
+            cut_short and not self.exactly,
+            _diagnosis.spectral_misfit(unit, self.y / scales, self.bounds, angle_range),
+        )
+
+    def _warm(self, start: Bank) -> list[Bank]:
+        """Return the last fit as a start, if it has the shape of this one."""
+        if self.warm is None or self.warm.loadings.shape != start.loadings.shape:
+            return []
+        return [] if len(self.limits) or not self.warm.noise.all() else [self.warm]
+
+    def _anchored(self, system: System) -> System:
+        bank = system.bank.anchored(reference_channels(system, self.n_rows))
+        return System(bank, system.background)
+
+    def _path(self, rhythms: Rhythms, aic: float) -> Floats:
+        """Return the AIC as the oscillators that gain least are left out, by Whittle's estimate."""
+        losses = 2 * np.sort(rhythms.gains)[:-1] - 2 * (2 * self.y.shape[1] + 1)
+        return aic + np.append(0, np.cumsum(losses))[::-1]

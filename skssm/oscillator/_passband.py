@@ -1,0 +1,119 @@
+"""Find the frequencies that the recorder's and the user's filters have left intact.
+
+A filter shows as a cliff: a fall, steeper than nature's spectra, from which the spectrum does not
+recover. A peak's flank is steep too, so each fall is measured from the level that the spectrum
+sustains over a wide stretch, which no peak raises.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.typing import Floats, Integers
+from ._ordinates import OVERSAMPLING, Grid, band_means
+
+CELL_RATIO = 2 ** (1 / 8)  # levels are read every eighth of an octave,
+LEAST_ORDINATES = 3  # from at least this many ordinates
+LOG_SPREAD = np.pi / np.sqrt(6)  # the standard deviation of an ordinate's logarithm
+N_SIGMAS = 2.5  # the allowance for noise in the difference of two levels
+SUSTAINED_RATIO = 3  # over this ratio of frequencies, one oscillator never sustains a doubling
+STEEPEST_FALL, STEEPEST_RISE = 5, 3  # exponents of frequency; beyond them lies a filter
+CLIFF = np.log(10)  # how far the spectrum must drop below such a slope: 10 dB
+HOLLOW = np.log(2)  # a low end this far under what is sustained later may have been filtered
+N_SLOW_CYCLES = 12  # a high-pass filter below this many cycles a record is too narrow to see
+SLOW_SHARE = 0.005  # in a short record, the same limit in cycles per row
+EDGE_LOSS = np.log(1.5)  # the range ends where the spectrum is this far under the steepest slope
+NOTCH_RATIO = 1.02  # notches are sought in finer cells,
+NOTCH_FLANK = np.arange(4, 11)  # and against the cells this far away, 8 to 20% of the frequency
+ROUNDING = 1e-5  # of a record of unit size that was kept in single precision
+MOST_ROWS, LEAST_BREAKS = 20_000, 50  # to read, and to find, for signs of interpolation
+LEAST_CELLS = 6  # a passband has at least this many
+
+
+class Passband(NamedTuple):
+    """Angles, in radians per row."""
+
+    lowest: float
+    highest: float
+    rise_ends: float  # below this, the spectrum may rise with frequency
+
+
+def find_passband(grid: Grid, power: Floats) -> Passband:
+    """Return the passband of a periodogram."""
+    starts = grid.geometric_starts(CELL_RATIO, OVERSAMPLING * LEAST_ORDINATES)
+    angles = band_means(grid.angles, starts)
+    slow = grid.angles[0] * min(N_SLOW_CYCLES, SLOW_SHARE * grid.length)
+    if len(starts) < 2 * LEAST_CELLS:
+        return Passband(0.0, np.pi, slow)
+    raw, variances = _levels(grid, power, starts)
+    levels = raw.copy()  # a running median of three drops lines and notches
+    levels[1:-1] = np.sort([raw[:-2], raw[1:-1], raw[2:]], axis=0)[1]
+    doubt = N_SIGMAS * np.sqrt(variances[:, None] + variances)
+    distance = np.log(angles) - np.log(angles)[:, None]  # [i, j] is from cell i up to cell j
+    reach = np.log(SUSTAINED_RATIO)
+
+    # From below: what is sustained from cell j on, against the most that comes up to cell i.
+    sustained = _lowest(levels, (distance >= 0) & (distance <= reach))
+    sustained[distance[:, -1] < reach / 2] = -np.inf
+    rise = sustained - np.maximum.accumulate(levels)[:, None] - doubt
+    rise[distance <= 0] = -np.inf
+    first = top = 0
+    if rise.max() > HOLLOW:
+        top = int(np.argmax(levels >= sustained.max()))
+        excess = (rise - STEEPEST_RISE * distance)[:, : top + 1]
+        if excess.max() > CLIFF:
+            first = int(np.argmax(excess.max(axis=0)))
+
+    # From above: what is sustained up to cell i, against the level of cell j.
+    cells = np.arange(len(levels))
+    sustained = _lowest(levels, (distance <= 0) & (distance >= -reach) & (cells >= top))
+    excess = sustained[:, None] - levels - STEEPEST_FALL * distance
+    excess[(distance <= 0) | (cells < top)[:, None]] = -np.inf
+    fallen = (excess - doubt).max(axis=0) > CLIFF
+    highest = np.pi
+    if fallen.any():
+        fall = excess[:, np.argmax(fallen)]
+        edge = np.flatnonzero(fall > fall.max() - EDGE_LOSS)[-1]
+        if edge >= first + LEAST_CELLS:
+            highest = grid.angles[starts[edge]]
+    rise_ends = max(slow, 2 * angles[top] * bool(top))  # a skirt reaches an octave past its corner
+    return Passband(angles[first] if first else 0.0, highest, rise_ends)
+
+
+def interpolation_factor(y: Floats) -> int:
+    """Return k if the record holds each value for k rows, or joins every k-th by a line.
+
+    That leaves mirror images of the spectrum above the old Nyquist frequency, and no cliff.
+    """
+    head = y[:MOST_ROWS]
+    for order in (1, 2):
+        breaks = np.flatnonzero((np.abs(np.diff(head, order, axis=0)) > ROUNDING).any(axis=1))
+        if len(breaks) > LEAST_BREAKS and (factor := np.gcd.reduce(np.diff(breaks))) > 1:
+            return int(factor) if np.median(np.diff(breaks)) == factor else 1
+    return 1
+
+
+def without_notches(grid: Grid, power: Floats) -> Floats:
+    """Return the periodogram with its notches filled, as the rim of one would pass for a peak."""
+    starts = grid.geometric_starts(NOTCH_RATIO, OVERSAMPLING * LEAST_ORDINATES)
+    levels, variances = _levels(grid, power, starts)
+    cells = np.arange(NOTCH_FLANK[-1], len(starts) - NOTCH_FLANK[-1])
+    flanks = levels[cells[:, None] + np.append(NOTCH_FLANK, -NOTCH_FLANK)]
+    depths = flanks.min(axis=1) - levels[cells] - N_SIGMAS * np.sqrt(2 * variances[cells])
+    stops, filled = np.append(starts[1:], len(power)), power.copy()
+    for cell in cells[depths > EDGE_LOSS]:
+        level = np.median(flanks[cell - cells[0]])
+        for near in range(cell - 1, cell + 2):
+            if levels[near] < level:
+                filled[starts[near] : stops[near]] = np.exp(level + np.euler_gamma)
+    return filled
+
+
+def _levels(grid: Grid, power: Floats, starts: Integers) -> tuple[Floats, Floats]:
+    """Return each cell's mean logarithm, which a line hardly moves, and its variance."""
+    counts = np.diff(starts, append=len(power)) * grid.weight
+    return band_means(np.log(power + np.finfo(float).tiny), starts), LOG_SPREAD**2 / counts
+
+
+def _lowest(levels: Floats, within: np.ndarray) -> Floats:
+    return np.where(within, levels, np.inf).min(axis=1)

@@ -1,0 +1,226 @@
+"""The fitted model behind OscillatorDecomposer, and what a user can ask of it."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Bunch
+
+from .._base import Fitted, Forecaster
+from .._base.channels import widen_attribute
+from .._input import Record
+from .._utils.memory import check_memory
+from .._utils.parameters import check_number, make_generator
+from .._utils.typing import Floats, Integers, Mask, Seed
+from .._utils.warnings import warn
+from . import _summaries
+from ._background import Background
+from ._bank import Bank
+from ._channels import Basis
+from ._given import read_array
+from ._information import observed_information, white_errors
+from ._system import System
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Reports(Forecaster):
+    """The methods that read the fitted attributes and change nothing."""
+
+    frequencies: Any
+    frequency_range: Any
+    n_oscillators_: int
+    sampling_rate_: float
+    frequencies_: Floats
+    damping_: Floats
+    process_variances_: Floats
+    noise_variance_: Any
+    loadings_: Floats
+    mean_: Floats
+    _is_rhythm: Mask
+    _standard_errors: dict[str, Floats] | None
+    _aperiodic: dict[str, Any] | None  # the fields of a Background
+    _independent: dict[str, Any] | None  # those of a Basis, if some channels depend on others
+
+    def summary(self) -> "pd.DataFrame":
+        """Return a table with a row for each oscillator.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `frequency` and `period`; `width`, between the frequencies at half power; `variance`,
+            in the reference channel; `prominence`, the decibels by which it stands above all else
+            at its frequency, in the channel where that is most; and `is_rhythm`, whether it is a
+            peak that noise would seldom make. The others stand for a trend or a shoulder, or
+            only hold a place.
+        """
+        import pandas as pd
+
+        system, frequencies = Fitted(self).core()._system, self.frequencies_
+        with np.errstate(all="ignore"):
+            columns = {"frequency": frequencies, "period": 1 / frequencies}
+            columns |= _summaries.table(system, self.sampling_rate_)
+        index = pd.RangeIndex(self.n_oscillators_, name="oscillator")
+        return pd.DataFrame(columns, index).assign(is_rhythm=self._is_rhythm)
+
+    def confidence_intervals(self, level: float = 0.95, X: Any = None) -> Bunch:
+        """Return confidence intervals from the observed information.
+
+        A parameter on its boundary, or not identified, gets NaN and a warning. Beside an aperiodic
+        background the noise variance has no interval, and neither has a channel that depends on
+        others.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage.
+        X : array-like of shape (n_samples, n_channels), optional
+            The record that the parameters were estimated from. Only an estimator made by
+            `from_parameters` needs it.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            `frequencies`, `periods`, `damping`, `process_variances`, `noise_variance`,
+            `loadings` and `phase_differences`. Each has the shape of its estimate, and then an
+            axis for the lower and upper limit.
+        """
+        fitted = Fitted(self)
+        check_number("level", level, above=0, below=1)
+        core, errors = fitted.core(), self._standard_errors
+        with np.errstate(all="ignore"):
+            if errors is None and X is None:
+                raise ValueError("This estimator has seen no data. Pass the record as X.")
+            if errors is None or (X is not None and core._is_exact_fit):
+                fixed, whole = np.zeros(self.n_oscillators_, dtype=bool), np.array([0, np.pi])
+                errors = white_errors(*core._at(fitted.narrow(fitted.read(X))[1]), fixed, whole)
+            found = _summaries.intervals(core._bank(), errors, self.sampling_rate_, level)
+        unknown = [name for name, limits in found.items() if np.isnan(limits).any()]
+        if self._aperiodic:  # whose white part is only one of many shapes that add up to it
+            unknown.remove("noise_variance")
+        if unknown:
+            warn(
+                f"Some of {', '.join(unknown)} lie on their boundary or are not identified, so "
+                "their intervals are NaN and the others hold them fixed. Fewer oscillators or a "
+                "longer record may help."
+            )
+        for name in self._channel_attributes:
+            if (name := name.rstrip("_")) in found:
+                independent = np.isin(np.arange(len(core.mean_)), core._basis.kept)
+                found[name] = widen_attribute(found[name], independent, np.nan)
+                found[name] = widen_attribute(found[name], self._modelled, 0.0)
+        if self._shares_noise:
+            found["noise_variance"] = found["noise_variance"][0]
+        return Bunch(**found)
+
+    def observed_information(self, X: Any) -> Floats:
+        """Return the Hessian of a record's negative log-likelihood at the fitted parameters.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_channels)
+            The record.
+
+        Returns
+        -------
+        ndarray of shape (n_parameters, n_parameters)
+            In the order `damping_`, `frequencies_`, `process_variances_`, `loadings_[1:]`
+            flattened, `noise_variance_`. Channels that are passed through or depend on others are
+            left out, as is the reference channel of each oscillator. An aperiodic background is
+            held fixed, and `noise_variance_` with it.
+        """
+        fitted = Fitted(self)
+        core, record = fitted.narrow(fitted.read(X))
+        with np.errstate(all="ignore"):
+            information = observed_information(*core._at(record))
+        units = np.ones(len(information))
+        units[self.n_oscillators_ : 2 * self.n_oscillators_] = 2 * np.pi / self.sampling_rate_
+        return information * np.outer(units, units)
+
+    def spectral_density(self, frequencies: ArrayLike) -> Bunch:
+        """Return the model's one-sided spectra, on the scale of `scipy.signal.welch` and `csd`.
+
+        Parameters
+        ----------
+        frequencies : array-like of shape (n_frequencies,)
+            In the unit of `sampling_rate_`.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            `total`, `background` and the white `noise`, of shape (n_frequencies, n_channels);
+            `oscillators`, with a further axis of length K; and the complex `cross` and
+            `coherency`, with a further axis of channels. The coherence is
+            ``abs(coherency) ** 2``.
+        """
+        core = Fitted(self).core()
+        spread = widen_attribute(core._basis.spread, self._modelled, 0.0)
+        frequencies = read_array("frequencies", frequencies, (np.size(frequencies),))
+        return Bunch(**_summaries.spectra(core._system, spread, frequencies, self.sampling_rate_))
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Floats:
+        """Draw a record from the model.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of rows.
+        random_state : int, Generator or RandomState, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_channels)
+            A stationary record.
+        """
+        core = Fitted(self).core()
+        check_number("n_samples", n_samples, at_least=1, integer=True)
+        self._check_room(n_samples, 4, "Draw fewer rows.")
+        drawn = core._basis.widen(core._system.simulate(n_samples, make_generator(random_state)))
+        return widen_attribute(drawn.T, self._modelled, 0.0).T + self.mean_
+
+    # For the private copies that Fitted makes, which are never pickled
+
+    @cached_property
+    def _basis(self) -> Basis:
+        return Basis(**self._independent) if self._independent else Basis.whole(len(self.mean_))
+
+    @cached_property
+    def _system(self) -> System:
+        return System(self._bank(), Background(**self._aperiodic) if self._aperiodic else None)
+
+    def _bank(self) -> Bank:
+        """Return the oscillators, as the independent channels see them."""
+        angle = 2 * np.pi * self.frequencies_ / self.sampling_rate_
+        loadings = self.loadings_[..., 0] + 1j * self.loadings_[..., 1]
+        noise = np.full(len(loadings), self.noise_variance_)
+        kept = self._independent["kept"] if self._independent else slice(None)
+        return Bank(self.damping_, angle, self.process_variances_, loadings[kept], noise[kept])
+
+    def _centred(self, record: Record) -> Floats:
+        return self._basis.narrow(record.values - self.mean_)
+
+    def _at(self, record: Record) -> tuple[System, Floats, Integers, bool]:
+        """Return the arguments that the information of `record` takes."""
+        bounds = np.array([0, len(record.values)])
+        return self._system, self._centred(record), bounds, self._shares_noise
+
+    @property
+    def _shares_noise(self) -> bool:
+        return np.ndim(self.noise_variance_) == 0
+
+    @property
+    def _is_exact_fit(self) -> bool:
+        """Whether the parameters are a free maximum of a record's likelihood, or were given."""
+        return not self._aperiodic and self.frequencies is None and self.frequency_range is None
+
+    def _check_room(self, n_rows: int, n_arrays: int, remedy: str) -> None:
+        n_sections = len(self._aperiodic["kinds"]) if self._aperiodic else 0
+        n_columns = n_arrays * self.n_oscillators_ + 6 * len(self.mean_)
+        check_memory(
+            8.0 * n_rows * (n_columns + 4 * n_sections * (self.output == "state")),
+            f"A record of {n_rows:,} rows with {self.n_oscillators_} oscillators",
+            remedy,
+        )

@@ -1,0 +1,139 @@
+"""The rhythms of one periodogram: which to report, how sure they are, and what is left over."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.typing import Floats, Mask
+from ._curve import Curve, CurveFitter, Peaks
+from ._ordinates import Grid
+from ._peak_search import ROUGH, Found, PeakSearch, are_peaks
+
+LEEWAY = 0.05  # a given frequency takes its first width from a peak within this share of it
+# White noise is kept if it does as well as the aperiodic curve, given this many oscillators for
+# nothing. That is enough for the one slow oscillator with which the paper's model follows a trend.
+FREE_OSCILLATORS = 2
+
+
+class Request(NamedTuple):
+    """What a search is asked for, with one row as the unit of time."""
+
+    most: int
+    exactly: bool  # whether to report `most` oscillators whatever the data say
+    price: float  # the log-likelihood that an oscillator must gain in one series
+    limits: Floats  # (n_given, 2): the angles allowed to each of the first oscillators
+    warm: Peaks  # to start from; their variances are not used
+    tolerance: float
+    max_iter: int
+
+
+class Rhythms(NamedTuple):
+    """The oscillators to report: those that were given, then the strongest."""
+
+    peaks: Peaks
+    gains: Floats  # in log-likelihood
+    is_rhythm: Mask
+    errors: Floats  # (K, 3): of the angle, the log decay and the log process variance
+    n_left_out: int
+    n_iter: int
+    converged: bool
+
+
+def start_curve(search: PeakSearch, limits: Floats, warm: Peaks) -> Curve:
+    """Return a first guess with a peak within each of the limits, and then the warm peaks."""
+    fitter = search.fitter
+    curve, unused = fitter.first_guess(), np.ones(warm.order, dtype=bool)
+    for lowest, highest in limits:
+        near = np.array([lowest, highest]) * [1 - LEEWAY, 1 + LEEWAY]
+        near = near if lowest == highest else np.array([lowest, highest])
+        if (
+            known := np.flatnonzero(unused & (near[0] <= warm.angle) & (warm.angle <= near[1]))
+        ).size:
+            peak, unused[known[0]] = search.sized(curve, warm.take(known[:1])), False
+        else:
+            peak = search.places(curve, near)[1].take([0])
+        own = np.array([[lowest, highest]])
+        peak = peak._replace(angle=peak.angle.clip(lowest, highest), limits=own)
+        curve = curve._replace(peaks=curve.peaks.join(peak))
+    unused &= (search.limits[0] <= warm.angle) & (warm.angle <= search.limits[1])
+    return curve._replace(peaks=curve.peaks.join(search.sized(curve, warm.take(unused))))
+
+
+def find_rhythms(fitter: CurveFitter, request: Request) -> tuple[Rhythms, Curve, np.ndarray]:
+    """Return the oscillators of one series, the whole curve, and their places among its peaks."""
+    search, n_given = PeakSearch(fitter, request.price), len(request.limits)
+    start = start_curve(search, request.limits, request.warm)
+    curve, gains = search.run(start, request.most, n_given)
+    while request.exactly and curve.peaks.order < request.most:
+        curve, gains = _with_best_place(search, curve), np.append(gains, 0)
+        curve = fitter.fit(curve, ROUGH)[0]
+    curve = fitter.fit(curve, request.tolerance, request.max_iter)[0]
+    is_rhythm = stand_out(fitter, curve) & (gains >= request.price)
+    # On a white background the resonances that are no peaks are all there is to stand for the rest.
+    wanted = is_rhythm | request.exactly | fitter.is_white
+    wanted[:n_given] = True
+    if not wanted.any():
+        curve, gains = _with_best_place(search, curve), np.append(gains, 0)
+        is_rhythm, wanted = np.append(is_rhythm, False), np.append(wanted, True)
+    seen = curve.peaks.variance * fitter.gain(curve, curve.peaks.angle)
+    given = np.minimum(np.arange(len(seen)), n_given)
+    ranked = np.lexsort((-seen, ~(is_rhythm | fitter.is_white), given))
+    kept, left_out = np.split(ranked[wanted[ranked]], [request.most])
+    errors = np.where(gains[:, None] > 0, peak_errors(fitter, curve), np.nan)
+    peaks = curve.peaks._replace(variance=seen).take(kept)
+    ending = int(is_rhythm[left_out].sum()), curve.n_iter, curve.converged
+    return Rhythms(peaks, gains[kept], is_rhythm[kept], errors[kept], *ending), curve, kept
+
+
+def stand_out(fitter: CurveFitter, curve: Curve) -> Mask:
+    """Mark the resonances of a curve that are peaks."""
+    angles = fitter.design(curve.peaks).bands.angles
+    return are_peaks(curve.peaks.angle, curve.peaks.decay, angles, *fitter.parts(curve, angles))
+
+
+def peak_errors(fitter: CurveFitter, curve: Curve) -> Floats:
+    """Return the standard errors of each peak's angle, log decay and log process variance."""
+    peaks = curve.peaks
+    information = fitter.derivatives(fitter.design(peaks), curve)[2]
+    moves = peaks.limits[:, 0] < peaks.limits[:, 1]
+    free = np.concatenate(
+        [curve.heights > 0, curve.bends > 0, moves, np.ones(2 * len(moves), bool)]
+    )
+    scales = free / np.sqrt(information.diagonal())
+    scaled = np.nan_to_num(information * np.outer(scales, scales), posinf=0, neginf=0)
+    ridge = np.sqrt(np.finfo(float).eps) * np.eye(len(free))
+    covariance = np.linalg.inv(scaled + ridge) * np.outer(scales, scales)
+    angle, decay, variance = np.arange(len(free) - 3 * len(moves), len(free)).reshape(3, -1)
+    by_decay = covariance[decay, decay] / peaks.decay**2
+    by_both = (
+        by_decay + covariance[variance, variance] + 2 * covariance[decay, variance] / peaks.decay
+    )
+    errors = np.sqrt([covariance[angle, angle], by_decay, by_both]).T
+    # A line that hardly decays within the record has neither damping nor drive to measure.
+    errors[peaks.decay < fitter.grid.blur[0] / 2, 1:] = np.nan
+    return errors
+
+
+def could_be_white(
+    grid: Grid, power: Floats, rival: tuple[CurveFitter, Curve], request: Request
+) -> bool:
+    """Tell whether oscillators in white noise follow a periodogram as well as the rival curve."""
+    fitter, curve = rival
+    design = fitter.design(curve.peaks)
+    white = CurveFitter(grid, power, None)
+    search = PeakSearch(white, request.price)
+    seen = curve.peaks.variance * fitter.gain(curve, curve.peaks.angle)
+    if curve.peaks.order > request.most:
+        return False
+    start = curve.peaks._replace(variance=seen, limits=np.tile(search.limits, (len(seen), 1)))
+    floor = fitter.parts(curve, design.bands.angles)[0].min()
+    most = min(request.most, curve.peaks.order + FREE_OSCILLATORS)
+    found: Found = search.run(Curve(np.array([floor]), np.empty(0), start), most)
+    both = curve.peaks.join(found.curve.peaks)
+    values = [f.derivatives(f.design(both), c)[0] for f, c in (rival, (white, found.curve))]
+    n_more = found.curve.peaks.order - curve.peaks.order
+    return values[1] + request.price * (n_more - FREE_OSCILLATORS) < values[0]
+
+
+def _with_best_place(search: PeakSearch, curve: Curve) -> Curve:
+    return curve._replace(peaks=curve.peaks.join(search.places(curve, search.limits)[1].take([0])))

@@ -1,0 +1,141 @@
+"""Fit a record's spectrum: its passband, its oscillators and its aperiodic background."""
+
+import numpy as np
+
+from .._utils.typing import Floats, Integers
+from ._background import Background
+from ._bank import Bank
+from ._curve import CurveFitter, Peaks
+from ._ordinates import Bands, banded, fourier_coefficients, power_of
+from ._passband import Passband, find_passband, interpolation_factor, without_notches
+from ._peak_search import PeakSearch
+from ._rhythms import LEEWAY, Request, could_be_white, find_rhythms
+from ._spatial import SpatialSearch, unmix_background
+from ._system import FEW_CHANNELS, System
+
+BAND_RATIO = 1.12  # of the bands on which the background's sections are fitted
+N_EDGE_BANDS = 2  # whose level the background keeps beyond the range
+# The relative error of the background's spectrum. Each halving costs a few more states, and many
+# channels multiply them.
+ERROR_OF_FEW, ERROR_OF_MANY = 0.05, 0.15
+LEAST_ORDINATES = 4
+QUIET = 1e-26  # of the mean power: what rounding leaves, added so that no ordinate is zero
+
+
+class Survey:
+    """The spectrum of centred channels of unit size, without gaps.
+
+    `angle_range` is what the user asked for. `passband` is what an earlier survey found.
+    """
+
+    def __init__(
+        self,
+        y: Floats,
+        bounds: Integers,
+        seen: float,
+        request: Request,
+        angle_range: Floats | None,
+        passband: Passband | None = None,
+    ) -> None:
+        self.request = request
+        self.whole, self.coefficients = fourier_coefficients(y, bounds, seen)
+        self.power = power_of(self.coefficients)
+        self.power += QUIET * self.power.mean()
+        if passband is None:
+            passband = find_passband(self.whole, self.power.mean(axis=1))
+            highest = min(passband.highest, np.pi / interpolation_factor(y))
+            # A frequency that the user names is fitted, wherever it lies.
+            lowest = request.limits[:, 1].min(initial=np.pi) * (1 - LEEWAY)
+            highest = max(highest, request.limits[:, 0].max(initial=0) * (1 + LEEWAY))
+            passband = Passband(
+                min(passband.lowest, lowest), min(highest, np.pi), passband.rise_ends
+            )
+        self.is_filtered = angle_range is None and passband[:2] != (0, np.pi)
+        if angle_range is not None:
+            passband = Passband(*angle_range, passband.rise_ends)
+        self.passband, self.span = passband, self.whole.between(*passband[:2])
+        self.grid = self.whole.cut(self.span)
+        if len(self.grid.angles) < LEAST_ORDINATES:
+            raise ValueError(
+                "The frequency range holds too few of the record's Fourier frequencies to fit. "
+                'Widen frequency_range, pass a longer record, or use background="white" without it.'
+            )
+
+    def search(self, white: bool = False) -> Bank:
+        """Find the oscillators. With `white`, those of one channel stand on white noise."""
+        n_channels = self.power.shape[1]
+        if n_channels == 1:
+            self.fitter = self._fitter(self.power[self.span, 0], white)
+            self.rhythms, self.curve, self.kept = find_rhythms(self.fitter, self.request)
+            loadings = np.ones((1, len(self.kept)), dtype=complex)
+        else:
+            self.rest = self.coefficients.copy()
+            rise_ends = self.passband.rise_ends
+            self.spatial = SpatialSearch(self.grid, self.rest[self.span], rise_ends, self.request)
+            self.rhythms, self.sources = self.spatial.run()
+            loadings = np.array([source.pattern for source in self.sources]).T.conj()
+        angle, decay, variance, _ = self.rhythms.peaks
+        process = -variance * np.expm1(-2 * decay)
+        return Bank(np.exp(-decay), angle, process, loadings, np.zeros(n_channels))
+
+    def quiet_levels(self) -> Floats:
+        """Return a level of white noise for each channel, to start from."""
+        if self.power.shape[1] == 1:
+            return np.array([max(self.fitter.parts(self.curve, self.grid.angles)[0].min(), QUIET)])
+        return np.median(power_of(self.rest[self.span]), axis=0) / np.log(2)
+
+    def could_be_white(self) -> bool:
+        """Tell whether the paper's model is worth fitting. One channel needs `search` first."""
+        if self.is_filtered:
+            return False
+        n_channels = self.power.shape[1]
+        power = self.power[self.span]
+        if n_channels == 1:
+            return could_be_white(
+                self.grid, self.fitter.power, (self.fitter, self.curve), self.request
+            )
+        if n_channels > FEW_CHANNELS:  # the strongest combination will do
+            rows = self.coefficients[self.span].reshape(-1, n_channels)
+            axis = np.linalg.eigh((rows.T @ rows.conj()).real)[1][:, -1:]
+            power = power_of(self.coefficients[self.span] @ axis) + QUIET * power.mean()
+        request = self.request._replace(limits=np.empty((0, 2)), warm=Peaks.none())
+        for column in power.T:
+            fitter = self._fitter(column, False)
+            curve = PeakSearch(fitter, request.price).run(fitter.first_guess(), request.most).curve
+            if not could_be_white(self.grid, fitter.power, (fitter, curve), request):
+                return False
+        return True
+
+    def system(self, bank: Bank) -> System:
+        """Return the oscillators that `search` found, on a background that holds all else."""
+        if self.power.shape[1] == 1:
+            angles = self.fitter.design(self.curve.peaks).bands.angles
+            background, each = self.fitter.parts(self.curve, angles)
+            power, mixing, n_coupled = self.power.copy(), np.ones((1, 1)), 1
+            rest = background + np.delete(each, self.kept, axis=0).sum(axis=0)
+            power[self.span, 0] = np.interp(self.grid.angles, angles, rest)
+        else:
+            unmixing, n_coupled = unmix_background(self.spatial, self.sources)
+            power, mixing = power_of(self.rest @ unmixing.T), np.linalg.inv(unmixing)
+        error = ERROR_OF_FEW if len(mixing) <= FEW_CHANNELS else ERROR_OF_MANY
+        background = Background.fit(mixing, list(map(self._target, power.T)), n_coupled, error)
+        return System(bank._replace(noise=mixing**2 @ background.white), background)
+
+    def _fitter(self, power: Floats, white: bool) -> CurveFitter:
+        rise_ends = None if white else self.passband.rise_ends
+        return CurveFitter(self.grid, without_notches(self.grid, power), rise_ends)
+
+    def _target(self, power: Floats) -> Bands:
+        """Return the spectrum for a source to follow.
+
+        Beyond the range it never falls below the level at the edge. What a filter has removed is
+        then unknown to the smoother, and what lies there is not taken for an oscillator.
+        """
+        edges = [self.span.start, self.span.stop % len(power)]
+        starts = np.union1d(self.whole.geometric_starts(BAND_RATIO), edges)
+        bands = banded(self.whole, power + QUIET * power.mean(), starts)
+        first, stop = np.searchsorted(starts, [self.span.start, self.span.stop])
+        below, inside, above = np.split(bands.power, [first, stop])
+        np.maximum(below, inside[:N_EDGE_BANDS].mean(), out=below)
+        np.maximum(above, inside[-N_EDGE_BANDS:].mean(), out=above)
+        return bands
