@@ -65,8 +65,7 @@ class SpatialSearch:
         fitter, curve, self.level = _smooth(grid, power, rise_ends)
         pooled = CurveFitter(grid._replace(weight=grid.weight * self.n_channels), power, rise_ends)
         self.lines = PeakSearch(pooled, request.price), curve
-        self.sums = np.zeros((len(self.edges), self.n_channels, self.n_channels))
-        self._sum_cells()
+        self.cells = cell_sums(coefficients, self.starts, self.level)
 
     def run(self) -> tuple[Rhythms, list[Source]]:
         """Return the oscillators to report, and leave only them out of the coefficients."""
@@ -172,15 +171,15 @@ class SpatialSearch:
         first, stop = window
         i, j = np.searchsorted(self.edges, [first + 1, stop]) - [1, 0]
         if (self.edges[i], self.edges[j]) == window:
-            inner = self.sums[j] - self.sums[i]
+            inner = self.cells[i:j].sum(axis=0)
         else:
             inner = self._cross(slice(first, stop), 1 / self.level[first:stop]).real
         span = self._surroundings(window)
         a, b = np.searchsorted(self.edges, [span.start + 1, span.stop]) - [1, 0]
-        flanks, size = self.sums[b] - self.sums[a] - inner, self.edges[b] - self.edges[a]
+        flanks = self.cells[a:i].sum(axis=0) + self.cells[j:b].sum(axis=0)
+        size = self.edges[b] - self.edges[j] + self.edges[i] - self.edges[a]
         inner = inner / (stop - first)
-        # A little of the window keeps the ratio finite where the flanks hold nothing.
-        return inner, _ridged((flanks + RIDGE * inner) / max(size - stop + first, 1))
+        return inner, _ridged(flanks / size if size else inner)
 
     def _surroundings(self, window: tuple[int, int]) -> slice:
         angles = self.grid.angles
@@ -258,11 +257,8 @@ class SpatialSearch:
 
     def _take_out(self, source: Source) -> Source:
         self.coefficients[source.span] -= source.removed[..., None] * source.pattern
-        self._sum_cells()
+        self.cells = cell_sums(self.coefficients, self.starts, self.level)
         return source
-
-    def _sum_cells(self) -> None:
-        self.sums[1:] = np.cumsum(cell_sums(self.coefficients, self.starts, self.level), axis=0)
 
     def _cross(self, span: slice, weights: Floats) -> Complexes:
         rows = (self.coefficients[span] * np.sqrt(weights)[:, None, None]).reshape(

@@ -81,7 +81,9 @@ def test_hessian_matches_second_differences_of_the_likelihood(n_channels, shared
         [sum(i * k * value(point + i * a + k * b) for i, k in corners) / 4e-8 for a in steps]
         for b in steps
     ]
-    assert_allclose(observed_information(System(bank, None), y, BOUNDS, shared), expected, rtol=1e-5, atol=1e-3)
+    assert_allclose(
+        observed_information(System(bank, None), y, BOUNDS, shared), expected, rtol=1e-5, atol=1e-3
+    )
     quick = observed_information(System(bank, None), y, BOUNDS, shared, central=False)
     assert_allclose(quick, expected, rtol=1e-3, atol=0.02)
 
