@@ -2,6 +2,9 @@
 
 SciPy's optimisers spend more time in Python at each step than a short record's likelihood takes,
 and they hold the GIL, so that channels could not share the cores.
+
+Each step follows minus the gradient times an estimate of the inverse Hessian, over the parameters
+that no bound holds. For n parameters, the point and its bounds are (n,), and that estimate (n, n).
 """
 
 from cpython.time cimport monotonic

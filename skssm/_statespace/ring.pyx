@@ -3,6 +3,8 @@
 It starts from an unknown state and must return to it. Everything is linear in that state, so
 three filters run side by side: the data from a start of zero, and no data from a unit level and
 from a unit slope. Least squares then gives the start.
+
+It works on one column of a `Table` (walk.pxd), whose arrays are (n_rows, n_channels).
 """
 
 from libc.math cimport fabs, log

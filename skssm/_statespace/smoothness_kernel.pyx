@@ -2,6 +2,10 @@
 
 The recursion waits on one division a row, so each pass interleaves several independent lanes:
 candidate smoothnesses in the search, and channels in the smoother.
+
+To be smoothed, values, trend and variance are (n_rows, n_channels), and the smoothness is
+(n_channels,). To be fitted, values are (n_channels, n_rows), with the records end to end between
+`bounds`. Weights are (n_rows,). A filter's state is (n_channels, STATE_SIZE): one `Walk` each.
 """
 
 from libc.math cimport INFINITY, M_PI, NAN, ceil, exp, fabs, isnan, log

@@ -79,7 +79,7 @@ def test_the_trends_forecast_matches_statsmodels(order, level):
     variances = fitted.noise_variance_[0] / np.array([1, fitted.smoothness_[0]])
     peer = UnobservedComponents(X, level, use_exact_diffuse=True).filter(variances).get_forecast(30)
     forecast = fitted.forecast(30, level=0.9)
-    assert_close(np.hstack([forecast.lower, forecast.upper]), peer.conf_int(0.1), 1e-6)
+    assert_close(np.hstack([forecast.lower, forecast.upper]), peer.conf_int(alpha=0.1), 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::skssm.ModelMismatchWarning")
