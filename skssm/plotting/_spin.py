@@ -87,12 +87,12 @@ class SpinNoiseDisplay(Display):
         check_option("kind", kind, _KINDS)
         estimator = Fitted(estimator).model
         time, data, position, name = read_channel(estimator, X, channel)
-        phase = read_details(estimator, X, position)["phase"]
+        turn = read_details(estimator, X, position)["turn"]
         parts = estimator.decompose(X)
         shown = SpinChannel(
             name=name,
             time=time,
-            phase=phase,
+            phase=parts.phase[:, position] / turn,
             data=np.where(np.isnan(parts.cleaned[:, position]), np.nan, data),
             background=parts.background[:, position],
             trend=parts.trend[:, position],

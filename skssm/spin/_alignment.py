@@ -1,149 +1,258 @@
-"""The phase of records that have no phase column. Values are logarithms, one column a channel."""
+"""The phase of records that have no phase column."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._input.phase import wrap
 from .._utils.typing import Floats
-from ._background import fit_channel, follow
+from ._adaptive import running_median
 from ._causal import log_likelihood
-from ._model import ChannelModel, Layout, Settings
-from ._period import FEW_SPINS, N_GUIDES, find_spin
+from ._either import fit_channel, follow
+from ._lines import CLEAR_EVIDENCE, LARGEST_MULTIPLE, Lines
+from ._model import AdaptiveModel, ChannelModel, Family, Layout, Settings
+from ._period import FEW_SPINS, N_GUIDES, find_spin, fold
 from ._phase import NO_RANGES
-from ._response import cluster_levels, default_n_bins
+from ._response import cluster_levels, default_n_bins, mean_levels, median_levels
+from ._rotation import Guide, Rotation, Series
 from ._search import refine_minimum
+from ._tracking import refine_slip, rough_slip
 from ._trend import floor_of_spins
 
-_SEARCHED_ROWS = 2**17
-_TEMPLATE_ROUNDS = 10
-_LARGEST_MULTIPLE = 8
+_SEARCHED_ROWS = 2**17  # which fix a period far better than any spin holds it
+_FEWEST_ROWS = 100  # in which to look for a longer period
+_FEWEST_SPINS = 2.5  # that can show a period
+_FIRST_ROWS, _FIRST_SPINS, _GROWTH = 2048, 16, 5  # the stretches on which a step is refined
+_TEMPLATE_ROUNDS = 10  # a template need not have settled
 _PRICE = 1.2  # in log-likelihood, of each degree of freedom
-_LEAST_EVIDENCE = 5.0
-_MOST_STEPS = 6
+_MOST_STEPS = 6  # of Gauss and Newton, which mostly take two
 _FINE_ENOUGH = 2e-4  # turns
+_SLIGHT_GAIN = 0.25  # squared standard errors: a step this short ends the search too
+_START_UNCERTAINTY = 0.4  # turns: a Gaussian whose peak is the density of an unknown phase
 _STEP_UNCERTAINTY = 1e-3  # how far a record's period may be from the fitted one, as a share
+_NOISE_REACH = 3  # standard deviations
+
+Estimate = Callable[[Layout], list[Guide]]
 
 
-class Rotation(NamedTuple):
-    """A steady spin."""
+class _Template(NamedTuple):
+    """A record's rotation, and the models of its guiding channels."""
 
-    start: float  # turns at the first row
-    step: float  # turns per row
-    log_cost: float = 0.0  # the log-likelihood that integrating over the unknowns takes off
-
-    def phases(self, n_rows: int) -> Floats:
-        """Return the phase of each row."""
-        return wrap(self.start + self.step * np.arange(n_rows))
+    rotation: Rotation
+    models: list[ChannelModel]
 
 
 def learn_rotations(
-    records: Sequence[Floats], settings: Settings, find_step: bool
+    records: Sequence[Series], families: Sequence[Family], settings: Settings, find_step: bool
 ) -> tuple[list[Rotation], bool]:
     """Put records on one phase, 0 at the first row of the first. Say if the step is in doubt."""
-    if len(records) == 1 and not find_step:
-        return [Rotation(0.0, settings.step)], False
     settings = replace(settings, excluded_ranges=NO_RANGES)  # phase 0 is not fixed yet
-    ranked = sorted(records, key=lambda values: np.count_nonzero(~np.isnan(values)), reverse=True)
-    heads = [values[_first_observed(values) :][:_SEARCHED_ROWS] for values in ranked]
-    step, evidence, guides = find_spin(heads[: _SEARCHED_ROWS // len(heads[0])])
-    guides = guides[~np.isnan(heads[0][:, guides]).all(axis=0)]
+    ranked = sorted(records, key=lambda each: -np.count_nonzero(~np.isnan(each.values)))
+    heads = [each.head(_SEARCHED_ROWS) for each in ranked]
+    heads = heads[: _SEARCHED_ROWS // len(heads[0].values)]
+    step, evidence, guides = find_spin([each.values for each in heads])
+    guides = guides[~np.isnan(heads[0].values[:, guides]).all(axis=0)]
     if not len(guides):
-        guides = np.flatnonzero(~np.isnan(heads[0][0]))[:1]
-    head = heads[0][:, guides]
+        guides = np.flatnonzero(~np.isnan(heads[0].values[0]))[:1]
+    head, families = heads[0].select(guides), [families[i] for i in guides]
+
+    in_doubt = False
     if find_step:
-        step = _best_multiple(head[:, 0].copy(), replace(settings, step=step))
-        settings = replace(settings, step=step)
-    step, models = _template(head, settings, find_step)
-    in_doubt = find_step and evidence < _LEAST_EVIDENCE and _contrasts(models).max() < 1
-    if len(records) == 1 and len(records[0]) <= _SEARCHED_ROWS:
-        return [Rotation(0.0, step)], in_doubt
-    settings = replace(settings, step=step)
-    found = [align(values[:, guides], settings, models, find_step) for values in records]
-    return [Rotation(each.start - found[0].start, each.step) for each in found], in_doubt
+        template, support = _find_template(head, families, replace(settings, step=step))
+        # Many short records may show together what none does alone.
+        in_doubt = max(support, evidence if len(heads) > 1 else 0) < CLEAR_EVIDENCE
+        settings = replace(settings, step=template.rotation.mean_step(head.elapsed))
+    else:
+        template = _fit_template(head, families, settings, find_step=False)
+    if len(records) == 1 and len(records[0].values) <= _SEARCHED_ROWS:
+        found = [template.rotation]
+    else:
+        found = [
+            align(each.select(guides), settings, template.models, find_step) for each in records
+        ]
+    first = float(found[0].turns(records[0].elapsed[:1])[0])
+    return [each._replace(start=each.start - first) for each in found], in_doubt
 
 
 def align(
-    values: Floats, settings: Settings, models: Sequence[ChannelModel], find_step: bool
+    series: Series,
+    settings: Settings,
+    models: Sequence[ChannelModel],
+    find_step: bool,
+    may_slip: bool = True,
 ) -> Rotation:
-    """Find where a record starts in the fitted response, and refine the step if that is free."""
-    contrasts = np.where(np.isnan(values).all(axis=0), -1, _contrasts(models))
-    guides = np.argsort(-contrasts, kind="stable")[:N_GUIDES]
-    models = [replace(models[i], drift_rates=np.zeros(0)) for i in guides]
-    skipped = _first_observed(values[:, guides])
-    values = values[skipped:, guides]
+    """Find where a record starts in the fitted response, its step if that is free, and its slip."""
+    contrasts = [np.std(model.response) / model.noise_std for model in models]
+    contrasts = np.where(np.isnan(series.values).all(axis=0), -1, contrasts)
+    chosen = np.argsort(-contrasts, kind="stable")[:N_GUIDES]
+    models = [replace(models[i], drift_rates=np.zeros(0)) for i in chosen]
+    series = series.select(chosen).head(len(series.values))
     settings = replace(settings, excluded_ranges=NO_RANGES)
+
+    def estimate(layout: Layout) -> list[Guide]:
+        columns = np.ascontiguousarray(series.values[: len(layout.phase)].T)
+        found = [follow(x, layout, model) for x, model in zip(columns, models, strict=True)]
+        return [
+            Guide(m, each.residual, each.weights) for m, each in zip(models, found, strict=True)
+        ]
+
+    def shifted(rotation: Rotation, n_rows: int = _SEARCHED_ROWS) -> Rotation:
+        head = series.head(n_rows)
+        layout = settings.lay_out([rotation.phases(head.elapsed)])
+        return rotation._replace(start=rotation.start + _best_shift(head.values, layout, models))
+
     # A slightly wrong step blurs a long record, so it is refined on ever longer stretches.
-    n_rows = round(max(2048, 16 * settings.rows_per_spin)) if find_step else _SEARCHED_ROWS
-    rotation = Rotation(_best_shift(values[:n_rows], settings, models), settings.step)
+    n_rows = round(max(_FIRST_ROWS, _FIRST_SPINS * settings.rows_per_spin))
+    n_rows = n_rows if find_step else _SEARCHED_ROWS
+    rotation = shifted(Rotation(-settings.step * series.elapsed[0], settings.step), n_rows)
     while True:
-        for _ in range(_MOST_STEPS):
-            layout = settings.lay_out([rotation.phases(len(values[:n_rows]))])
-            parts = [_follow(x, layout, m) for x, m in zip(values[:n_rows].T, models, strict=True)]
-            rotation, settled = _improve(rotation, layout, models, parts, find_step)
-            if settled:
-                break
-        if n_rows >= len(values) or not find_step:
-            return rotation._replace(start=rotation.start - skipped * rotation.step)
-        n_rows *= 5
+        rotation, _ = _refine(rotation, series.elapsed[:n_rows], settings, estimate, find_step)
+        if n_rows >= len(series.values) or not find_step:
+            break
+        n_rows *= _GROWTH
+    if not may_slip:
+        return rotation
+    return _follow_slip(rotation, series, settings, estimate, shifted).rotation
 
 
-def _best_multiple(values: Floats, settings: Settings) -> float:
+# Finding the period
+
+
+def _find_template(
+    head: Series, families: Sequence[Family], settings: Settings
+) -> tuple[_Template, float]:
+    """Settle the period, from the search's. Return its log odds too, less the search's price."""
+    step = _best_multiple(head.select(np.arange(1)), families[0], settings)
+    template = _fit_template(head, families, replace(settings, step=step), find_step=True)
+    lines = Lines(head, template.rotation)
+    for _ in range(2):  # a period may be both halved and tripled
+        if (factor := lines.better_factor()) == 1:
+            break
+        step = float(abs(fold(template.rotation.mean_step(head.elapsed) / factor)))
+        template = _fit_template(head, families, replace(settings, step=step), find_step=True)
+        lines = Lines(head, template.rotation)
+    # Tracking gathers some power even from noise, so it must clear the bar by more.
+    n_searches = 1 if template.rotation.slip is None else 2
+    return template, lines.evidence() - n_searches * np.log(len(head.values))
+
+
+def _best_multiple(head: Series, family: Family, settings: Settings) -> float:
     """Return the step of the best multiple of the period, if the record has only a few spins.
 
     Their first harmonics are then lost in the trend's spectrum, but a fit can tell them from it.
     """
+    values = head.values[:, 0].copy()
     n_spins = settings.step * len(values)
-    multiples = [m for m in range(2, _LARGEST_MULTIPLE + 1) if 2.5 <= n_spins / m <= FEW_SPINS]
-    if not multiples or len(values) < 100:
+    multiples = [
+        m for m in range(2, LARGEST_MULTIPLE + 1) if _FEWEST_SPINS <= n_spins / m <= FEW_SPINS
+    ]
+    if not multiples or len(values) < _FEWEST_ROWS:
         return settings.step
     n_bins = default_n_bins(int(np.count_nonzero(~np.isnan(values))))
 
     def merit(step: float) -> float:
-        layout = replace(settings, step=step).lay_out([Rotation(0.0, step).phases(len(values))])
-        fit = fit_channel(values, layout, n_bins, False, _TEMPLATE_ROUNDS)
+        layout = replace(settings, step=step).lay_out([Rotation(0.0, step).phases(head.elapsed)])
+        fit = fit_channel(values, layout, n_bins, False, _TEMPLATE_ROUNDS, family)
         return log_likelihood(values, layout, fit.model) - _PRICE * fit.degrees_of_freedom
 
     return max((settings.step / m for m in [1, *multiples]), key=merit)
 
 
-def _template(
-    values: Floats, settings: Settings, find_step: bool
-) -> tuple[float, list[ChannelModel]]:
-    """Fit the channels of one record, and refine the step along with them if it is free."""
-    rotation = Rotation(0.0, settings.step)
-    n_bins = default_n_bins(int(np.count_nonzero(~np.isnan(values), axis=0).max()))
+def _fit_template(
+    head: Series, families: Sequence[Family], settings: Settings, find_step: bool
+) -> _Template:
+    """Fit the channels of one record, along with its step if that is free, and its slip."""
+    n_bins = default_n_bins(int(np.count_nonzero(~np.isnan(head.values), axis=0).max()))
+    columns = list(zip(np.ascontiguousarray(head.values.T), families, strict=True))
+
+    def estimate(layout: Layout) -> list[Guide]:
+        fits = [fit_channel(x, layout, n_bins, False, _TEMPLATE_ROUNDS, f) for x, f in columns]
+        return [Guide(fit.model, fit.residual, fit.weights) for fit in fits]
+
+    rotation, guides = Rotation(0.0, settings.step), None
+    if find_step:
+        rotation, guides = _refine(rotation, head.elapsed, settings, estimate, find_step)
+    return _follow_slip(rotation, head, settings, estimate, lambda rough: rough, guides)
+
+
+# Refining a rotation
+
+
+def _follow_slip(
+    steady: Rotation,
+    series: Series,
+    settings: Settings,
+    estimate: Estimate,
+    shifted: Callable[[Rotation], Rotation],
+    guides: list[Guide] | None = None,
+) -> _Template:
+    """Track the phase if the record shows a slip, and if that raises the likelihood.
+
+    `estimate` fits the channels at a phase, and `shifted` gives a rotation the response's zero.
+    """
+    elapsed, columns = series.elapsed, np.ascontiguousarray(series.values.T)
+
+    def merit(template: _Template) -> float:
+        layout = settings.lay_out([template.rotation.phases(elapsed)])
+        pairs = zip(columns, template.models, strict=True)
+        return sum(log_likelihood(x, layout, m) for x, m in pairs) - template.rotation.log_cost
+
+    layout = settings.lay_out([steady.phases(elapsed)])
+    guides = guides or estimate(layout)
+    plain = _Template(steady, [guide.model for guide in guides])
+    rough, is_clear = rough_slip(series, steady, settings)
+    if not (is_clear or refine_slip(steady, elapsed, layout, guides)[1]):
+        return plain
+    rotation = shifted(rough)
+    for _ in range(2 * _MOST_STEPS):
+        layout = settings.lay_out([rotation.phases(elapsed)])
+        guides = estimate(layout)
+        rotation, moved = refine_slip(rotation, elapsed, layout, guides)
+        if not moved:
+            break
+    rotation = rotation._replace(log_cost=rotation.log_cost + steady.log_cost)
+    return max(plain, _Template(rotation, [guide.model for guide in guides]), key=merit)
+
+
+def _refine(
+    rotation: Rotation, elapsed: Floats, settings: Settings, estimate: Estimate, find_step: bool
+) -> tuple[Rotation, list[Guide]]:
+    """Take Gauss-Newton steps in the phase at the first row, and the turns gained by the last."""
+    n_rows = len(elapsed)
+    design = np.array([np.ones(n_rows), (elapsed - elapsed[0]) / n_rows][: 1 + find_step])
     for _ in range(_MOST_STEPS):
-        layout = settings.lay_out([rotation.phases(len(values))])
-        fits = [fit_channel(x.copy(), layout, n_bins, False, _TEMPLATE_ROUNDS) for x in values.T]
-        models = [fit.model for fit in fits]
-        if not find_step:
+        layout = settings.lay_out([rotation.phases(elapsed)])
+        guides = estimate(layout)
+        spreads = np.array([_START_UNCERTAINTY, _STEP_UNCERTAINTY * rotation.step * n_rows])
+        spreads = spreads[: len(design)]
+        information, gradient = np.diag(spreads**-2.0), np.zeros(len(design))
+        for slopes, residual in (guide.standardised(layout) for guide in guides):
+            effects = design * slopes
+            information += effects @ effects.T
+            gradient += effects @ residual
+        information[0, 0] *= 1 + 1e-9  # one row cannot tell the two unknowns apart
+        change = np.linalg.solve(information, gradient)
+        log_cost = np.linalg.slogdet(information)[1] / 2 + np.log(spreads).sum()
+        gained = max(change[1] / n_rows, -rotation.step / 2) if find_step else 0.0
+        start = rotation.start + change[0] - gained * elapsed[0]
+        rotation = Rotation(start, rotation.step + gained, float(log_cost))
+        if np.abs(change).sum() < _FINE_ENOUGH or change @ gradient < _SLIGHT_GAIN:
             break
-        parts = [(fit.residual, fit.weights) for fit in fits]
-        rotation, settled = _improve(rotation, layout, models, parts, find_step)
-        if settled:
-            break
-    return rotation.step, models
+    return rotation, guides
 
 
-def _follow(values: Floats, layout: Layout, model: ChannelModel) -> tuple[Floats, Floats]:
-    background = follow(values, layout, model)
-    return values - background.trend - background.response, background.weights
-
-
-def _best_shift(values: Floats, settings: Settings, models: Sequence[ChannelModel]) -> float:
+def _best_shift(values: Floats, layout: Layout, models: Sequence[ChannelModel]) -> float:
     """Slide the record's own level in each bin along the response, by least squares."""
-    layout = settings.lay_out([Rotation(0.0, settings.step).phases(len(values))])
     n_bins = len(models[0].response)
     misfit = np.zeros(n_bins)
-    for column, model in zip(values.T, models, strict=True):
-        residual, response = column - floor_of_spins(column, layout), model.response
-        levels, counts = cluster_levels(residual, layout.phase, 0 * response, model.noise_std)
+    for column, model in zip(np.ascontiguousarray(values.T), models, strict=True):
+        response = model.response
+        levels, counts = _own_levels(column, layout, model)
         if not counts.any():
             continue
-        reach = response.max() + 3 * model.noise_std  # beyond it lie only bursts and dropouts
+        # Beyond this lie only bursts and dropouts.
+        reach = np.ptp(response) + _NOISE_REACH * model.noise_std
         levels = np.clip(levels, -reach, reach)
         levels -= levels @ counts / counts.sum()
         left = np.fft.rfft([counts * levels, counts, counts]).conj()
@@ -155,40 +264,13 @@ def _best_shift(values: Floats, settings: Settings, models: Sequence[ChannelMode
     return refine_minimum(around / n_bins, misfit[around % n_bins])
 
 
-def _improve(
-    rotation: Rotation,
-    layout: Layout,
-    models: Sequence[ChannelModel],
-    parts: Sequence[tuple[Floats, Floats]],
-    find_step: bool,
-) -> tuple[Rotation, bool]:
-    """Take a Gauss-Newton step, given each channel's residual and background rows.
-
-    The unknowns are the phase at the first row and the turns gained by the last.
-    """
-    n_rows = len(layout.phase)
-    design = np.array([np.ones(n_rows), np.arange(n_rows) / n_rows][: 1 + find_step])
-    spreads = np.array([0.4, _STEP_UNCERTAINTY * rotation.step * n_rows])[: len(design)]
-    information, gradient = np.diag(spreads**-2.0), np.zeros(len(design))
-    for model, (residual, weights) in zip(models, parts, strict=True):
-        ring = np.concatenate([model.response[-1:], model.response, model.response[:1]])
-        slopes = (ring[2:] - ring[:-2]) * (len(model.response) / 2)
-        effects = design * (layout.response_at_rows(slopes) * weights / model.noise_std)
-        information += effects @ effects.T
-        gradient += effects @ np.where(weights > 0, residual, 0) / model.noise_std
-    information[0, 0] *= 1 + 1e-9  # one row cannot tell the two unknowns apart
-    change = np.linalg.solve(information, gradient)
-    log_cost = np.linalg.slogdet(information)[1] / 2 + np.log(spreads).sum()
-    step = (
-        max(rotation.step + change[1] / n_rows, rotation.step / 2) if find_step else rotation.step
-    )
-    settled = np.abs(change).sum() < _FINE_ENOUGH or change @ gradient < 0.25
-    return Rotation(rotation.start + change[0], step, float(log_cost)), bool(settled)
-
-
-def _contrasts(models: Sequence[ChannelModel]) -> Floats:
-    return np.array([np.std(model.response) / model.noise_std for model in models])
-
-
-def _first_observed(values: Floats) -> int:
-    return int(np.argmin(np.isnan(values).all(axis=1)))
+def _own_levels(values: Floats, layout: Layout, model: ChannelModel) -> tuple[Floats, Floats]:
+    """Return a record's level in each bin, and the rows that it rests on."""
+    if isinstance(model, AdaptiveModel):
+        residual = values - running_median(values, layout)
+        known = 1.0 - np.isnan(residual)
+        if not model.gain:  # the median of low counts is blind
+            residual = median_levels(residual, layout.phase, len(model.response))
+        return mean_levels(residual, known, layout.phase, len(model.response))
+    residual = values - floor_of_spins(values, layout)
+    return cluster_levels(residual, layout.phase, 0 * model.response, model.noise_std)

@@ -1,12 +1,10 @@
-"""Estimate one channel's background: fit its model, or follow a record with a fitted one."""
-
-from typing import NamedTuple
+"""The paper's background, under steady noise: fit its model, or follow a record with one."""
 
 import numpy as np
 
 from .._utils.typing import Floats
 from ._drift import Drift, choose_drift
-from ._model import GATE, ChannelModel, Layout
+from ._model import GATE, Background, ChannelFit, ChannelModel, Layout
 from ._response import choose_smoothness, cluster_levels, first_levels, mean_levels, smooth_levels
 from ._trend import Trend, trend_of_minima
 
@@ -15,28 +13,7 @@ _TOLERANCE = 0.02  # the background's RMS change in a round, in noise standard d
 _MOST_FOLLOWING_ROUNDS = 30
 
 
-class Background(NamedTuple):
-    """A record's background at every row."""
-
-    trend: Floats
-    response: Floats
-    trend_variance: Floats
-    response_variance: Floats | float
-    weights: Floats  # 1 in the rows that it rests on, else 0
-
-
-class ChannelFit(NamedTuple):
-    """The result of `fit_channel`."""
-
-    model: ChannelModel
-    residual: Floats
-    weights: Floats
-    n_iter: int
-    converged: bool
-    degrees_of_freedom: float
-
-
-def fit_channel(
+def fit_steady(
     values: Floats, layout: Layout, n_bins: int, with_drift: bool, max_iter: int
 ) -> ChannelFit:
     """Alternate between the response and the trend until the background settles."""
@@ -51,7 +28,7 @@ def fit_channel(
     return ChannelFit(*fitter.finish(), n_iter, converged, fitter.degrees_of_freedom)
 
 
-def follow(values: Floats, layout: Layout, model: ChannelModel) -> Background:
+def follow_steady(values: Floats, layout: Layout, model: ChannelModel) -> Background:
     """Find a record's own trend, and its drift if the model has one."""
     fixed = layout.response_at_rows(model.response)
     usable = layout.without_excluded(values)
@@ -68,21 +45,24 @@ def follow(values: Floats, layout: Layout, model: ChannelModel) -> Background:
             steady = flat - drift.level
         trend.smooth(steady, model.step_ratio, model.noise_std)
         previous, residual = residual, steady - trend.level
-        if _has_settled(previous, residual, model.noise_std):
+        if has_settled(previous, residual, model.noise_std):
             break
+    response = fixed + drift.level if drift else fixed
     return Background(
         trend.level,
-        fixed + drift.level if drift else fixed,
+        response,
         trend.variance * model.noise_std**2,
         drift.variance() if drift else 0.0,
+        values - trend.level - response,
         trend.weights,
+        model.noise_std,
     )
 
 
 class _Fitter:
     def __init__(self, values: Floats, layout: Layout, n_bins: int) -> None:
         self.values, self.layout, self.n_bins = values, layout, n_bins
-        self.least_std = _resolution(values)
+        self.least_std = resolution(values)
         self.model = ChannelModel(np.zeros(n_bins), self.least_std, 1.0)
         self.model.drift_start = float(np.diff(layout.bounds).max())
         self.trend = Trend(layout)
@@ -132,7 +112,7 @@ class _Fitter:
         # Changes far below the estimate's own error, or the response's size, do not matter.
         error = np.sqrt(self.degrees_of_freedom / max(selection[0], 1))
         scale = max(model.noise_std * max(1, 5 * error), 0.005 * np.ptp(model.response))
-        return _has_settled(previous, self.residual, scale)
+        return has_settled(previous, self.residual, scale)
 
     def finish(self) -> tuple[ChannelModel, Floats, Floats]:
         """Describe the signal, and put the response's minimum at 0, as in the paper."""
@@ -174,13 +154,14 @@ class _Fitter:
         model.noise_std = max(float(np.sqrt(variance * lower_share / unfitted)), self.least_std)
 
 
-def _has_settled(previous: Floats, residual: Floats, scale: float) -> bool:
+def has_settled(previous: Floats, residual: Floats, scale: float) -> bool:
+    """Say if a round has changed the residuals by little, against `scale`."""
     change = residual - previous
     change = change[~np.isnan(change)] if np.isnan(change.sum()) else change
     return bool(change @ change <= len(change) * (_TOLERANCE * scale) ** 2)
 
 
-def _resolution(values: Floats) -> float:
+def resolution(values: Floats) -> float:
     """Return a floor for the noise, so that one step of quantised telemetry is never signal."""
     sample = values[:: len(values) // 2000 + 1]
     gaps = np.diff(np.unique(sample[~np.isnan(sample)]))

@@ -6,12 +6,34 @@ import numpy as np
 
 from .._utils.typing import Components, Floats
 from . import _scale
-from ._background import fit_channel, follow
+from ._adaptive import fit_adaptive
 from ._causal import filter_channel, log_likelihood
-from ._model import GATE, ChannelModel, Layout
+from ._counts import gain_of_counts
+from ._diagnostics import has_restless_trend, has_steady_noise, leaves_drift
+from ._either import fit_channel, follow
+from ._model import GATE, ChannelFit, ChannelModel, Family, Layout, to_counts
 from ._search import refine_minimum
 
 State = dict[str, Any] | None
+
+_COUNT_LIKE_NOISE = 0.16  # of the log data: that of 40 counts, beyond which the two laws agree
+_COUNT_LIKE_CORRELATION = 0.4  # of neighbouring rows: beyond it, most noise is not from counting
+_EXPLAINED_ZEROS = 0.3  # of the zeros seen, that a Poisson law must expect if it is to own them
+_FEWEST_ZEROS = 10  # that can decide by themselves
+_DECISIVE = 10.0  # log-likelihood
+_MIRROR_BINS = 15  # about half a standard deviation each
+
+
+class Options(NamedTuple):
+    """The estimator's parameters, as a channel's fit needs them."""
+
+    scale: str
+    n_bins: int
+    threshold: Any
+    with_drift: bool
+    max_iter: int
+    varies: bool | None  # the noise's size; None leaves it to the data
+    may_be_counts: bool  # even if they lie on no lattice
 
 
 class Fitted(NamedTuple):
@@ -23,32 +45,29 @@ class Fitted(NamedTuple):
     n_parameters: float
     n_iter: int
     converged: bool
+    leaves_drift: bool
 
 
-def fit_one(
-    values: Floats,
-    *,
-    layout: Layout,
-    scale: str,
-    n_bins: int,
-    threshold: Any,
-    with_drift: bool,
-    max_iter: int,
-) -> Fitted:
-    """Fit a channel and set its threshold."""
-    logarithms = _scale.to_logarithms(values, scale)
-    if np.isnan(layout.without_excluded(logarithms)).all():
-        raise ValueError("excluded_phases covers every observed row of a channel. Narrow it.")
-    fit = fit_channel(logarithms, layout, n_bins, with_drift, max_iter)
-    model = fit.model
+def fit_one(channel: tuple[Floats, Family], *, layout: Layout, options: Options) -> Fitted:
+    """Choose a channel's model, fit it and set its threshold."""
+    values, family = channel
+    fit = _choose_fit(values, family, layout, options)
+    model, threshold = fit.model, options.threshold
     if threshold == "mirror":
         limit = _mirror_threshold(fit.residual, model.noise_std)
     else:
         limit = model.noise_std * (GATE if threshold in ("auto", None) else threshold)
-    likelihood = log_likelihood(logarithms, layout, model) + _scale.log_jacobian(logarithms, scale)
-    # The response has no level of its own; then come two variances and two figures of the signal.
-    n_parameters = fit.degrees_of_freedom - 1 + 4 + 2 * bool(len(model.drift_rates))
-    return Fitted(model, limit, likelihood, n_parameters, fit.n_iter, fit.converged)
+    # The response has no level of its own.
+    n_parameters = fit.degrees_of_freedom - 1 + model.n_scalars + 2 * bool(len(model.drift_rates))
+    return Fitted(
+        model,
+        limit,
+        score_one((values, model), layout=layout, scale=options.scale),
+        n_parameters,
+        fit.n_iter,
+        fit.converged,
+        not options.with_drift and leaves_drift(fit, layout),
+    )
 
 
 def separate_one(
@@ -56,29 +75,87 @@ def separate_one(
     *,
     layout: Layout,
     scale: str,
+    by_chain: bool,
     names: list[str],
 ) -> tuple[Components, State]:
-    """Return the components named, causally if there is a state, and the state after them."""
+    """Return the components named, causally if there is a state, and the state after them.
+
+    With `by_chain`, an adaptive model's chain says which rows are signal, and not the threshold.
+    """
     values, model, threshold, state = channel
-    logarithms = _scale.to_logarithms(values, scale)
+    logarithms = _scale.to_logarithms(values, scale, model.family.gain)
     if state is None:
         found = follow(logarithms, layout, model)
     else:
         found, _ = filter_channel(logarithms, layout, model, state)
-    is_signal = (logarithms - found.trend - found.response > threshold) & ~layout.excluded
-    return _scale.components(logarithms, found, is_signal, scale, names), state
+    if found.in_burst is None or found.deviation is None:
+        is_signal = found.residual > threshold
+    else:
+        size = np.abs(found.deviation) if model.family.two_sided else found.deviation
+        is_signal = (
+            (found.in_burst > 0.5) & (size > 0) if by_chain else size > threshold / model.noise_std
+        )
+    is_signal &= ~layout.excluded
+    return _scale.components(logarithms, found, is_signal, scale, model.family.gain, names), state
 
 
 def score_one(channel: tuple[Floats, ChannelModel], *, layout: Layout, scale: str) -> float:
     """Return the log-likelihood of a channel, in the data's own unit."""
     values, model = channel
-    logarithms = _scale.to_logarithms(values, scale)
-    return log_likelihood(logarithms, layout, model) + _scale.log_jacobian(logarithms, scale)
+    gain = model.family.gain
+    logarithms = _scale.to_logarithms(values, scale, gain)
+    return log_likelihood(logarithms, layout, model) + _scale.log_jacobian(logarithms, scale, gain)
+
+
+def _choose_fit(values: Floats, family: Family, layout: Layout, options: Options) -> ChannelFit:
+    """Fit the paper's model where it suits the channel, and otherwise the adaptive one."""
+    logarithms = _scale.to_logarithms(values, options.scale, family.gain)
+    if np.isnan(layout.without_excluded(logarithms)).all():
+        raise ValueError("excluded_phases covers every observed row of a channel. Narrow it.")
+    shared = layout, options.n_bins, options.with_drift, options.max_iter
+    varies = options.varies is not False
+    if family != Family():
+        return fit_adaptive(logarithms, *shared, family, varies)
+
+    fit = fit_channel(logarithms, *shared, family)
+    steady = has_steady_noise(fit, layout)
+    if options.varies or (varies and not steady):
+        # The paper's response is the better start under dense signal, unless its trend ran wild.
+        start = None if has_restless_trend(fit) else fit.model.response
+        fit = fit_adaptive(logarithms, *shared, family, response=start)
+    noisy = options.may_be_counts and fit.model.noise_std > _COUNT_LIKE_NOISE
+    white = getattr(fit.model, "correlation", 0) < _COUNT_LIKE_CORRELATION
+    if noisy and white and not (steady and values.all()):
+        family = Family(gain_of_counts(values))
+        as_counts = fit_adaptive(
+            _scale.to_logarithms(values, "linear", family.gain), *shared, family, varies
+        )
+        if _counts_do_better(values, layout, as_counts, fit):
+            return as_counts
+    return fit
+
+
+def _counts_do_better(
+    values: Floats, layout: Layout, counts: ChannelFit, other: ChannelFit
+) -> bool:
+    """Compare the two on the rows that are not zero, unless the zeros settle it."""
+    gain = counts.model.family.gain
+    zeros = values == 0
+    if zeros.sum() >= _FEWEST_ZEROS:
+        rates = to_counts(_scale.to_logarithms(values, "linear", gain)) / (1 + counts.residual)
+        expected = np.exp(-rates[rates > 0]).sum()
+        if expected >= _EXPLAINED_ZEROS * zeros.sum():
+            return True
+    positive = np.where(zeros, np.nan, values)
+    scores = [
+        score_one((positive, fit.model), layout=layout, scale="linear") for fit in (counts, other)
+    ]
+    return scores[0] > scores[1] + _DECISIVE
 
 
 def _mirror_threshold(residual: Floats, noise_std: float) -> float:
     """Return twice the peak of the residuals' histogram, less their minimum."""
     known = residual[~np.isnan(residual)]
-    counts, edges = np.histogram(known, 15, range=(-GATE * noise_std, GATE * noise_std))
+    counts, edges = np.histogram(known, _MIRROR_BINS, range=(-GATE * noise_std, GATE * noise_std))
     peak = refine_minimum((edges[:-1] + edges[1:]) / 2, -counts.astype(float))
     return max(2 * peak - float(known.min(initial=0)), 0.0)

@@ -13,7 +13,8 @@ from ._model import ChannelModel, Layout
 _NODE_COUNTS = (6, 12, 24, 48, 96, 192)
 _LOG_RATES = np.linspace(-14.0, 1.0, 16)  # per block, over the noise variance
 _LEAST_GAIN = 8.0  # in log-likelihood: AIC's price of the rates' distribution and the node count
-_EM_STEPS = 30
+_EM_STEPS = 30  # of the rates' distribution, which by then moves no rate by much
+_LEAST_WEIGHT = 1e-6  # of a cell, in rows: lighter ones would overflow the likelihood
 
 
 class Cells:
@@ -37,11 +38,12 @@ class Cells:
         self._position = layout.phase * n_nodes + 0.5  # among nodes that are padded by wrapping
 
     def means(self, residual: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Return each cell's mean over the background rows, and their number."""
+        """Return each cell's mean over the background rows, and their weight."""
         size = self.n_nodes * self._width
         counts = np.bincount(self._cell, weights, size).astype(float)
-        sums = np.bincount(self._cell, np.where(weights > 0, residual, 0), size)
-        return sums / np.maximum(counts, 1), counts
+        sums = np.bincount(self._cell, np.where(weights > 0, weights * residual, 0), size)
+        counts[counts < _LEAST_WEIGHT] = 0
+        return np.divide(sums, counts, out=np.zeros(size), where=counts > 0), counts
 
     def choose_rates(self, means: Floats, counts: Floats, noise_std: float) -> tuple[Floats, float]:
         """Return each node's step variance per row, and the log-likelihood gained over no drift.

@@ -2,27 +2,32 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils import Tags
 
 from .._base import DATA, BaseSeparator, Score, exported
-from .._base.features import Typical, describe
+from .._base.features import Typical
 from .._input import Record
 from .._input.phase import bridge_gaps, extend_through_gaps, phase_step
+from .._input.reader import channel_names
 from .._utils.memory import check_memory
 from .._utils.parallel import parallel_map
 from .._utils.parameters import check_flag, check_number, check_option, is_given
 from .._utils.typing import Components, Floats
-from .._utils.warnings import warn
+from .._utils.warnings import ModelMismatchWarning, warn
 from . import _scale
 from ._alignment import align, learn_rotations
-from ._channel import fit_one, score_one, separate_one
-from ._model import ChannelModel, Layout, Settings
+from ._causal import named_state
+from ._channel import Fitted, Options, fit_one, score_one, separate_one
+from ._counts import gain_of_counts, gain_of_low_counts
+from ._features import NEEDED, parameter_features, record_features
+from ._model import AdaptiveModel, ChannelModel, Family, Layout, Settings, model_from
 from ._phase import read_ranges
 from ._response import default_n_bins
+from ._rotation import Series
 from ._unit_check import check_unit_against_data
 
 _BYTES_PER_ROW = 150  # working arrays of one channel
@@ -35,15 +40,16 @@ class SpinNoiseSeparator(BaseSeparator):
     """Separate bursts of signal from a background that is locked to a spin.
 
     Each channel is modelled as `trend(time) * response(phase) * noise + signal`, where the signal
-    is positive and absent from most rows [1]_.
+    is positive and absent from most rows [1]_. Counts, signed fields and noise that changes its
+    size get an adaptive model, in which a Markov chain tells bursts from background.
 
     Parameters
     ----------
     phase_column : str or int, optional
         The column of `X` that holds the spin phase. It may wrap or not, and rise or fall.
     spin_period : float, optional
-        The period of a steady spin, in the inverse unit of `sampling_rate`, where there is no
-        phase column. With neither, the period is found from the data.
+        The period of the spin, in the inverse unit of `sampling_rate`, where there is no phase
+        column. With neither, it is found from the data. A slip of the phase is tracked.
     phase_unit : {"degrees", "radians"}, default="degrees"
         The unit of the phase column and of `excluded_phases`.
     n_bins : int or "auto", default="auto"
@@ -52,8 +58,9 @@ class SpinNoiseSeparator(BaseSeparator):
         Whether the log response is interpolated between the bins' centres or flat within a bin.
     threshold : float, "auto" or "mirror", default="auto"
         How far over the background a row is signal. A number counts standard deviations of the
-        log background, and "auto" is 3.5 of them. "mirror" is the paper's rule: the lowest
-        residual, mirrored about the commonest. One dropout ruins that.
+        noise at that row. "auto" is 3.5 of them in the paper's model; in the adaptive one, a row
+        is signal if it is more likely in a burst than not. "mirror" is the paper's rule: the
+        lowest residual, mirrored about the commonest. One dropout ruins that.
     excluded_phases : (float, float) or list of them, optional
         Ranges of phase, such as `(350, 10)`, where the background is erratic. Their rows do not
         shape the trend and are never signal. Without a phase column, phase 0 is the first
@@ -63,9 +70,9 @@ class SpinNoiseSeparator(BaseSeparator):
     max_signal_duration : float or "auto", default="auto"
         A rise that lasts longer is trend, not signal. It is in the unit of `spin_period`. "auto"
         is one spin or 96 rows, whichever is longer.
-    input_scale : {"linear", "decibel", "log10", "log"}, default="linear"
-        The scale of the data, and of the outputs. Linear data must not be negative, and their
-        zeros count as missing.
+    input_scale : {"linear", "decibel", "log10", "log", "signed"}, default="linear"
+        The scale of the data, and of the outputs. Linear data must not be negative. "signed" is
+        for a field with an added pattern of mean zero, and signal of either sign.
     output : {"cleaned", "signal", "background", "demodulated"}, default="cleaned"
         What `transform` returns: see the notes.
     causal : bool, default=False
@@ -84,21 +91,34 @@ class SpinNoiseSeparator(BaseSeparator):
     resume : bool, default=False
         With `causal=True`, let a record whose times follow the training record go on from that
         record's last state, across any gap. Other records start afresh.
+    noise : {"auto", "lognormal", "poisson"}, default="auto"
+        The law of linear data. Zeros are data under "poisson" and missing under "lognormal", the
+        paper's. "auto" recognises low counts in each channel, also if a constant has scaled them.
+    varying_noise : bool or "auto", default="auto"
+        Let the noise's size change with time and phase. "auto" does unless the paper's model, with
+        noise of one size, suits the channel.
 
     Attributes
     ----------
     phase_response_ : ndarray of shape (n_channels, n_bins)
         The response at the bins' centres, `(i + 0.5) / n_bins_` of a turn. It is a factor whose
-        minimum is 1 or, for log data, an offset whose minimum is 0.
+        minimum is 1 or, for log data, an offset whose minimum is 0. For a signed field its
+        mean is 0.
     threshold_ : ndarray of shape (n_channels,)
-        A row is signal where `log(data / background)` exceeds this. For log data it is
-        `data - background`, in their unit.
+        In the paper's model, a row is signal where `log(data / background)` exceeds this. For log
+        data it is `data - background`, in their unit. In the adaptive model it is a usual value.
     noise_std_ : ndarray of shape (n_channels,)
-        Standard deviation of the same quantity in rows without signal.
+        Standard deviation of the same quantity in a usual row without signal.
+    noise_ : ndarray of str of shape (n_channels,)
+        "lognormal" or "poisson"; "gaussian" for a signed field.
+    varying_noise_ : ndarray of bool of shape (n_channels,)
+        Whether the noise's size is followed through the record.
+    gain_ : ndarray of shape (n_channels,)
+        The value of one count; NaN unless the noise is Poisson.
     drift_rate_ : ndarray of shape (n_channels,)
         RMS change of the log response in one spin; 0 where it does not drift.
     spin_period_ : float
-        The period: given, found, or read from the phase column.
+        The period: given, or its mean as found or as read from the phase column.
     n_bins_ : int
         Number of phase bins.
     sampling_rate_ : float
@@ -123,7 +143,10 @@ class SpinNoiseSeparator(BaseSeparator):
     - `is_signal`, and `signal`: data less background in those rows, and 0 in the others.
     - `cleaned`: trend plus signal. For log data the sum is of the intensities, and `signal` is
       `cleaned - trend`.
-    - `demodulated`: the data over the response, which keeps their fluctuations.
+    - `demodulated`: the data over the response, which keeps their fluctuations. For log data
+      and signed fields, it is the data less the response.
+    - `noise_std`: `noise_std_` at each row.
+    - `phase`: the phase that was used, within one turn, in `phase_unit`.
 
     References
     ----------
@@ -172,6 +195,8 @@ class SpinNoiseSeparator(BaseSeparator):
         verbose: int = 0,
         time_column: str | int | None = None,
         resume: bool = False,
+        noise: str = "auto",
+        varying_noise: bool | str = "auto",
     ) -> None:
         self.phase_column = phase_column
         self.spin_period = spin_period
@@ -191,6 +216,8 @@ class SpinNoiseSeparator(BaseSeparator):
         self.verbose = verbose
         self.time_column = time_column
         self.resume = resume
+        self.noise = noise
+        self.varying_noise = varying_noise
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -207,7 +234,22 @@ class SpinNoiseSeparator(BaseSeparator):
         check_number("max_signal_duration", self.max_signal_duration, above=0, also=["auto", None])
         check_option("input_scale", self.input_scale, _scale.SCALES)
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
+        check_option("noise", self.noise, ("auto", "lognormal", "poisson"))
+        if self.varying_noise not in ("auto", None):
+            check_flag("varying_noise", self.varying_noise)
         self._excluded_ranges()
+        if self.noise == "poisson" and self.input_scale != "linear":
+            raise ValueError(
+                f"noise='poisson' is for counts, which input_scale={self.input_scale!r} are not. "
+                "Pass the counts with input_scale='linear', or set noise='auto'."
+            )
+        if self.threshold == "mirror" and (
+            self.noise == "poisson" or self.input_scale == "signed" or self._varies()
+        ):
+            raise ValueError(
+                "threshold='mirror' needs log-normal noise of one size. Set threshold='auto' for "
+                "counts, signed fields and varying noise."
+            )
         if self.phase_column is not None and _given(self.spin_period):
             raise ValueError("phase_column and spin_period both give the phase. Set only one.")
         if self.causal and self.phase_column is None:
@@ -220,7 +262,42 @@ class SpinNoiseSeparator(BaseSeparator):
         if self.input_scale != "linear":
             return record
         _scale.check_intensities(record.values)
-        return _without_zeros(record)
+        zeros = record.values == 0
+        if not zeros.any():
+            return record
+        zeros[:, self._keeps_zeros(record)] = False
+        _scale.warn_of_zeros(np.count_nonzero(zeros))
+        return replace(record, values=np.where(zeros, np.nan, record.values))
+
+    def _keeps_zeros(self, record: Record) -> list[bool]:
+        """Mark the channels that are counts or, before the fit, may be."""
+        if hasattr(self, "_models"):
+            return [bool(fields and fields.get("gain")) for fields in self._models]
+        if not self._may_be_counts():
+            return [self.noise == "poisson"] * record.values.shape[1]
+        # A channel of zeros and one other value is more likely a flag.
+        return [len(np.unique(x[x > 0])) > 1 for x in record.values.T]
+
+    def _may_be_counts(self) -> bool:
+        return self.noise == "auto" and self.input_scale == "linear" and self.threshold != "mirror"
+
+    def _varies(self) -> bool | None:
+        """Return whether the noise may change its size, or None if the data are to say."""
+        if self.varying_noise in ("auto", None):
+            return False if self.threshold == "mirror" else None
+        return bool(self.varying_noise)
+
+    def _migrate(self, version: int) -> None:
+        self.noise, self.varying_noise = "lognormal", False
+        if hasattr(self, "_models"):
+            self.noise_ = np.full(len(self._models), "lognormal", dtype=object)
+            self.varying_noise_ = np.zeros(len(self._models), dtype=bool)
+            self.gain_ = np.full(len(self._models), np.nan)
+            self._may_slip = False
+
+    def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
+        for channel in state.get("channels", []):
+            channel["trend"] = named_state(channel["trend"].tolist())
 
     def _minimum_rows(self) -> tuple[int, str]:
         return 3, "Pass a longer record."
@@ -232,6 +309,9 @@ class SpinNoiseSeparator(BaseSeparator):
             "threshold_": np.inf,
             "noise_std_": 0.0,
             "drift_rate_": 0.0,
+            "noise_": "gaussian" if self.input_scale == "signed" else "lognormal",
+            "varying_noise_": False,
+            "gain_": np.nan,
             "_models": None,
         }
 
@@ -246,18 +326,47 @@ class SpinNoiseSeparator(BaseSeparator):
             f"Fitting {self.n_bins_:,} bins to {len(values):,} rows",
             "Lower n_bins, or fit on a part of the record.",
         )
-        layout = self._training_layout(records)
-        task = partial(
-            fit_one,
-            layout=layout,
-            scale=self.input_scale,
-            n_bins=self.n_bins_,
-            threshold=self.threshold,
-            with_drift=self.response_drift,
-            max_iter=self.max_iter,
+        families = [self._family(column) for column in values.T]
+        layout = self._training_layout(records, families)
+        options = Options(
+            self.input_scale,
+            self.n_bins_,
+            self.threshold,
+            self.response_drift,
+            self.max_iter,
+            self._varies(),
+            self._may_be_counts(),
         )
-        fits = parallel_map(task, list(values.T), self.n_jobs, self.verbose, "Channels")
+        task = partial(fit_one, layout=layout, options=options)
+        channels = list(zip(values.T, families, strict=True))
+        fits = parallel_map(task, channels, self.n_jobs, self.verbose, "Channels")
+        self._keep(fits)
+        if self.input_scale == "linear":
+            _scale.warn_of_zeros(np.count_nonzero((values == 0)[:, self.noise_ != "poisson"]))
+        if drifting := [i for i, fit in enumerate(fits) if fit.leaves_drift]:
+            names = channel_names(self)[records[0].channels[drifting]]
+            warn(
+                f"The spin pattern changes with time in {len(names)} channel(s), such as "
+                f"{names[0]}, so a spin line is left in the results. Set response_drift=True.",
+                ModelMismatchWarning,
+            )
+
+    def _family(self, values: Floats) -> Family:
+        """Say what a channel is, as far as its values tell without a fit."""
+        if self.noise == "poisson":
+            return Family(gain_of_counts(values))
+        if self._may_be_counts():
+            return Family(gain_of_low_counts(values))
+        return Family(two_sided=self.input_scale == "signed")
+
+    def _keep(self, fits: Sequence[Fitted]) -> None:
+        """Set the fitted attributes."""
         models = [fit.model for fit in fits]
+        gains = np.array([model.family.gain for model in models])
+        self.gain_ = np.where(gains > 0, gains, np.nan)
+        laws = ["poisson" if gain else self._channel_attributes["noise_"] for gain in gains]
+        self.noise_ = np.array(laws, dtype=object)
+        self.varying_noise_ = np.array([isinstance(m, AdaptiveModel) and m.varies for m in models])
         self._models = [dict(vars(model)) for model in models]
         responses = np.array([model.response for model in models])
         self.phase_response_ = np.exp(responses) if self.input_scale == "linear" else responses
@@ -273,34 +382,49 @@ class SpinNoiseSeparator(BaseSeparator):
         self.converged_ = all(fit.converged for fit in fits)
         self._n_fitted = round(sum(fit.n_parameters for fit in fits)) + self._finds_period()
 
-    def _training_layout(self, records: Sequence[Record]) -> Layout:
+    def _training_layout(self, records: Sequence[Record], families: Sequence[Family]) -> Layout:
         """Set `_phase_step`, and give every row a phase."""
+        self._may_slip = True
         if self.phase_column is not None:
             columns = [_turns(record) for record in records]
             self._phase_step = phase_step(columns)
             longest = max(records, key=lambda record: len(record.values))
             check_unit_against_data(
-                longest.values, _turns(longest), self._settings(), self.phase_unit, self.input_scale
+                lambda rows: self._logarithms(longest.values[rows], families),
+                _turns(longest),
+                self._settings(),
+                self.phase_unit,
             )
             return self._settings().lay_out([bridge_gaps(c, self._phase_step) for c in columns])
         period = _given(self.spin_period)
         self._phase_step = 1 / (period * self.sampling_rate_) if period else 0.0
-        logarithms = [_scale.to_logarithms(record.values, self.input_scale) for record in records]
-        rotations, in_doubt = learn_rotations(logarithms, self._settings(), self._finds_period())
-        if in_doubt and len(logarithms[0]) >= _ROWS_TO_EXPECT_A_SPIN:
+        series = [Series(self._logarithms(r.values, families), r.elapsed) for r in records]
+        rotations, in_doubt = learn_rotations(series, families, self._settings(), not period)
+        if in_doubt and len(records[0].values) >= _ROWS_TO_EXPECT_A_SPIN:
             warn(
                 "X shows no clear spin, so spin_period_ is a guess. Set phase_column or "
-                "spin_period, or fit on more spins."
+                "spin_period, or fit on more spins or more channels.",
+                ModelMismatchWarning,
             )
-        self._phase_step = float(np.median([rotation.step for rotation in rotations]))
-        phases = [each.phases(len(x)) for each, x in zip(rotations, logarithms, strict=True)]
-        return self._settings().lay_out(phases)
+        pairs = list(zip(rotations, series, strict=True))
+        if not period:
+            self._phase_step = float(np.median([r.mean_step(x.elapsed) for r, x in pairs]))
+        return self._settings().lay_out([r.phases(x.elapsed) for r, x in pairs])
+
+    def _logarithms(self, values: Floats, families: Sequence[Family]) -> Floats:
+        pairs = zip(values.T, families, strict=True)
+        return np.column_stack(
+            [_scale.to_logarithms(x, self.input_scale, f.gain) for x, f in pairs]
+        )
 
     def _finds_period(self) -> bool:
         return self.phase_column is None and not _given(self.spin_period)
 
     def _excluded_ranges(self) -> Floats:
-        return read_ranges(self.excluded_phases, 360 if self.phase_unit == "degrees" else 2 * np.pi)
+        return read_ranges(self.excluded_phases, self._turn())
+
+    def _turn(self) -> float:
+        return 360 if self.phase_unit == "degrees" else 2 * np.pi
 
     def _settings(self) -> Settings:
         signal_rows = _given(self.max_signal_duration) * self.sampling_rate_ or None
@@ -309,20 +433,22 @@ class SpinNoiseSeparator(BaseSeparator):
 
     # Applying the fit
 
+    @cached_property
     def _channel_models(self) -> list[ChannelModel]:
-        return [ChannelModel(**fields) for fields in self._models]
+        return [model_from(fields) for fields in self._models]
 
     def _layout(self, record: Record) -> tuple[Layout, float]:
         """Give every row a phase, and say what finding it costs in log-likelihood."""
         settings = self._settings()
         if self.phase_column is not None:
             return settings.lay_out([bridge_gaps(_turns(record), settings.step)]), 0.0
-        logarithms = _scale.to_logarithms(record.values, self.input_scale)
-        rotation = align(logarithms, settings, self._channel_models(), self._finds_period())
-        return settings.lay_out([rotation.phases(len(logarithms))]), rotation.log_cost
+        models = self._channel_models
+        series = Series(self._logarithms(record.values, [m.family for m in models]), record.elapsed)
+        rotation = align(series, settings, models, self._finds_period(), self._may_slip)
+        return settings.lay_out([rotation.phases(series.elapsed)]), rotation.log_cost
 
     def _details(self, record: Record, position: int) -> dict[str, Any]:
-        return {"phase": record.at_input_rows(self._layout(record)[0].phase)}
+        return {"turn": self._turn()}
 
     def _channel_components(self) -> dict[str, Any]:
         own_data = dict.fromkeys(["background", "trend", "cleaned", "demodulated"], DATA)
@@ -332,6 +458,8 @@ class SpinNoiseSeparator(BaseSeparator):
             "is_signal": False,
             "trend_std": 0.0,
             "background_std": 0.0,
+            "noise_std": 0.0,
+            "phase": np.nan,
         }
 
     def _separate(
@@ -350,18 +478,26 @@ class SpinNoiseSeparator(BaseSeparator):
             phase = extend_through_gaps(_turns(record), self._phase_step, state)
             layout = self._settings().lay_out([phase])
             states = state.get("channels") or [{} for _ in range(n_channels)]
-        task = partial(separate_one, layout=layout, scale=self.input_scale, names=list(names))
-        channels = zip(
-            record.values.T, self._channel_models(), self.threshold_, states, strict=True
+        task = partial(
+            separate_one,
+            layout=layout,
+            scale=self.input_scale,
+            by_chain=self.threshold in ("auto", None),
+            names=[name for name in names if name != "phase"],
         )
+        channels = zip(record.values.T, self._channel_models, self.threshold_, states, strict=True)
         results = parallel_map(task, list(channels), self.n_jobs)
         if state is not None:
             state["channels"] = [after for _, after in results]
-        return {name: np.column_stack([parts[name] for parts, _ in results]) for name in names}
+        shared = {"phase": layout.phase * self._turn()} if "phase" in names else {}
+        return {
+            name: np.column_stack([(parts | shared)[name] for parts, _ in results])
+            for name in names
+        }
 
     def _score(self, record: Record) -> Score:
         layout, log_cost = self._layout(record)
-        channels = list(zip(record.values.T, self._channel_models(), strict=True))
+        channels = list(zip(record.values.T, self._channel_models, strict=True))
         task = partial(score_one, layout=layout, scale=self.input_scale)
         return Score(sum(parallel_map(task, channels, self.n_jobs)) - log_cost)
 
@@ -371,28 +507,13 @@ class SpinNoiseSeparator(BaseSeparator):
     def _features(
         self, records: Sequence[Record], alone: bool, full: Typical | None
     ) -> list[dict[str, Floats]]:
-        own = self._parameter_features() if alone else {}
-        return [self._record_features(record, full) | own for record in records]
-
-    def _record_features(self, record: Record, full: Typical | None) -> dict[str, Floats]:
-        parts = self._separate(record, ["trend", "background", "is_signal"], None)
-        data = _scale.to_logarithms(record.values, self.input_scale)
-        residual = data - _scale.to_logarithms(parts["background"], self.input_scale)
-        trend, is_signal = (
-            _scale.to_logarithms(parts["trend"], self.input_scale),
-            parts["is_signal"],
-        )
-        n_observed = np.count_nonzero(~np.isnan(data), axis=0)
-        return {
-            "signal_fraction": is_signal.sum(axis=0) / n_observed,
-            "log_signal": np.where(is_signal, residual, 0).sum(axis=0) / n_observed,
-            "log_trend_mean": trend.mean(axis=0),
-            "log_trend_spread": trend.std(axis=0),
-        } | (describe("residual", residual) if full else {})
-
-    def _parameter_features(self) -> dict[str, Floats]:
-        responses = _scale.to_logarithms(self.phase_response_, self.input_scale)
-        return {"noise_std": self.noise_std_, "response_range": responses.max(axis=-1, initial=0)}
+        scale = self.input_scale
+        own = parameter_features(self.phase_response_, self.noise_std_, scale) if alone else {}
+        return [
+            record_features(each.values, self._separate(each, NEEDED, None), scale, bool(full))
+            | own
+            for each in records
+        ]
 
 
 def _given(value: Any) -> float:
@@ -407,8 +528,3 @@ def _turns(record: Record) -> Floats:
 
 def _joined(arrays: Sequence[Floats]) -> Floats:
     return np.concatenate(arrays) if len(arrays) > 1 else arrays[0]
-
-
-def _without_zeros(record: Record) -> Record:
-    zeros = record.values == 0
-    return replace(record, values=np.where(zeros, np.nan, record.values)) if zeros.any() else record

@@ -1,11 +1,10 @@
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._utils.typing import Floats
-
-STATE_SIZE: int
 
 def advance(
     values: Floats,
@@ -13,7 +12,7 @@ def advance(
     excluded: NDArray[np.uint8],
     model: Mapping[str, float],
     drift_rates: Floats,
-    state: Floats,
+    state: Mapping[str, Any],
     drift_state: Floats,
     out: Floats,
-) -> float: ...
+) -> tuple[float, dict[str, Any]]: ...

@@ -1,14 +1,15 @@
 """The spin separator's causal filter: a random walk under bursts, dropouts and jumps.
 
 It is a Kalman filter that skips the rows outside a gate. Two rivals follow the rows skipped, one
-above the level and one under it, and a rival that outlasts any burst or dip takes over. The
-response's drift is a random walk at each of a few phases, with their covariances left out.
+above the level and one under it, and a rival that outlasts any burst or dip takes over.
+
+The inputs are `(n_rows,)`, `drift_state` is `(n_nodes, 2)` and `out` is `(4, n_rows)`.
 """
 
 from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, log, sqrt
 
 from .._statespace.interrupt cimport check_interrupt
-from ._bins_kernel cimport between_centers
+from ._drift_nodes cimport Drift, drift_at, learn_drift
 
 
 cdef struct Rival:
@@ -35,8 +36,6 @@ cdef struct Model:
     double signal_size
     double drift_start  # rows of drift assumed before the first row
 
-STATE_SIZE = sizeof(State) // sizeof(double)
-
 cdef double DROPOUT_FRACTION = 0.002
 cdef double EXCLUDED_FRACTION = 0.4  # of rows at excluded phases, on each side of the background
 cdef double BIAS_WEIGHT = 0.1
@@ -49,48 +48,39 @@ def advance(
     const unsigned char[::1] excluded,
     Model model,
     const double[::1] drift_rates,
-    double[::1] state,
+    State state,
     double[:, ::1] drift_state,
     double[:, ::1] out,
 ):
-    """Filter log data less the fixed response, and return their predictive log-likelihood.
+    """Filter log data less the fixed response, and return their log-likelihood and the state.
 
-    `drift_state` has a row for each drift rate: the mean, and the variance that data have removed.
     The rows of `out` are the trend, its variance, the drift and its variance.
     """
-    cdef Py_ssize_t t, left = 0, right = 0, n = values.shape[0], n_nodes = drift_rates.shape[0]
-    cdef double share = 0, left_variance = 0, right_variance = 0, drift = 0, drift_variance = 0
+    cdef Py_ssize_t t, n = values.shape[0]
+    cdef Drift drift
     cdef double error, variance, total = 0
     if not (
         phase.shape[0] == excluded.shape[0] == out.shape[1] == n
         and out.shape[0] == 4
-        and state.shape[0] == STATE_SIZE
-        and drift_state.shape[0] == n_nodes
+        and drift_state.shape[0] == drift_rates.shape[0]
         and drift_state.shape[1] == 2
     ):
         raise ValueError("advance: the shapes do not match.")
-    cdef State *now = <State *>&state[0]
+    cdef State *now = &state
     with nogil:
         for t in range(n):
             if t % 1_000_000 == 999_999:
                 check_interrupt()
             now.row += 1
             now.variance += model.step_variance
-            if n_nodes:
-                share = between_centers(phase[t], n_nodes, &left, &right)
-                variance = model.drift_start + now.row
-                left_variance = drift_rates[left] * variance - drift_state[left, 1]
-                right_variance = drift_rates[right] * variance - drift_state[right, 1]
-                drift = (1 - share) * drift_state[left, 0] + share * drift_state[right, 0]
-                drift_variance = (1 - share) ** 2 * left_variance + share ** 2 * right_variance
-
-            error = values[t] - drift - now.level
-            variance = now.variance + drift_variance + model.noise_variance
+            drift = drift_at(phase[t], drift_rates, drift_state, model.drift_start + now.row)
+            error = values[t] - drift.mean - now.level
+            variance = now.variance + drift.variance + model.noise_variance
             if error != error:
                 pass
             elif now.support == 0:
-                now.level, now.support = values[t] - drift, 1
-                now.variance = model.noise_variance + drift_variance
+                now.level, now.support = values[t] - drift.mean, 1
+                now.variance = model.noise_variance + drift.variance
             elif excluded[t]:
                 total += _log_density(error, variance, EXCLUDED_FRACTION, EXCLUDED_FRACTION, &model)
             else:
@@ -101,16 +91,12 @@ def advance(
                     _challenge(now, &model, error)
                 else:
                     _accept(now, &model, error, variance)
-                    if n_nodes:
-                        _learn(&drift_state[left, 0], (1 - share) * left_variance, error, variance)
-                        _learn(&drift_state[right, 0], share * right_variance, error, variance)
-                        drift += drift_variance * error / variance
-                        drift_variance -= drift_variance * drift_variance / variance
+                    learn_drift(&drift, error, variance)
 
             out[0, t] = now.level if now.support else NAN
             out[1, t] = now.variance if now.support else INFINITY
-            out[2, t], out[3, t] = drift, drift_variance
-    return total
+            out[2, t], out[3, t] = drift.mean, drift.variance
+    return total, state
 
 
 cdef inline double _log_density(
@@ -135,13 +121,6 @@ cdef inline void _accept(
     lag = fabs(now.bias) - BIAS_LIMIT
     if lag > 0:
         now.variance += BIAS_WEIGHT * lag * lag * model.noise_variance
-
-
-cdef inline void _learn(
-    double *node, double covariance, double error, double variance
-) noexcept nogil:
-    node[0] += covariance * error / variance
-    node[1] += covariance * covariance / variance
 
 
 cdef inline void _challenge(State *now, const Model *model, double error) noexcept nogil:

@@ -1,7 +1,12 @@
-"""What the steps of the spin separator pass to each other. Values are logarithms throughout."""
+"""What the steps of the spin separator pass to each other.
+
+Values are logarithms throughout. Those of counts have `HALF_COUNT` added first, so that the steps
+that only look for a pattern can treat every channel alike. Signed fields stand as they are.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,6 +18,7 @@ from ._phase import in_ranges
 GATE = 3.5
 #: A fall that lasts fewer rows than this is a dropout, and a longer one is trend.
 LONGEST_DIP = 16
+HALF_COUNT = 0.5
 _LONGEST_BURST = 96  # rows, by default, unless a spin is longer
 
 
@@ -62,9 +68,18 @@ class Layout:
         return np.where(self.excluded, np.nan, values) if self.excluded.any() else values
 
 
+class Family(NamedTuple):
+    """What a channel's values are. The default is the paper's: log-normal intensities."""
+
+    gain: float = 0.0  # the value of one count, if they are counts
+    two_sided: bool = False  # whether they are a signed field
+
+
 @dataclass
 class ChannelModel:
-    """The parameters of one channel."""
+    """The parameters of one channel, in the paper's model."""
+
+    n_scalars: ClassVar[int] = 4  # two variances, and two figures of the signal
 
     response: Floats
     noise_std: float
@@ -74,3 +89,73 @@ class ChannelModel:
     # The drift's step variance per row at evenly spread phases; empty for a fixed response.
     drift_rates: Floats = field(default_factory=lambda: np.zeros(0))
     drift_start: float = 0.0  # a record starts as far from `response` as this many rows drift
+
+    @property
+    def family(self) -> Family:
+        """What the values are."""
+        return Family()
+
+
+@dataclass(kw_only=True)
+class AdaptiveModel(ChannelModel):
+    """The parameters of a channel whose noise may change its size, be coloured, or be Poisson.
+
+    The spread is the scale of a row's deviation, which `_burst_kernel` defines. It is 1 for pure
+    counts. `noise_std` is that of the log data in a usual row.
+    """
+
+    n_scalars: ClassVar[int] = 9  # three variances, two figures of the noise and four of the signal
+
+    gain: float
+    two_sided: bool
+    varies: bool  # whether the spread may change with time and phase
+    least_spread: float
+    spread_response: Floats  # the log spread against phase, with mean 0
+    usual_spread: float = 1.0
+    spread_step: float = 0.0  # the log spread's variance per row
+    correlation: float = 0.0
+    tail: float = 100.0  # degrees of freedom
+    start_chance: float = 0.01
+    end_chance: float = 0.25
+    sizes: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+
+    @property
+    def family(self) -> Family:
+        """What the values are."""
+        return Family(self.gain, self.two_sided)
+
+
+def model_from(fields: dict[str, Any]) -> ChannelModel:
+    """Rebuild a model from the plain fields that the estimator stores."""
+    return (AdaptiveModel if "sizes" in fields else ChannelModel)(**fields)
+
+
+def to_counts(values: Floats) -> Floats:
+    """Undo the logarithm of counts."""
+    return np.round(np.exp(values) - HALF_COUNT, 9).clip(0)  # so that zeros are exactly 0
+
+
+class Background(NamedTuple):
+    """A record's background at every row."""
+
+    trend: Floats
+    response: Floats
+    trend_variance: Floats
+    response_variance: Floats | float
+    residual: Floats  # the log data less the background; for counts, its linearisation
+    weights: Floats  # each residual's precision times noise_std**2, or 0 if it is not background
+    noise_std: Floats | float
+    # The adaptive model's alone:
+    deviation: Floats | None = None  # in spreads
+    in_burst: Floats | None = None  # a probability
+
+
+class ChannelFit(NamedTuple):
+    """A fitted model, with the residuals and weights of its training rows."""
+
+    model: ChannelModel
+    residual: Floats
+    weights: Floats
+    n_iter: int
+    converged: bool
+    degrees_of_freedom: float

@@ -40,7 +40,7 @@ def find_spin(records: Sequence[Floats]) -> Spin:
     spectra = np.array([_whiten(spectrum, n_rows) for spectrum in raw])
     best = np.argsort(-spectra.max(axis=1), kind="stable")[:N_GUIDES]
     power = spectra[best].mean(axis=0)
-    lines = _line_evidence(_without_leakage(power))
+    lines = line_evidence(_without_leakage(power))
 
     candidates, prices = _candidates(power, n_rows)
     totals = _comb_evidence(candidates, lines, n_rows) - prices[:, None]
@@ -87,7 +87,7 @@ def _without_leakage(power: Floats) -> Floats:
     return np.where(power < leakage, np.minimum(power, 1), power)
 
 
-def _line_evidence(power: Floats) -> Floats:
+def line_evidence(power: Floats) -> Floats:
     """Return the log odds of a line. They saturate, so that one huge peak is not a comb."""
     capped = _SATURATION * np.log1p(power / _SATURATION)
     odds = sum(np.exp(capped * s / (1 + s) - capped) / (1 + s) for s in _LINE_STRENGTHS)
@@ -104,7 +104,7 @@ def _candidates(power: Floats, n_rows: int) -> tuple[Floats, Floats]:
     frequencies = np.array([*lines, len(power) - 1]) / (2 * (len(power) - 1))
 
     orders, wraps = np.tril_indices(_HIGHEST_ORDER)
-    combs = _fold((frequencies[:, None] + wraps) / (orders + 1)).ravel()
+    combs = fold((frequencies[:, None] + wraps) / (orders + 1)).ravel()
     prices = np.tile(2 * np.log(orders + 1) + 3 * (orders > 0) + 3 * (wraps > 0), len(frequencies))
     combs = np.append(combs, _SCANNED_SPINS / n_rows)
     prices = np.append(prices, np.full(len(_SCANNED_SPINS), 8.0))
@@ -114,7 +114,7 @@ def _candidates(power: Floats, n_rows: int) -> tuple[Floats, Floats]:
 
 def _comb_evidence(frequencies: Floats, lines: Floats, n_rows: int) -> Floats:
     """Sum the evidence of each frequency's first 1, 2, ... harmonics."""
-    harmonics = _fold(np.outer(frequencies, np.arange(1, 2 * _N_HARMONICS)))
+    harmonics = fold(np.outer(frequencies, np.arange(1, 2 * _N_HARMONICS)))
     evidence = lines[np.rint(harmonics[:, :_N_HARMONICS] * 2 * (len(lines) - 1)).astype(np.intp)]
     # If the phase repeats after q rows, the harmonics past q / 2 fall on the earlier ones.
     repeats = np.logical_or.accumulate(harmonics < 1.5 / n_rows, axis=1)[:, ::2]
@@ -123,7 +123,7 @@ def _comb_evidence(frequencies: Floats, lines: Floats, n_rows: int) -> Floats:
 
 def _sharpen(frequency: float, n_harmonics: int, power: Floats, n_rows: int) -> float:
     grid = frequency + np.linspace(-0.2, 0.2, 8 * n_harmonics + 1) / n_rows
-    harmonics = _fold(np.outer(grid, np.arange(1, n_harmonics + 1)))
+    harmonics = fold(np.outer(grid, np.arange(1, n_harmonics + 1)))
     total = np.interp(harmonics, np.linspace(0, 0.5, len(power)), power).sum(axis=1)
     return min(refine_minimum(grid, -total), 0.5)
 
@@ -135,12 +135,12 @@ def _smoothest_alias(frequency: float, power: Floats, n_rows: int) -> float:
     order. The true order is taken to be the one that gives the smoothest response.
     """
     multiples = frequency * np.arange(1, 2 * _N_HARMONICS + 1)
-    repeats = np.flatnonzero(_fold(multiples) < 1.5 / n_rows)
+    repeats = np.flatnonzero(fold(multiples) < 1.5 / n_rows)
     if not len(repeats) or repeats[0] < 4:
         return frequency
     q = int(repeats[0]) + 1
     orders = np.arange(1, q // 2 + 1)
-    lines = _fold(frequency * orders)
+    lines = fold(frequency * orders)
     levels = np.interp(lines, np.linspace(0, 0.5, len(power)), power) / np.sin(np.pi * lines) ** 2
     aliases = orders[np.gcd(orders, q) == 1]
     harmonics = np.outer(aliases, orders) % q
@@ -150,5 +150,6 @@ def _smoothest_alias(frequency: float, power: Floats, n_rows: int) -> float:
     return float(lines[aliases[np.argmin(roughness)] - 1])
 
 
-def _fold(frequencies: ArrayLike) -> Floats:
+def fold(frequencies: ArrayLike) -> Floats:
+    """Return the aliases, from 0 to half a turn per row."""
     return np.abs(np.subtract(frequencies, np.rint(frequencies)))

@@ -52,6 +52,15 @@ def mean_levels(
     return levels, counts
 
 
+def median_levels(residual: Floats, phase: Floats, n_bins: int) -> Floats:
+    """Return, at every row, the median of its bin."""
+    ordered, bounds = _sort_by_bin(residual, phase, n_bins)
+    middles = np.add.outer([-1, 0], bounds[:-1] + bounds[1:]) // 2
+    out = np.empty(len(phase))
+    _bins_kernel.response_at(phase, np.take(ordered, middles, mode="clip").mean(axis=0), False, out)
+    return out
+
+
 def choose_smoothness(
     levels: Floats, counts: Floats, noise_std: float, near: float | None
 ) -> float:

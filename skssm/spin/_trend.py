@@ -8,7 +8,8 @@ from . import _trend_kernel
 from ._model import GATE, LONGEST_DIP, Layout
 from ._search import refine_minimum
 
-_SIGNIFICANT = 4.0  # the squared standardised residual from which a step's variance grows
+#: The squared standardised residual from which a step's variance grows.
+JUMP_SIGNIFICANCE = 4.0
 _SHARPENING_PASSES = 3
 _FEWEST_ROWS_PER_MINIMUM = 16
 _LOG_RATIOS = np.linspace(-17.5, 0.0, 8)
@@ -108,7 +109,7 @@ class Trend:
             self._layout.bounds,
             step_ratio,
             self._extra,
-            _SIGNIFICANT * noise_std**2,
+            JUMP_SIGNIFICANCE * noise_std**2,
             self.level,
             self.variance,
         )

@@ -1,17 +1,17 @@
 """Tell from the data whether an unwrapped phase column is in the other unit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._input.phase import bridge_gaps, phase_step
 from .._utils.typing import Floats
-from ._background import fit_channel
+from ._background import fit_steady
 from ._causal import log_likelihood
 from ._model import Settings
 from ._phase import NO_RANGES
 from ._response import default_n_bins
-from ._scale import to_logarithms
 
 _TRIAL_ROWS = 3000
 _FEWEST_ROWS = 60
@@ -21,9 +21,12 @@ _DEGREES_PER_RADIAN = 180 / np.pi
 
 
 def check_unit_against_data(
-    data: Floats, column: Floats, settings: Settings, unit: str, scale: str
+    data: Callable[[slice], Floats], column: Floats, settings: Settings, unit: str
 ) -> None:
-    """Refuse a phase, in turns, if the data are clearly periodic in it under the other unit."""
+    """Refuse a phase, in turns, if the data are clearly periodic in it under the other unit.
+
+    `data` gives the log data in some rows.
+    """
     known = np.flatnonzero(~np.isnan(column))[:_TRIAL_ROWS]
     steps = np.diff(column[known])
     if len(known) < _FEWEST_ROWS or not steps.any():
@@ -31,7 +34,7 @@ def check_unit_against_data(
     if steps.min() < 0 < steps.max() and np.ptp(column[known]) <= 1:
         return  # a phase that wraps has been checked by itself
     rows = slice(known[0], known[-1] + 1)
-    channels, column = to_logarithms(data[rows], scale), column[rows]
+    channels, column = data(rows), column[rows]
     values = channels[:, np.argmax(np.nansum(np.diff(channels, axis=0) ** 2, axis=0))].copy()
     known = np.flatnonzero(~np.isnan(column + values))
     if len(known) < _FEWEST_ROWS:
@@ -59,5 +62,5 @@ def _held_out_score(
     )
     phase = bridge_gaps(column, settings.step) * with_response
     layout = settings.lay_out([phase[:split]])
-    fit = fit_channel(values[:split], layout, default_n_bins(split), False, _TRIAL_ROUNDS)
+    fit = fit_steady(values[:split], layout, default_n_bins(split), False, _TRIAL_ROUNDS)
     return log_likelihood(values[split:], settings.lay_out([phase[split:]]), fit.model)

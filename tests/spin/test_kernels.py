@@ -6,6 +6,7 @@ from scipy import ndimage, stats
 from scipy.special import gammaln
 
 from skssm.spin import _bins_kernel, _filter_kernel, _trend_kernel
+from skssm.spin._causal import named_state
 
 EMPTY = np.zeros(0)
 
@@ -120,10 +121,10 @@ MODEL = {
 }
 
 
-def advance(values, state_size=_filter_kernel.STATE_SIZE):
+def advance(values, n_outputs=4):
     n = len(values)
-    state, out = np.zeros(state_size), np.empty((4, n))
-    total = _filter_kernel.advance(
+    state, out = named_state([0.0] * 11), np.empty((n_outputs, n))
+    total, _ = _filter_kernel.advance(
         values, np.zeros(n), np.zeros(n, np.uint8), MODEL, EMPTY, state, np.zeros((0, 2)), out
     )
     return total, out
@@ -163,7 +164,7 @@ FIVE, FOUR, WHOLE = np.ones(5), np.ones(4), np.array([0, 5])
         ),
         lambda: _trend_kernel.select_background(FIVE, FOUR, 1.0, FIVE),
         lambda: _trend_kernel.lower_envelope(FOUR, WHOLE, 3, 3, FOUR),
-        lambda: advance(FIVE, state_size=1),
+        lambda: advance(FIVE, n_outputs=1),
     ],
 )
 def test_kernels_check_their_shapes(call):

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import f1_score
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from skssm import SeriesTransformer, SpinNoiseSeparator
+from skssm import ModelMismatchWarning, SeriesTransformer, SpinNoiseSeparator
 from skssm.datasets import make_spin_noise
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -136,7 +136,8 @@ def test_drift_is_followed_and_only_where_there_is_one():
     parts = separate(X, response_drift=True)
     assert log_error(parts.background, record.background) < 0.025
     assert f1_score(record.is_signal, parts.is_signal) > 0.99
-    assert log_error(separate(X).background, record.background) > 0.06
+    with pytest.warns(ModelMismatchWarning, match="Set response_drift=True"):
+        assert log_error(separate(X).background, record.background) > 0.06
     assert SpinNoiseSeparator(1, response_drift=True).fit(simulate()[1]).drift_rate_ == 0
 
 
@@ -149,6 +150,7 @@ def test_drift_is_followed_and_only_where_there_is_one():
         ({}, {"n_bins": [12, 45, 360]}, 360),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The spin pattern changes")
 def test_grid_search_picks_the_true_structure(settings, grid, best):
     search = GridSearchCV(SpinNoiseSeparator(1), grid, cv=TimeSeriesSplit(3), refit=False)
     assert list(search.fit(simulate(12_000, **settings)[1]).best_params_.values()) == [best]

@@ -1,0 +1,110 @@
+"""Ask a fit's residuals whether its model suits the record."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._utils.typing import Floats, Integers
+from ._drift import Drift, choose_drift
+from ._model import GATE, ChannelFit, Layout
+
+_SIGNIFICANT = 5.0  # standard errors, for tests that the fit's own errors inflate a little
+_SUGGESTIVE = 3.5  # standard errors, for tests that they do not
+_FEWEST_ROWS = 100  # in which to look for a departure
+_BLOCK = 64  # rows in a group by time
+_N_SECTORS = 24  # groups by phase
+_MATERIAL_SPREAD = 0.1  # standard deviation of the log noise level from group to group
+_MATERIAL_CORRELATION = 0.15  # of neighbouring residuals
+_RESTLESS_TREND = 0.5  # step variance over noise variance: such a trend follows the noise
+_GAUSSIAN_SHAPE = np.pi / 2  # mean square over squared mean size
+_SHAPE_ERROR = 0.6  # that ratio's standard error, times the root of the number of rows
+_MATERIAL_SHAPE = 0.04  # its excess in the logarithm of about 40 counts
+_MOST_DROPOUTS, _FEW_DROPOUTS = (
+    0.02,
+    20,
+)  # a share of rows, and a number: more are part of the noise
+_SPINS_PER_BLOCK = 4  # of the search for a drift, unless the record has few
+_FEWEST_BLOCKS = 8
+_MATERIAL_DRIFT = 0.15  # RMS, in noise standard deviations
+
+
+def has_restless_trend(fit: ChannelFit) -> bool:
+    """Say if the trend changes from row to row about as much as the noise does."""
+    return fit.model.step_ratio > _RESTLESS_TREND
+
+
+def has_steady_noise(fit: ChannelFit, layout: Layout) -> bool:
+    """Say if the noise is white, Gaussian and of one size, as the paper has it.
+
+    Its size and shape are judged under the background, where there is no signal.
+    """
+    standard = fit.residual / fit.model.noise_std
+    low = np.flatnonzero(standard < 0)
+    if len(low) < _FEWEST_ROWS / 2:
+        return True
+    if has_restless_trend(fit):
+        return False
+    sizes = np.minimum(-standard[low], GATE)
+    squares = sizes**2
+    sectors = (layout.phase[low] * _N_SECTORS).astype(np.intp)
+    if _differs_by_group(squares, low // _BLOCK) or _differs_by_group(squares, sectors):
+        return False
+
+    sizes = sizes[sizes < GATE]
+    if len(low) - len(sizes) > max(_MOST_DROPOUTS * len(standard), _FEW_DROPOUTS):
+        return False
+    excess = len(sizes) * (sizes @ sizes) / sizes.sum() ** 2 - _GAUSSIAN_SHAPE
+    if excess > max(_SUGGESTIVE * _SHAPE_ERROR / np.sqrt(len(sizes)), _MATERIAL_SHAPE):
+        return False
+    # The mean of the row after a low one, since weak bursts correlate the high ones.
+    after = np.take(standard, low + 1, mode="clip")
+    quiet = np.abs(after) < GATE
+    lagged = np.sqrt(squares[quiet])
+    correlation = -(lagged @ (after[quiet] - np.mean(standard[fit.weights > 0]))) / (
+        lagged @ lagged
+    )
+    return not correlation > max(_SIGNIFICANT / np.sqrt(len(low)), _MATERIAL_CORRELATION)
+
+
+def leaves_drift(fit: ChannelFit, layout: Layout) -> bool:
+    """Say if the residuals hold a pattern in phase that a drifting response would take out."""
+    model, n_rows = fit.model, len(fit.residual)
+    rows_per_spin = layout.settings.rows_per_spin
+    if n_rows < max(_FEWEST_ROWS, _FEWEST_BLOCKS * rows_per_spin):
+        return False
+    # First a quick test, which a trend cannot fool: does one block's pattern recur in the next?
+    block = max(min(_SPINS_PER_BLOCK * rows_per_spin, n_rows / _FEWEST_BLOCKS), _N_SECTORS)
+    n_sectors = int(np.clip(block / _SPINS_PER_BLOCK, _SPINS_PER_BLOCK, _N_SECTORS))
+    rows = np.flatnonzero(fit.weights)
+    cells = (rows / block).astype(np.intp) * n_sectors
+    cells += (layout.phase[rows] * n_sectors).astype(np.intp) % n_sectors
+    size = (int(n_rows / block) + 1) * n_sectors
+    weights = fit.weights[rows]
+    totals = np.bincount(cells, weights, size).reshape(-1, n_sectors)
+    sums = np.bincount(cells, weights * fit.residual[rows], size).reshape(-1, n_sectors)
+    sums -= np.nan_to_num(totals * (sums.sum(axis=1) / totals.sum(axis=1))[:, None])
+    products = sums[1:] * sums[:-1]
+    if not products.sum() > _SUGGESTIVE * np.sqrt(np.sum(products**2)):
+        return False
+
+    rates = choose_drift(fit.residual, fit.weights, layout, model.noise_std, len(model.response))
+    if not len(rates):
+        return False
+    drift = Drift(layout, len(rates))
+    drift.update(fit.residual, fit.weights, replace(model, drift_rates=rates))
+    return bool(
+        np.average(drift.level**2, weights=fit.weights) > (_MATERIAL_DRIFT * model.noise_std) ** 2
+    )
+
+
+def _differs_by_group(squares: Floats, groups: Integers) -> bool:
+    """Test whether the groups' mean squares scatter by more than chance, and by enough."""
+    sizes = np.bincount(groups)
+    relative = np.bincount(groups, squares)[sizes > 0] / squares.mean()
+    sizes = sizes[sizes > 0]
+    # The cube root of a mean square is nearly Gaussian (Wilson and Hilferty).
+    variances = 2 / (9 * sizes)
+    excess = np.sum((np.cbrt(relative / sizes) - 1 + variances) ** 2 / variances) - (len(sizes) - 1)
+    n_free = max(len(sizes) - 1, 1)
+    deviate = (np.cbrt(max(excess / n_free + 1, 0)) - 1 + 2 / (9 * n_free)) * np.sqrt(4.5 * n_free)
+    return bool(deviate > _SIGNIFICANT and excess > 2 * len(squares) * _MATERIAL_SPREAD**2)
