@@ -23,7 +23,9 @@ _SPREAD_BINS = 48  # at most: a variance needs more rows than a mean does
 _HUMP = 3.0  # in spreads: leaving out such rows lowers a Gaussian spread by under 1%
 _FEW_COUNTS = 3  # under this rate a deviation is far from Gaussian, and says little of the spread
 _LARGEST_COUNT_STEP = 2.0  # of the log rate in a round, beyond which its linearisation fails
-_FREE_ROUNDS = 10  # after these the parameters stay, and the rows' weights are averaged
+_FREE_ROUNDS = (
+    10  # after these the spread and the parameters stay, and the rows' weights are averaged
+)
 _MOST_FOLLOWING_ROUNDS = 30
 _SHAPE_ROUND = 3  # when the response's shape is chosen: the weights are nearly right by then
 _FEWEST_ROUNDS = 5  # so that the rest can follow that choice
@@ -101,7 +103,8 @@ class _Estimate:
             if learns:
                 _bursts.learn_bursts(self.model, self.bursts, np.count_nonzero(self.usable))
             self._update_background(learns)
-            self._update_spread(learns)
+            if self.n_rounds < _FREE_ROUNDS:
+                self._update_spread()
             self.n_rounds += 1
             self._weigh()
             change = np.clip(self._standard(), -GATE, GATE), np.clip(before, -GATE, GATE)
@@ -224,15 +227,15 @@ class _Estimate:
         self.drift.update(undrifted - self.drift.level, weights, model)
         return undrifted - self.drift.level
 
-    def _update_spread(self, learns: bool) -> None:
+    def _update_spread(self) -> None:
         """Take a step of Fisher scoring under Student's t."""
         model, spread = self.model, self.spread
         standard = self._standard()
-        if learns:
+        if self.learns:
             _bursts.learn_correlation(model, standard, self._pair_weights())
         weights, rho = self._pair_weights(), model.correlation
         innovations = (standard - rho * np.append(0, standard[:-1])) / np.sqrt(1 - rho**2)
-        if learns:
+        if self.learns:
             _bursts.learn_tail(model, innovations, weights)
         # A hump that the chain has missed must not raise the spread, and so hide for good.
         plain = (np.abs(standard) if model.two_sided else standard) < _HUMP
@@ -245,7 +248,6 @@ class _Estimate:
         if model.varies:
             if self.learns:
                 residual = spread.update_response(residual, precision * weights)
-            if learns:
                 spread.choose_step(residual, precision, weights)
             spread.update_trend(residual, precision, weights)
         elif self.learns and weights.any():

@@ -1,6 +1,7 @@
 """SpinNoiseSeparator with a phase column, against the truth of simulations."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -150,8 +151,9 @@ def test_drift_is_followed_and_only_where_there_is_one():
         ({}, {"n_bins": [12, 45, 360]}, 360),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The spin pattern changes")
 def test_grid_search_picks_the_true_structure(settings, grid, best):
+    if settings:  # the candidate without a drift says that it needs one
+        warnings.filterwarnings("ignore", "The spin pattern changes")
     search = GridSearchCV(SpinNoiseSeparator(1), grid, cv=TimeSeriesSplit(3), refit=False)
     assert list(search.fit(simulate(12_000, **settings)[1]).best_params_.values()) == [best]
 
