@@ -10,7 +10,7 @@ from .._utils.typing import Floats
 from ._adaptive import running_median
 from ._causal import log_likelihood
 from ._either import fit_channel, follow
-from ._lines import CLEAR_EVIDENCE, LARGEST_MULTIPLE, Lines
+from ._lines import CLEAR_EVIDENCE, LARGEST_MULTIPLE, SOME_EVIDENCE, Lines
 from ._model import AdaptiveModel, ChannelModel, Family, Layout, Settings
 from ._period import FEW_SPINS, N_GUIDES, find_spin, fold
 from ._phase import NO_RANGES
@@ -107,13 +107,14 @@ def align(
     n_rows = n_rows if find_step else _SEARCHED_ROWS
     rotation = shifted(Rotation(-settings.step * series.elapsed[0], settings.step), n_rows)
     while True:
-        rotation, _ = _refine(rotation, series.elapsed[:n_rows], settings, estimate, find_step)
+        rotation, guides = _refine(rotation, series.elapsed[:n_rows], settings, estimate, find_step)
         if n_rows >= len(series.values) or not find_step:
             break
         n_rows *= _GROWTH
     if not may_slip:
         return rotation
-    return _follow_slip(rotation, series, settings, estimate, shifted).rotation
+    whole = guides if n_rows >= len(series.values) else None
+    return _follow_slip(rotation, series, settings, estimate, shifted, whole).rotation
 
 
 # Finding the period
@@ -126,12 +127,15 @@ def _find_template(
     step = _best_multiple(head.select(np.arange(1)), families[0], settings)
     template = _fit_template(head, families, replace(settings, step=step), find_step=True)
     lines = Lines(head, template.rotation)
-    for _ in range(2):  # a period may be both halved and tripled
-        if (factor := lines.better_factor()) == 1:
-            break
-        step = float(abs(fold(template.rotation.mean_step(head.elapsed) / factor)))
+    multiple, odds = lines.best_multiple()
+    factor = 1 / multiple if odds > CLEAR_EVIDENCE else lines.n_repeats()
+    if factor != 1:
+        step = float(fold(template.rotation.mean_step(head.elapsed) * factor))
         template = _fit_template(head, families, replace(settings, step=step), find_step=True)
         lines = Lines(head, template.rotation)
+        odds = lines.best_multiple()[1]
+    if odds > SOME_EVIDENCE:  # the period may be a part of the spin's
+        return template, 0.0
     # Tracking gathers some power even from noise, so it must clear the bar by more.
     n_searches = 1 if template.rotation.slip is None else 2
     return template, lines.evidence() - n_searches * np.log(len(head.values))

@@ -1,17 +1,19 @@
 """The tasks that are spread over channels. Each takes one channel, in the data's own scale."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Components, Floats
+from .._input.phase import wrap
+from .._utils.typing import Components, Floats, Mask
 from . import _scale
 from ._adaptive import fit_adaptive
 from ._causal import filter_channel, log_likelihood
 from ._counts import gain_of_counts
 from ._diagnostics import has_restless_trend, has_steady_noise, leaves_drift
 from ._either import fit_channel, follow
-from ._model import GATE, ChannelFit, ChannelModel, Family, Layout, to_counts
+from ._model import GATE, Background, ChannelFit, ChannelModel, Family, Layout, to_counts
 from ._search import refine_minimum
 
 State = dict[str, Any] | None
@@ -96,6 +98,8 @@ def separate_one(
             (found.in_burst > 0.5) & (size > 0) if by_chain else size > threshold / model.noise_std
         )
     is_signal &= ~layout.excluded
+    if layout.phase_error:
+        is_signal &= ~_within_phase_error(found, layout, model, threshold / model.noise_std)
     return _scale.components(logarithms, found, is_signal, scale, model.family.gain, names), state
 
 
@@ -105,6 +109,22 @@ def score_one(channel: tuple[Floats, ChannelModel], *, layout: Layout, scale: st
     gain = model.family.gain
     logarithms = _scale.to_logarithms(values, scale, gain)
     return log_likelihood(logarithms, layout, model) + _scale.log_jacobian(logarithms, scale, gain)
+
+
+def _within_phase_error(
+    found: Background, layout: Layout, model: ChannelModel, n_deviations: float
+) -> Mask:
+    """Mark the rows on a steep edge that would be background at a slightly different phase."""
+    reach = max(GATE * layout.phase_error, 1 / len(model.response))
+    before, here, after = (
+        replace(layout, phase=wrap(layout.phase + shift)).response_at_rows(model.response)
+        for shift in (-reach, 0, reach)
+    )
+    towards = np.sign(found.residual)
+    explained = np.maximum(towards * (before - here), towards * (after - here))
+    rise = np.log1p(found.residual) if model.family.gain else found.residual
+    is_steep = explained > found.noise_std
+    return is_steep & (np.abs(rise) - explained < n_deviations * found.noise_std)
 
 
 def _choose_fit(values: Floats, family: Family, layout: Layout, options: Options) -> ChannelFit:

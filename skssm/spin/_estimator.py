@@ -445,7 +445,9 @@ class SpinNoiseSeparator(BaseSeparator):
         models = self._channel_models
         series = Series(self._logarithms(record.values, [m.family for m in models]), record.elapsed)
         rotation = align(series, settings, models, self._finds_period(), self._may_slip)
-        return settings.lay_out([rotation.phases(series.elapsed)]), rotation.log_cost
+        return settings.lay_out(
+            [rotation.phases(series.elapsed)], rotation.error
+        ), rotation.log_cost
 
     def _details(self, record: Record, position: int) -> dict[str, Any]:
         return {"turn": self._turn()}

@@ -10,10 +10,13 @@ from .._utils.typing import Floats
 from ._period import fold, line_evidence
 from ._rotation import Rotation, Series, bridged_steps
 
-#: Log odds that prove a pattern at a period that was not searched for.
-CLEAR_EVIDENCE = 4.0
+#: Log odds that prove a pattern at a period that was not searched for, and that hint at one.
+CLEAR_EVIDENCE, SOME_EVIDENCE = 4.0, 2.0
 LARGEST_MULTIPLE = 8
-_N_HARMONICS = 48
+_ABSENCE = -1.4  # odds of four to one against
+_ENOUGH_SPINS = 6
+_MULTIPLES = (2, 3, 4)  # an instrument's symmetry may nearly repeat its pattern this often
+_ORDERS = np.arange(1, 49)  # of the harmonics
 _KNOWN_HARMONICS = 64  # as many as the search counts
 _CELLS_PER_SPIN = 256  # which blur the last harmonic by a tenth
 _GHOSTS = 1e-3  # of the tallest line: the most that sharing rows between cells puts elsewhere
@@ -33,23 +36,29 @@ class Lines:
         """Return the log odds of a pattern with this period."""
         return _best_sum(self._odds(1))
 
-    def better_factor(self) -> float:
-        """Return what the period must be multiplied by to span the pattern once and no more."""
-        odds, orders = self._odds(1), np.arange(1, _N_HARMONICS + 1)
+    def n_repeats(self) -> int:
+        """Return how often the pattern recurs within the period, which is then too long."""
+        odds = self._odds(1)
+        # In a few spins weak lines are lost, so it takes evidence against them.
+        enough = self._turns[-1] >= _ENOUGH_SPINS
         for parts in range(LARGEST_MULTIPLE, 1, -1):
-            shared = orders % parts == 0
-            if _best_sum(odds[~shared]) < CLEAR_EVIDENCE / 2 < _best_sum(odds[shared]) / 2:
-                return 1 / parts
-        gains = {m: _best_sum(self._odds(m)[orders % m > 0]) - np.log(m) for m in (2, 3, 4)}
-        best = max(gains, key=gains.__getitem__)
-        return best if gains[best] > CLEAR_EVIDENCE else 1
+            shared = _ORDERS % parts == 0
+            absent = _best_sum(odds[~shared]) < (SOME_EVIDENCE if enough else _ABSENCE)
+            if absent and _best_sum(odds[shared]) > CLEAR_EVIDENCE:
+                return parts
+        return 1
+
+    def best_multiple(self) -> tuple[int, float]:
+        """Return the multiple of the period whose further lines are likeliest, and their odds."""
+        gains = {m: _best_sum(self._odds(m)[_ORDERS % m > 0]) - np.log(m) for m in _MULTIPLES}
+        return max(gains.items(), key=lambda item: item[1])
 
     def _odds(self, multiple: int) -> Floats:
         """Return the log odds of each harmonic, summed over the channels."""
         turns, step = self._turns / multiple, self._step / multiple
         n_spins = min(int(turns[-1] + abs(step)), _MOST_SPINS)
         if n_spins < 2:
-            return np.zeros(_N_HARMONICS)
+            return np.zeros(len(_ORDERS))
         size = n_spins * _CELLS_PER_SPIN
         past, cells = np.modf(np.minimum(turns * _CELLS_PER_SPIN, size))
         cells = np.append(cells, cells + 1).astype(np.intp)
@@ -59,8 +68,7 @@ class Lines:
         ]
         power = np.abs(np.fft.rfft(binned)) ** 2
 
-        orders = np.arange(1, _N_HARMONICS + 1)
-        lines, offsets = n_spins * orders[:, None], np.arange(-_N_NEIGHBOURS, _N_NEIGHBOURS + 1)
+        lines, offsets = n_spins * _ORDERS[:, None], np.arange(-_N_NEIGHBOURS, _N_NEIGHBOURS + 1)
         # As many on each side, so that a sloping floor cancels; and none that is itself a line
         beside = (np.abs(offsets) < lines) & (offsets % n_spins != 0)
         floors = np.sum(power[:, np.abs(lines + offsets)] * beside, axis=-1)
@@ -71,7 +79,7 @@ class Lines:
 
         # A harmonic says nothing new if it is aliased onto an earlier one, or onto 0, or onto a
         # line of the period of which this is a multiple.
-        aliases, resolution = fold(step * orders)[:, None], abs(step) / n_spins
+        aliases, resolution = fold(step * _ORDERS)[:, None], abs(step) / n_spins
         known = fold(self._step * np.arange(_KNOWN_HARMONICS if multiple > 1 else 1))
         repeated = np.tril(np.abs(aliases - aliases.T) < resolution, -1).any(axis=1)
         return np.where(repeated | (np.abs(aliases - known) < resolution).any(axis=1), 0, odds)

@@ -41,11 +41,11 @@ class Settings:
         """A rise that lasts more rows than this is trend."""
         return int(np.ceil(min(self.signal_rows or max(self.rows_per_spin, _LONGEST_BURST), 1e9)))
 
-    def lay_out(self, phases: Sequence[Floats]) -> "Layout":
+    def lay_out(self, phases: Sequence[Floats], phase_error: float = 0.0) -> "Layout":
         """Join the phases of some records."""
         phase = np.concatenate(phases) if len(phases) > 1 else phases[0]
         bounds = np.cumsum([0, *map(len, phases)], dtype=np.intp)
-        return Layout(phase, bounds, in_ranges(phase, self.excluded_ranges), self)
+        return Layout(phase, bounds, in_ranges(phase, self.excluded_ranges), self, phase_error)
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ class Layout:
     bounds: Integers  # record i is rows bounds[i]:bounds[i + 1]
     excluded: Mask
     settings: Settings
+    phase_error: float = 0.0  # a standard error in turns, if the phase was tracked
 
     def response_at_rows(self, response: Floats) -> Floats:
         """Evaluate a response, given at its bin centres, at every row."""

@@ -35,6 +35,7 @@ class Rotation(NamedTuple):
     step: float  # turns per row
     log_cost: float = 0.0  # the log-likelihood that integrating over the unknowns takes off
     slip: tuple[Floats, Floats] | None = None  # some times, and the turns gained by them
+    error: float = 0.0  # the slip's standard error, in turns
 
     def turns(self, elapsed: Floats) -> Floats:
         """Return the unwrapped phase at some times."""

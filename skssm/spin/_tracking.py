@@ -7,6 +7,7 @@ import numpy as np
 from .._statespace import smoothness
 from .._utils.typing import Floats, Integers
 from ._model import Layout, Settings
+from ._period import fold
 from ._rotation import Guide, Rotation, Series, bridged_steps
 
 _FEWEST_BLOCKS = 8  # in which a slip can be told from noise
@@ -17,7 +18,7 @@ _LEAST_GAIN = 10.0  # in log-likelihood, after that price
 _MATERIAL_SLIP = 0.1  # the RMS error that it causes, in noise standard deviations
 
 _ROUGH_SPINS = 6  # in a block: a rate that is 0.5% off blurs it by 11 degrees
-_ROUGH_ROWS = 96  # in a block, at least
+_ROUGH_ROWS = 64  # in a block, at least
 _N_HARMONICS = 12  # that such a blur leaves
 _N_SHIFTS = 96  # of a block against the template
 _FASTEST_SLIP = 0.015  # turns per spin
@@ -60,11 +61,14 @@ def refine_slip(
         return rotation, False
     change, cost = slip - present, _PRICE * float(variance @ weights)
     # The scatter of the blocks sizes their errors, since real noise is seldom white.
-    gain = weights @ (errors**2 - (errors - change) ** 2) / (2 * max(fit.noise_variance, 1 / usual))
+    scatter = max(fit.noise_variance, 1 / usual)
+    gain = weights @ (errors**2 - (errors - change) ** 2) / (2 * scatter)
     if rotation.slip is None:
         gain -= cost
     matters = gain > _LEAST_GAIN and information @ change**2 > n_rows * _MATERIAL_SLIP**2
-    return rotation._replace(slip=(centers, slip), log_cost=cost + _LEAST_GAIN), bool(matters)
+    error = float(np.sqrt(scatter * np.median(variance[known])))
+    revised = rotation._replace(slip=(centers, slip), log_cost=cost + _LEAST_GAIN, error=error)
+    return revised, bool(matters)
 
 
 def rough_slip(series: Series, steady: Rotation, settings: Settings) -> tuple[Rotation, bool]:
@@ -75,7 +79,6 @@ def rough_slip(series: Series, steady: Rotation, settings: Settings) -> tuple[Ro
     step, rows_per_spin = settings.step, settings.rows_per_spin
     size = max(_ROUGH_SPINS * rows_per_spin, _ROUGH_ROWS)
     blocks, centers = _blocks(series.elapsed, size)
-    n_harmonics = int(np.clip((rows_per_spin - 1) // 2, 1, _N_HARMONICS))
     cells = (
         blocks * _N_SHIFTS
         + (Rotation(0, step).phases(series.elapsed) * _N_SHIFTS).astype(int) % _N_SHIFTS
@@ -83,8 +86,12 @@ def rough_slip(series: Series, steady: Rotation, settings: Settings) -> tuple[Ro
     folded = [
         np.bincount(cells, steps, len(centers) * _N_SHIFTS) for steps in bridged_steps(series)
     ]
-    lines = np.fft.rfft(np.reshape(folded, (len(folded), -1, _N_SHIFTS)))[..., : n_harmonics + 1]
-    lines[..., 0] = 0  # its shape is (n_channels, n_blocks, n_harmonics + 1)
+    lines = np.fft.rfft(np.reshape(folded, (len(folded), -1, _N_SHIFTS)))[..., : _N_HARMONICS + 1]
+    # Of harmonics that a block cannot tell apart, only the lowest is kept.
+    orders = np.arange(_N_HARMONICS + 1)
+    aliases = fold(orders * step)
+    repeated = np.tril(np.abs(aliases[:, None] - aliases) < 0.5 / size, -1).any(axis=1)
+    lines *= (orders > 0) & ~repeated  # its shape is (n_channels, n_blocks, n_orders)
     filled = np.flatnonzero(np.abs(lines).sum(axis=(0, 2)))
     if len(filled) <= _TEMPLATE_BLOCKS:
         return Rotation(0.0, step), False
@@ -97,7 +104,7 @@ def rough_slip(series: Series, steady: Rotation, settings: Settings) -> tuple[Ro
     template = runs[:, np.argmax(np.sum(np.abs(runs) ** 2, axis=(0, 2)))]
 
     def common_pattern(slip: Floats) -> Floats:
-        turned = np.exp(-2j * np.pi * np.outer(slip, np.arange(n_harmonics + 1)))
+        turned = np.exp(-2j * np.pi * np.outer(slip, orders))
         return np.mean(lines * turned, axis=1)
 
     spins = np.diff(centers) * abs(step)
