@@ -25,7 +25,7 @@ def row_index(X: Any, coordinate: Any = None) -> Any:
     Of xarray's coordinates, that is the one named `coordinate`, or else one that holds times.
     """
     if hasattr(X, "iloc"):
-        return X.index
+        return X.index if hasattr(X.index, "nlevels") else None  # Dask's is not at hand
     if not hasattr(X, "coords") or not X.dims:
         return None
     along = {name: c for name, c in X.coords.items() if c.dims == X.dims[:1]}
@@ -80,6 +80,8 @@ def _remedy(X: Any) -> str | None:
         return "Pass list(X). To process chunks as they come, set causal=True and use stream()."
     if isinstance(X, str | bytes | PathLike):
         return "Read the file first, with pandas or skssm.io."
+    if hasattr(X, "columns") and not hasattr(X, "dtypes"):
+        return "Convert it to a pandas DataFrame."
     if not hasattr(X, "__array__") and not hasattr(X, "__len__") and not hasattr(X, "shape"):
         return "Pass an array or a data frame."
     return None
