@@ -1,37 +1,54 @@
 """Apply an estimator to a collection in which each row is a whole series."""
 
+from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from joblib import effective_n_jobs
 from numpy.typing import NDArray
+from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ._base import BaseSeparator, Fitted
+from ._base.batches import Batch, Work, fit_together, map_alone, map_together, naming, read_each
+from ._base.features import Typical
 from ._base.fitted import Deviance
-from ._base.fitting import fit_pooled
+from ._base.fitting import fit_layout
 from ._base.persistence import Versioned, exported
+from ._base.profile import measure_typical
+from ._input import Record
 from ._input.collection import Collection, read_collection
 from ._input.reader import check_input_features, validate_columns
-from ._utils.parallel import parallel_map
 from ._utils.parameters import check_flag, check_option, check_workers
-from ._utils.typing import Floats
+from ._utils.warnings import warn
 
-ROWS_PER_TASK = 100_000  # enough to outweigh Python, few enough to stay small in memory
+_MOST_NAMED = 10  # series or channels that a message lists
+
+
+def _has_shared_model(transformer: "SeriesTransformer") -> bool:
+    if hasattr(transformer, "estimator_"):
+        found = transformer.estimator_.__sklearn_is_fitted__()
+    else:
+        found = transformer.pooled and transformer._needs_model()
+    if not found:
+        raise AttributeError(
+            "score needs a pooled fit. There is none with pooled=False, nor for the oscillators' "
+            "full features."
+        )
+    return True
 
 
 @exported("skssm")
 class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
     """Make each row of X a whole series, and turn it into features or a transformed series.
 
-    X is (n_series, n_times), (n_series, n_channels, n_times), or a list of series of any lengths.
-    An item of a list is (n_times,), (n_channels, n_times), or a DataFrame whose rows are time
-    steps. Each series is transformed independently of the others.
+    X is (n_series, n_times), (n_series, n_channels, n_times), a list of series of any lengths, a
+    long table, a MultiIndex panel or MNE's Epochs. An item of a list is (n_times,),
+    (n_channels, n_times), or a DataFrame whose rows are time steps. NaN at either end of a series
+    is padding. Each series is transformed independently of the others.
 
     Parameters
     ----------
@@ -47,11 +64,19 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         if it has one.
     verbose : int, default=0
         Whether to show a progress bar.
+    features : {"basic", "full"}, default="basic"
+        "basic" is a few numbers from the fitted model. "full" is the table to classify with: for
+        each channel, its level, distribution, course and steps, beside the estimator's own
+        features. The oscillators' are those of a fixed bank that covers the whole spectrum, so
+        nothing is fitted and `pooled` has no effect.
+    id_column : str or int, optional
+        The column or index level of a long table that names each row's series. The series are
+        taken in the order in which they first appear.
 
     Attributes
     ----------
     estimator_ : estimator
-        The pooled fit. Without pooling, the unfitted copy that each series starts from.
+        The pooled fit. Where there is none, an unfitted copy.
     n_features_in_ : int
         The number of time steps, if X was 2-D.
     feature_names_in_ : ndarray of str
@@ -68,6 +93,10 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
 
     __metadata_request__score: ClassVar = {"sample_weight": None}
 
+    _fit_parameters: dict[str, Any]
+    _layout: BaseSeparator | None  # reads the series, if their features need no fit
+    _typical: dict[str, Any] | None  # a `Typical`, for the full features
+
     def __init__(
         self,
         estimator: Any,
@@ -76,12 +105,16 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         *,
         n_jobs: int | None = None,
         verbose: int = 0,
+        features: str = "basic",
+        id_column: str | int | None = None,
     ) -> None:
         self.estimator = estimator
         self.output = output
         self.pooled = pooled
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.features = features
+        self.id_column = id_column
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the pooled model, and fix the output's columns.
@@ -98,31 +131,25 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         self
             The fitted transformer.
         """
-        self._check_parameters()
-        series, layout = read_collection(X)
-        model = clone(self.estimator)
-        if self.pooled:
-            model.set_params(
-                n_jobs=model.n_jobs or self.n_jobs, verbose=model.verbose or self.verbose
-            )
-            fit_pooled(model, series)
-            model.set_params(n_jobs=self.estimator.n_jobs, verbose=0)
-        features: dict[str, Floats] = {}
-        for item in series:  # the first that is not all gaps shows what the columns are
-            model = model if self.pooled else model.fit(item)
-            if features := _features_of(Fitted(model), [item], self.pooled)[0]:
-                break
-        columns = Fitted(model).columns(widest=not self.pooled)
-
-        for name in ("n_features_in_", "feature_names_in_"):
-            self.__dict__.pop(name, None)
-        if layout == "table":
-            validate_columns(self, X, reset=True)
-        self.estimator_ = model if self.pooled else clone(self.estimator)
-        self._owners, self._features = columns.owners, list(features)
-        self._series_names = columns.outputs
-        self._n_channels = model.n_features_in_
+        self._fit(X, y, then_transform=False)
         return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit and transform, working on each series once.
+
+        Parameters
+        ----------
+        X : array-like or list
+            The training series.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray or list
+            As `transform`.
+        """
+        return self._fit(X, y, then_transform=True)
 
     def transform(self, X: Any) -> Any:
         """Transform each series.
@@ -138,18 +165,12 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
             Features are (n_series, n_features), NaN where a series lacks one. Series are laid
             out as in X, with the estimator's output columns in place of channels.
         """
-        series, layout = self._read(X)
-        work = _features_of if self.output == "features" else _transformed
-        results = self._map(work, series)
-        if self.output == "features":
-            return np.array([self._feature_row(features) for features in results])
-        outputs = [_padded(output.T, len(self._series_names)) for output in results]
-        if len(self._series_names) == 1 and layout != "stack":
-            flat = [np.ndim(item) == 1 for item in X] if layout == "list" else [True] * len(series)
-            outputs = [out[0] if drop else out for out, drop in zip(outputs, flat, strict=True)]
-        return outputs if layout == "list" else np.stack(outputs)
+        collection = self._read(X)
+        if self._output == "series":
+            return self._join_series(collection, self._map(_transformed, collection))
+        return self._join_features(collection, self._map(self._summary, collection))
 
-    @available_if(lambda self: self.pooled)
+    @available_if(_has_shared_model)
     def score(self, X: Any, y: Any = None) -> float:
         """Return the pooled model's log-likelihood per time step.
 
@@ -165,8 +186,9 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         float
             Higher is better.
         """
-        series = self._read(X).series
-        return sum(self._map(_likelihoods, series)) / sum(map(len, series))
+        collection = self._read(X)
+        total = sum(sum(batch.result) for batch in self._map(_likelihoods, collection))
+        return total / sum(map(len, collection.series))
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """Name the output's second axis.
@@ -184,10 +206,10 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         if hasattr(self, "n_features_in_"):
             times = check_input_features(self, input_features)
-            if self.output == "series" and len(self._series_names) == 1:
+            if self._output == "series" and len(self._series_names) == 1:
                 return times
         names = [f"{owner}_{feature}" for owner in self._owners for feature in self._features]
-        return np.array(names if self.output == "features" else self._series_names, dtype=object)
+        return np.array(names if self._output == "features" else self._series_names, dtype=object)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -195,6 +217,8 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         if isinstance(self.estimator, BaseSeparator):
             tags.input_tags.positive_only = get_tags(self.estimator).input_tags.positive_only
         return tags
+
+    # Parameters
 
     def _check_parameters(self) -> None:
         if not isinstance(self.estimator, BaseSeparator):
@@ -205,71 +229,223 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
         check_option("output", self.output, ("features", "series"))
         check_flag("pooled", self.pooled)
         check_workers(self.n_jobs, self.verbose)
+        check_option("features", self.features, ("basic", "full"))
+
+    @property
+    def _immediate_parameters(self) -> tuple[str, ...]:
+        """Those that act at once after `set_params`. The others act at the next fit."""
+        kept = getattr(self, "_fit_parameters", {})
+        return tuple(name for name in ("output", "n_jobs", "verbose") if name not in kept)
+
+    @property
+    def _output(self) -> str:
+        return self._fit_parameters.get("output", self.output)
+
+    def _features_need_model(self) -> bool:
+        return self.features != "full" or getattr(self.estimator, "_full_features_need_fit", True)
+
+    def _needs_model(self) -> bool:
+        return self.output == "series" or self._features_need_model()
+
+    def _migrate(self, version: int) -> None:
+        if hasattr(self, "estimator_"):
+            pooled = self.estimator_.__sklearn_is_fitted__()
+            self._fit_parameters = {"pooled": pooled, "id_column": None}
+            self._layout = self._typical = None
+
+    # Fitting
+
+    def _fit(self, X: Any, y: Any, then_transform: bool) -> Any:
+        """Fit a blank twin and take its state, so that a failure leaves this one as it was."""
+        self._check_parameters()
+        collection = read_collection(X, self.id_column, self.estimator.time_column)
+        collection.warn_if_misaligned(y)
+        twin = object.__new__(type(self))
+        twin.__dict__ = {name: v for name, v in vars(self).items() if not name.endswith("_")}
+        if collection.layout == "table":
+            validate_columns(twin, X, reset=True)
+        read = twin._fit_shared(collection)
+
+        wants_table = then_transform and self.output == "features"
+        batches = twin._map(twin._summary, read) if wants_table else twin._summarise_first(read)
+        twin._fix_columns(batches)
+        output = None
+        if wants_table:
+            output = twin._join_features(collection, batches)
+        elif then_transform:
+            output = twin._join_series(collection, twin._map(_transformed, collection, batches))
+        self.__dict__ = vars(twin)
+        return output
+
+    def _fit_shared(self, collection: Collection) -> Collection:
+        """Learn what all series share. Return them, as records if they need no other reading."""
+        self._fit_parameters = {"pooled": self.pooled, "id_column": self.id_column}
+        if not self._features_need_model():  # then neither output's fit serves the other
+            self._fit_parameters["output"] = self.output
+        self.estimator_, self._layout, self._typical = clone(self.estimator), None, None
+        self.estimator_._check_parameters()
+        if is_pooled := self.pooled and self._needs_model():
+            model, n_jobs = self.estimator_, self.estimator.n_jobs
+            model.set_params(n_jobs=n_jobs or self.n_jobs, verbose=model.verbose or self.verbose)
+            fit_together(model, collection)
+            model.set_params(n_jobs=n_jobs, verbose=0)
+        if self.features == "basic" or self._fit_parameters.get("output") == "series":
+            return collection
+
+        with naming(collection.names[0]):
+            first = collection.series[0]
+            reader = self.estimator_ if is_pooled else fit_layout(self.estimator_, first)
+        fitted = Fitted(reader)
+        records = read_each(fitted, collection.series, collection.names)
+        typical = measure_typical(records)
+        self._typical = typical._asdict()
+        if not self._needs_model():
+            self._layout = reader
+            _warn_of_constant(fitted.channel_names[typical.range == 0])
+        return collection if self._refits else collection._replace(series=records)
+
+    def _summarise_first(self, collection: Collection) -> list[Batch]:
+        """Summarise series until one has features, and so shows what the columns are."""
+        batches: list[Batch] = []
+        for name, item in zip(collection.names, collection.series, strict=True):
+            one = collection._replace(series=[item], names=[name])
+            batches += self._map(self._summary, one, quiet=True)
+            result, model = batches[-1].result, batches[-1].model
+            if result and (model is None or Fitted(model).modelled.any()):
+                break
+        return batches
+
+    def _fix_columns(self, batches: list[Batch]) -> None:
+        models = [batch.model for batch in batches if batch.result is not None]
+        if not models:
+            raise batches[0].model
+        fitted = Fitted(models[0] or self._layout or self.estimator_)
+        self._n_channels = fitted.model.n_features_in_
+        widest = max((list(batch.result or ()) for batch in batches), key=len)
+        if not widest and self.output == "features":
+            raise ValueError(
+                "Every series of X is constant or empty, so there are no features. Pass some that "
+                "vary, with time along the last axis."
+            )
+        self._features = widest
+        self._series_names, self._owners = (
+            ([], []) if self._layout else fitted.columns(widest=self._refits)
+        )
+        if self._typical is not None:
+            self._owners = list(fitted.channel_names)
+
+    # Applying
 
     def _read(self, X: Any) -> Collection:
         check_is_fitted(self)
         self._check_parameters()
-        collection = read_collection(X)
+        id_column, time_column = self._fit_parameters["id_column"], self.estimator_.time_column
+        collection = read_collection(X, id_column, time_column, self._n_channels)
         if collection.layout == "table" and hasattr(self, "n_features_in_"):
             try:
                 validate_columns(self, X, reset=False)
             except ValueError as error:
                 raise ValueError(f"{error} Pass series of another length as a list.") from None
-        for i, item in enumerate(collection.series):
-            if item.shape[1] != self._n_channels:
+        for name, item in zip(collection.names, collection.series, strict=True):
+            # A shared model checks a frame itself, as that may have a column of times or not.
+            if (self._refits or isinstance(item, np.ndarray)) and item.shape[1] != self._n_channels:
                 raise ValueError(
-                    f"Series {i} has {item.shape[1]} channel(s), and those in fit had "
+                    f"Series {name!r} has {item.shape[1]} channel(s), and those in fit had "
                     f"{self._n_channels}. An array for one series is (n_channels, n_times)."
                 )
         return collection
 
-    def _map(self, work: Any, series: list[Any]) -> list[Any]:
-        """Return `work` of every series, done in batches."""
-        n_workers = effective_n_jobs(self.n_jobs)
-        n_tasks = sum(item.shape[0] * item.shape[1] for item in series) // ROWS_PER_TASK
-        n_tasks = min(max(n_tasks, 4 * n_workers), len(series)) if self.pooled else len(series)
-        edges = np.linspace(0, len(series), n_tasks + 1).astype(int)
-        batches = [series[start:stop] for start, stop in pairwise(edges)]
-        task = partial(_run_batch, work, self.estimator_, self.pooled)
-        holds_gil = not self.pooled or Fitted(self.estimator_).holds_gil  # short fits do
-        results = parallel_map(task, batches, self.n_jobs, self.verbose, "Series", holds_gil)
-        return [result for batch in results for result in batch]
+    @property
+    def _refits(self) -> bool:
+        """Whether each series is fitted on its own."""
+        return not self._fit_parameters["pooled"] and self._layout is None
 
-    def _feature_row(self, features: dict[str, Floats]) -> Floats:
-        table = np.full((len(self._owners), len(self._features)), np.nan)
-        for column, name in enumerate(self._features):
-            if name in features:
-                table[: len(features[name]), column] = features[name]
-        return table.ravel()
+    @property
+    def _summary(self) -> Work:
+        full = None if self._typical is None else Typical(**self._typical)
+        return partial(Fitted.features, alone=self._refits, full=full)
+
+    def _map(
+        self, work: Work, collection: Collection, known: Sequence[Batch] = (), quiet: bool = False
+    ) -> list[Batch]:
+        workers = self.n_jobs, 0 if quiet else self.verbose
+        if self._refits:
+            return map_alone(work, collection, self.estimator_, *workers, known)
+        return map_together(work, collection, self._layout or self.estimator_, *workers)
+
+    def _join_features(self, collection: Collection, batches: list[Batch]) -> Any:
+        shape = len(collection.series), len(self._owners), len(self._features)
+        table, start = np.full(shape, np.nan), 0
+        for batch in batches:
+            for column, name in enumerate(self._features):
+                if (part := (batch.result or {}).get(name)) is not None:
+                    table[start : start + batch.size, : part.shape[1], column] = part
+            start += batch.size
+        table = table.reshape(len(table), -1)
+        _warn_of_lacking(collection, np.isnan(table).all(axis=1), batches)
+        config = getattr(self, "_sklearn_output_config", {})
+        wants_frame = config.get("transform", get_config()["transform_output"]) == "pandas"
+        if collection.panel is None or not wants_frame:
+            return table
+        import pandas as pd  # set_output would label the series with the long table's own index
+
+        return pd.DataFrame(table, collection.panel.ids, self.get_feature_names_out())
+
+    def _join_series(self, collection: Collection, batches: list[Batch]) -> Any:
+        found = [output for batch in batches for output in batch.result or [None]]
+        _warn_of_lacking(collection, [output is None for output in found], batches)
+        outputs = []
+        for item, output in zip(collection.series, found, strict=True):
+            output = np.empty((len(item), 0)) if output is None else output
+            lacking = np.full((len(item), len(self._series_names) - output.shape[1]), np.nan)
+            outputs.append(np.hstack([output, lacking]))  # a series may have fewer components
+        return collection.join(outputs)
 
     def _deviance(self, X: Any) -> Deviance:
-        deviances, counts, n_rows = zip(*self._map(_deviances, self._read(X).series), strict=True)
-        shared = Fitted(self.estimator_).n_parameters if self.pooled else 0  # counted once
+        collection, pooled = self._read(X), self._fit_parameters["pooled"]
+        if self._layout is not None:
+            raise ValueError(
+                "These features rest on no fit. For a criterion, use features='basic'."
+            )
+        batches = self._map(_deviances, collection)
+        for batch in batches:
+            if batch.result is None:
+                raise batch.model
+        deviances, counts, n_rows = zip(
+            *(d for batch in batches for d in batch.result), strict=True
+        )
+        shared = Fitted(self.estimator_).n_parameters if pooled else 0  # counted once
         return Deviance(sum(deviances), shared + sum(c - shared for c in counts), sum(n_rows))
 
 
-def _run_batch(work: Any, estimator: BaseSeparator, pooled: bool, series: list[Any]) -> list[Any]:
-    if pooled:
-        return work(Fitted(estimator), series, True)
-    return [work(Fitted(clone(estimator).fit(item)), [item], False)[0] for item in series]
+def _transformed(fitted: Fitted, records: list[Record]) -> list[NDArray[Any]]:
+    return [fitted.transform(record) for record in records]
 
 
-def _features_of(fitted: Fitted, series: list[Any], pooled: bool) -> list[dict[str, Floats]]:
-    return fitted.features([fitted.read(item) for item in series], alone=not pooled)
+def _likelihoods(fitted: Fitted, records: list[Record]) -> list[float]:
+    return [fitted.score(record) for record in records]
 
 
-def _transformed(fitted: Fitted, series: list[Any], pooled: bool) -> list[NDArray[Any]]:
-    return [fitted.transform(fitted.read(item)) for item in series]
+def _deviances(fitted: Fitted, records: list[Record]) -> list[Deviance]:
+    return [fitted.deviance(record) for record in records]
 
 
-def _likelihoods(fitted: Fitted, series: list[Any], pooled: bool) -> list[float]:
-    return [fitted.score(fitted.read(item)) for item in series]
+def _warn_of_constant(channels: NDArray[np.object_]) -> None:
+    if len(channels):
+        warn(
+            f"{len(channels)} channel(s) are constant or empty in every series, so only their "
+            f"level tells anything: {_listed(channels)}. If one is the label, drop it from X."
+        )
 
 
-def _deviances(fitted: Fitted, series: list[Any], pooled: bool) -> list[Deviance]:
-    return [fitted.deviance(fitted.read(item)) for item in series]
+def _warn_of_lacking(collection: Collection, lacking: Any, batches: list[Batch]) -> None:
+    if names := [repr(collection.names[i]) for i in np.flatnonzero(lacking)]:
+        cause = next((f" {batch.model}" for batch in batches if batch.result is None), "")
+        warn(
+            f"{len(names)} series are empty, flat or too short to model, and give NaN: "
+            f"{_listed(names)}. Drop them, or add an imputer.{cause}"
+        )
 
 
-def _padded(rows: NDArray[Any], n_rows: int) -> NDArray[Any]:
-    """Add rows of NaN, for a series in which fewer components were found than in others."""
-    return np.vstack([rows, np.full((n_rows - len(rows), rows.shape[1]), np.nan)])
+def _listed(names: Any) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")

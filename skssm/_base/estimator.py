@@ -62,7 +62,7 @@ class BaseSeparator(Versioned, UnweightedScore, TransformerMixin, BaseEstimator,
     _joint_channels: ClassVar[bool] = False
     #: Whether results depend on the row number, so that features keep the leading gap.
     _counts_rows: ClassVar[bool] = False
-    #: Whether the full features rest on fitted parameters.
+    #: Whether the full features rest on fitted parameters. If not, `_features` is given blocks.
     _full_features_need_fit: ClassVar[bool] = True
     #: Other fitted attributes, with their value when no channel is modelled.
     _shared_attributes: ClassVar[dict[str, Any]] = {}

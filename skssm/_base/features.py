@@ -1,8 +1,9 @@
 """What the features of all estimators share: no padding, and a description of any component."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,31 @@ class Typical(NamedTuple):
     """The size of the training series, which sets the scales of the full features."""
 
     n_rows: int
-    spread: Floats  # for each channel; never 0
+    range: Floats  # of each channel; 0 if it never varies
+
+
+class FeatureTable:
+    """Collects the features of some records, a few owners at a time. The rest stay NaN."""
+
+    def __init__(self, n_records: int, n_channels: int) -> None:
+        self._shape = n_records, n_channels
+        self._tables: dict[tuple[str, ...], Floats] = {}  # (n_features, n_records, n_owners)
+
+    def store(self, features: Features, rows: Any, channels: Any) -> None:
+        """Put values at these records and channels, or with None at the model's own owners."""
+        values = np.array(list(features.values()))
+        if (names := tuple(features)) not in self._tables:
+            n_owners = values.shape[1] if channels is None else self._shape[1]
+            self._tables[names] = np.full((len(names), self._shape[0], n_owners), np.nan)
+        self._tables[names][:, rows, slice(None) if channels is None else channels] = values
+
+    def by_name(self) -> Features:
+        """Return a table of records by owners for each feature."""
+        found: Features = {}
+        for names, tables in self._tables.items():
+            for name, table in zip(names, tables, strict=True):
+                found[name] = np.fmax(found[name], table) if name in found else table
+        return found
 
 
 def describe(name: str, component: Floats) -> Features:
@@ -57,8 +82,8 @@ def spans(values: Floats, among: Mask, *, joint: bool) -> Iterator[tuple[Mask, i
 
     Empty channels are left out. `joint` channels make one group, which spans all their values.
     """
-    if not np.isnan(values[0] @ values[-1]):
-        if among.any():
+    if not math.isnan(values[0].dot(values[-1])):  # the usual case: no gap at either end
+        if np.count_nonzero(among):
             yield among, 0, len(values)
         return
     seen = ~np.isnan(values) & among
@@ -68,6 +93,14 @@ def spans(values: Floats, among: Mask, *, joint: bool) -> Iterator[tuple[Mask, i
     filled = seen.any(axis=0)
     for start, stop in sorted(set(zip(starts[filled], stops[filled], strict=True))):
         yield filled & (starts == start) & (stops == stop), int(start), int(stop)
+
+
+def unpadded(record: Record, *, keep_start: bool) -> Record | None:
+    """Return a record without the empty steps at its ends, or None if it is all empty."""
+    everywhere = np.ones(record.values.shape[1], dtype=bool)
+    for _, start, stop in spans(record.values, everywhere, joint=True):
+        return cut(record, 0 if keep_start else start, stop)
+    return None
 
 
 def first_row(record: Record) -> int:

@@ -14,7 +14,8 @@ from .._input.reader import Reader, channel_names
 from .._input.step import sampling_rate_of
 from .._utils.typing import Components, Floats, Mask
 from . import channels
-from .features import Features, Typical, cut, spans
+from .features import Features, FeatureTable, Typical, cut, spans
+from .profile import profile, side_by_side
 
 if TYPE_CHECKING:
     from .estimator import BaseSeparator, Columns
@@ -148,32 +149,25 @@ class Fitted(Generic[Estimator]):
 
     def features(
         self, records: Sequence[Record], *, alone: bool, full: Typical | None = None
-    ) -> list[Features]:
-        """Summarise each record: for each feature, a value for each of `columns().owners`.
+    ) -> Features:
+        """Summarise the records: for each feature, a table of records by `columns().owners`.
 
         With `alone`, the model was fitted to this one record, so its parameters are features too.
-        With `full`, the estimator adds its further features. The gaps at either end of a channel
-        are padding and count for nothing, and an empty record has no features.
+        With `full`, there are more features, and their owners are the channels. The gaps at either
+        end of a channel are padding and count for nothing. What a record lacks is NaN.
         """
-        joint = self.model._joint_channels
-        groups: dict[bytes, list[tuple[int, Record]]] = {}
-        for i, record in enumerate(records):
-            values = self.model._screen(record).values
-            for used, start, stop in spans(values, self.modelled, joint=joint):
-                piece = cut(record.select(used), 0 if self.model._counts_rows else start, stop)
-                groups.setdefault(used.tobytes(), []).append((i, piece))
-        summaries: list[Features] = [{} for _ in records]
-        for key, members in groups.items():
-            used = np.frombuffer(key, dtype=bool)
-            with np.errstate(all="ignore"):
-                found = self.core(used)._features([piece for _, piece in members], alone, full)
-            for (i, _), features in zip(members, found, strict=True):
-                if joint or used.all():
-                    summaries[i] = features
-                    continue
-                for name, values in features.items():
-                    summaries[i].setdefault(name, np.full(len(used), np.nan))[used] = values
-        return summaries
+        needs_fit = full is None or self.model._full_features_need_fit
+        own, blockwise = (FeatureTable(len(records), len(self.modelled)) for _ in range(2))
+        with np.errstate(all="ignore"):
+            for used, rows, pieces in self._unpadded(records) if needs_fit else []:
+                found = self.core(used)._features(pieces, alone, full)
+                for row, features in zip(rows, found, strict=True):
+                    own.store(features, row, None if self.model._joint_channels else used)
+            for origins, block in side_by_side(records) if full else []:
+                assert full is not None
+                features = {} if needs_fit else self.model._features([block], alone, full)[0]
+                blockwise.store(features | profile(block, full), origins, block.channels)
+        return own.by_name() | blockwise.by_name()
 
     def details(self, record: Record, position: int) -> dict[str, Any]:
         """Return what a display shows of one channel, beyond `decompose`."""
@@ -246,6 +240,19 @@ class Fitted(Generic[Estimator]):
         names = [] if used.all() else self.model._channel_attributes
         narrowed = {n: channels.narrow_attribute(getattr(self.model, n), used) for n in names}
         return _with_attributes(self.model, narrowed)
+
+    def _unpadded(self, records: Sequence[Record]) -> list[tuple[Mask, list[int], list[Record]]]:
+        """Cut out the channels that span the same steps, and batch the pieces by their channels."""
+        batches: dict[bytes, tuple[Mask, list[int], list[Record]]] = {}
+        for row, record in enumerate(records):
+            values = self.model._screen(record).values
+            for used, start, stop in spans(values, self.modelled, joint=self.model._joint_channels):
+                _, rows, pieces = batches.setdefault(used.tobytes(), (used, [], []))
+                rows.append(row)
+                pieces.append(
+                    cut(record.select(used), 0 if self.model._counts_rows else start, stop)
+                )
+        return list(batches.values())
 
     def _cross_gap(self, record: Record, state: dict[str, Any]) -> None:
         for done in range(0, record.lead, _GAP_BLOCK):

@@ -12,14 +12,18 @@ from .._input.step import sampling_rate_of
 from .._utils.typing import Mask
 from .._utils.warnings import silenced, warn
 from . import channels
+from .features import unpadded
 from .fitted import Fitted
 
 if TYPE_CHECKING:
     from .estimator import BaseSeparator
 
 
-def fit_pooled(estimator: "BaseSeparator", inputs: Sequence[Any]) -> None:
-    """Fit a blank twin and take its state, so that a failure leaves the estimator as it was."""
+def fit_pooled(estimator: "BaseSeparator", inputs: Sequence[Any], *, padded: bool = False) -> None:
+    """Fit a blank twin and take its state, so that a failure leaves the estimator as it was.
+
+    With `padded`, the empty steps at the ends of each input are no part of it.
+    """
     twin = type(estimator)(**estimator.get_params(deep=False))
     if getattr(twin, "warm_start", False) is not False and estimator.__sklearn_is_fitted__():
         vars(twin)["_last_fit"] = estimator  # for `_fit` to read; it is not carried over
@@ -29,19 +33,37 @@ def fit_pooled(estimator: "BaseSeparator", inputs: Sequence[Any]) -> None:
     reader = Reader(twin)
     tables = [first, *map(reader.table, inputs[1:])]
     records, clocks = zip(*(reader.record(table, reader.clock) for table in tables), strict=True)
-    _fit_records(twin, [twin._screen(record) for record in records])
+    screened = [twin._screen(record) for record in records]
+    if padded:
+        kept = (unpadded(record, keep_start=twin._counts_rows) for record in screened)
+        screened = [record for record in kept if record] or screened
+    _fit_records(twin, screened)
     if not twin.converged_:
         message = f"{type(twin).__name__} did not converge. {twin._convergence_remedy}"
         warn(message, ConvergenceWarning)
     remember_parameters(twin)
     twin._ending = None
-    if len(records) == 1 and twin._keeps_ending:
+    if len(records) == 1 and twin._keeps_ending and not padded:
         with silenced():  # the fit has said what there is to say of this record
             twin._ending = Fitted(twin).ending_of(records[0], clocks[0])._asdict()
     fitted = {name: value for name, value in vars(twin).items() if name not in blank}
     for name in [name for name in vars(estimator) if name.endswith("_") and name not in fitted]:
         delattr(estimator, name)
     estimator.__dict__.update(fitted)
+
+
+def fit_layout(estimator: "BaseSeparator", X: Any) -> "BaseSeparator":
+    """Return a twin that has learnt the columns and the clock of `X`, and no model.
+
+    Through `Fitted` it reads records, and gives the features that need no fit.
+    """
+    twin = type(estimator)(**estimator.get_params(deep=False))
+    twin._check_parameters()
+    table = read_training_table(twin, X)
+    reader = Reader(twin)
+    record = twin._screen(reader.record(table, reader.clock)[0])
+    twin._modelled, twin._fit_parameters = np.ones(len(record.channels), dtype=bool), {}
+    return twin
 
 
 def remember_parameters(estimator: "BaseSeparator") -> None:

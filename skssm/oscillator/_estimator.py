@@ -23,6 +23,7 @@ from ._bank import Bank
 from ._channels import Basis
 from ._criteria import CRITERIA, count_parameters, criterion_path
 from ._diagnosis import white_rhythms
+from ._features import full_features
 from ._fitting import Problem, Result
 from ._given import read_array, read_bank, read_limits, read_range
 from ._reports import Reports
@@ -159,6 +160,7 @@ class OscillatorDecomposer(Reports):
     _convergence_remedy: ClassVar = "Raise max_iter or tol, or fit fewer oscillators."
     _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "resume", "band_level")
     _joint_channels = True
+    _full_features_need_fit = False
 
     def __init__(
         self,
@@ -487,12 +489,16 @@ class OscillatorDecomposer(Reports):
     def _features(
         self, records: Sequence[Record], alone: bool, full: Typical | None
     ) -> list[dict[str, Floats]]:
+        if full:
+            return [full_features(block, full) for block in records]
         y, bounds = _joined(records)
         y = self._basis.narrow(y - self.mean_)
         states = self._system.oscillators(y, np.eye(2 * self.n_oscillators_), bounds=bounds)
         states *= states
+        states[gaps := np.isnan(y).all(axis=1)] = 0  # the estimates fade there, and the power not
         energy = np.add.reduceat(states, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
-        power = np.maximum(energy / np.diff(bounds)[:, None], 1e-12 * self.process_variances_)
+        counts = np.add.reduceat(~gaps, bounds[:-1], dtype=np.intp)
+        power = np.maximum(energy / counts[:, None], 1e-12 * self.process_variances_)
         own = {"frequency": self.frequencies_, "damping": self.damping_} if alone else {}
         return [{"log_power": row} | own for row in np.log(power)]
 
