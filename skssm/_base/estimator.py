@@ -15,6 +15,7 @@ from .._input import Record
 from .._input.phase import PHASE_UNITS
 from .._utils.parameters import check_flag, check_number, check_option, check_workers
 from .._utils.typing import Components, Floats, Mask
+from .channels import varying_channels
 from .features import Typical
 from .fitted import Fitted
 from .fitting import fit_pooled, remember_parameters
@@ -151,6 +152,10 @@ class BaseSeparator(Versioned, UnweightedScore, TransformerMixin, BaseEstimator,
     def _screen(self, record: Record) -> Record:
         """Refuse values that the model cannot take, and make NaN of those that it ignores."""
         return record
+
+    def _channels_to_model(self, records: Sequence[Record]) -> Mask:
+        """Mark the channels that `_fit` is to see. The others are passed through."""
+        return varying_channels(records)
 
     def _columns(self, channels: NDArray[np.object_], widest: bool) -> Columns:
         """Name the outputs, as `Fitted.columns` describes. By default they are the channels'."""

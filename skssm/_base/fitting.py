@@ -77,7 +77,7 @@ def remember_parameters(estimator: "BaseSeparator") -> None:
 
 def _fit_records(twin: "BaseSeparator", records: Sequence[Record]) -> None:
     twin.sampling_rate_ = float(twin.sampling_rate or sampling_rate_of(twin._step) or 1)
-    modelled = channels.varying_channels(records)
+    modelled = twin._channels_to_model(records)
     _check_length(twin, records, modelled)
     if not modelled.all():
         channels.warn_passed_through(channel_names(twin)[~modelled], "constant or empty")
