@@ -1,10 +1,10 @@
-"""Drive the compiled filters and smoothers over one channel, in the kernels' units."""
+"""Drive the compiled filters and smoothers over one series, in the kernels' units."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from .._utils.typing import Floats
 from ._kernels import kernels
 
 SMOOTHERS = ("fixed_lag", "path", "two_filter", "backward")
+DOUBLE, WORD = 8, 4  # bytes of a state's entry, and of an index or a weight
+_CLOUD_BYTES = 8 * DOUBLE  # of a particle's weights and scratch space
+_MOST_PARTICLES = 2**30  # indices are 32-bit integers, with some room to spare
+_MOST_ANCESTRIES = 8  # filter runs behind a set of paths that can only follow their ancestors
 
 #: A noise law as the kernels read it: family, scale, degrees of freedom, mixture weight and ratio.
 Law = tuple[str, float, float, float, float]
@@ -28,36 +32,92 @@ class Settings:
     seed: int
     smoother: str = "auto"
     lag: int | None = None
+    boost: float = 1.0  # multiplies the engine's own number of particles
+
+    def reseeded(self, *keys: int) -> "Settings":
+        """Return the settings with random numbers that are independent for different `keys`."""
+        return replace(self, seed=hash((self.seed, *keys)) % 2**62)
+
+
+class Estimates(NamedTuple):
+    """The law of each output at each row, the signals first. It may hold their means alone."""
+
+    means: Floats  # (n_rows, n_outputs)
+    stds: Floats | None = None
+    quantiles: Floats | None = None  # (n_rows, n_signals, 3): lower, median, upper
 
 
 @dataclass
 class Pass:
-    """What a pass over a record gives besides its summaries."""
+    """What a pass over a series gives."""
 
-    log_likelihood: float
     effective_sizes: Floats
     n_particles: int
+    log_likelihoods: Floats | None = None  # of consecutive blocks of rows
+    estimates: Estimates | None = None
+    predicted: Estimates | None = None  # of each observation, given the rows before it
 
 
 class Engine(ABC):
-    """A model made ready to run."""
+    """A model made ready to run. A `level` is that of the bands; None asks for the means alone."""
 
-    #: Whether its likelihood is free of Monte Carlo error.
-    exact = False
-    #: The share of the particles below which it is best to resample.
-    default_threshold = 0.5
+    #: The fewest particles with which a likelihood is worth having.
+    fewest_particles: ClassVar = 1
+    #: The rows that its default particles pass in a few hundredths of a second.
+    quick_rows: ClassVar = 1
 
     @abstractmethod
-    def count_particles(self, requested: int | None) -> int:
+    def count_particles(self, settings: Settings) -> int:
         """Return the number of particles to use."""
+
+    @abstractmethod
+    def uses_lag(self, settings: Settings) -> bool:
+        """Say whether the smoother heeds a lag."""
+
+    @abstractmethod
+    def check_room(self, settings: Settings, n_rows: int) -> None:
+        """Refuse to smooth `n_rows` rows if memory cannot hold them."""
+
+    @abstractmethod
+    def score(self, y: Floats, settings: Settings, n_blocks: int = 1) -> Pass:
+        """Return the log-likelihoods of `n_blocks` blocks of rows, each given those before."""
+
+    @abstractmethod
+    def filter(
+        self,
+        y: Floats,
+        settings: Settings,
+        state: dict[str, Any],
+        level: float | None,
+        prediction_level: float | None = None,
+    ) -> Pass:
+        """Filter `y`, going on from `state` and updating it. Predict if that has a level."""
+
+    @abstractmethod
+    def smooth(self, y: Floats, settings: Settings, level: float | None) -> Pass:
+        """Smooth `y`."""
+
+    @abstractmethod
+    def sample_paths(self, y: Floats, settings: Settings, n_paths: int) -> Floats:
+        """Draw signals from the smoothing law, in the shape (n_paths, n_rows, n_signals)."""
+
+
+class ParticleEngine(Engine):
+    """What the two kinds of compiled filter share."""
+
+    #: The share of the particles below which it is best to resample.
+    default_threshold = 0.5
+    n_outputs: int
+    n_signals = 1
+    _idle: Any = None  # the last chunk's filter, whose memory the next one loads its state into
+
+    @abstractmethod
+    def _default_particles(self) -> int:
+        """Return the number of particles for "auto"."""
 
     @abstractmethod
     def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
         """Return the memory that a particle takes when `depth` rows are remembered."""
-
-    @abstractmethod
-    def _smoother(self, settings: Settings) -> str:
-        """Return the smoother to use."""
 
     @abstractmethod
     def _depth(self, settings: Settings, n_rows: int) -> int:
@@ -69,66 +129,117 @@ class Engine(ABC):
 
     @abstractmethod
     def _smooth(
-        self,
-        source: Any,
-        y: Floats,
-        settings: Settings,
-        sizes: Floats,
-        filtered: Any,
-        smoothed: Any,
+        self, source: Any, y: Floats, settings: Settings, sizes: Floats, smoothed: Any
     ) -> None:
-        """Run the filter `source` over `y`, and fill in the sizes and the summaries."""
+        """Run the filter `source` over `y`, and fill in the sizes and the summary."""
 
-    def filter(
-        self,
-        y: Floats,
-        settings: Settings,
-        filtered: Any = None,
-        state: dict[str, Any] | None = None,
-    ) -> Pass:
-        """Filter `y`, going on from `state` and updating it if that is given."""
-        source, sizes = self._start(settings), np.empty(len(y))
-        if state:
-            self._resume(source, state)
-        source.run(y, sizes, filtered)
-        if state is not None:
-            state.update(self._suspend(source))
-        return Pass(source.cloud.log_likelihood, sizes, source.cloud.n)
+    @abstractmethod
+    def _draw_paths(self, y: Floats, settings: Settings, n_paths: int) -> Floats:
+        """Return paths from one run of the filter."""
 
-    def smooth(self, y: Floats, settings: Settings, filtered: Any, smoothed: Any) -> Pass:
-        """Smooth `y`. `filtered` may be None."""
-        if settings.lag == 0 and self._smoother(settings) == "fixed_lag":
-            result = self.filter(y, settings, smoothed)
-            if filtered is not None:
-                filtered.table[:, 0] = smoothed.table[:, 0]
-            return result
-        source, sizes = self._start(settings, len(y)), np.empty(len(y))
-        self._smooth(source, y, settings, sizes, filtered, smoothed)
-        return Pass(source.cloud.log_likelihood, sizes, source.cloud.n)
+    def _count_runs(self, n_paths: int) -> int:
+        """Paths that share a run's ancestry merge as they go back, so use several runs."""
+        return min(n_paths, _MOST_ANCESTRIES)
+
+    def _n_predicted(self) -> int:
+        """Count the outputs of a prediction. The last `n_signals` give the best means."""
+        return self.n_signals
+
+    def count_particles(self, settings: Settings) -> int:
+        return settings.n_particles or round(settings.boost * self._default_particles())
 
     def check_room(self, settings: Settings, n_rows: int) -> None:
-        """Refuse to smooth `n_rows` rows if memory cannot hold the particles."""
-        n_particles, depth = (
-            self.count_particles(settings.n_particles),
-            self._depth(settings, n_rows),
-        )
+        n_particles, depth = self.count_particles(settings), self._depth(settings, n_rows)
         check_memory(
-            n_particles * (self._bytes_per_particle(settings, depth) + 64),
+            n_particles * (self._bytes_per_particle(settings, depth) + _CLOUD_BYTES),
             f"Keeping {n_particles:,} particles for {depth:,} rows",
             "Lower n_particles"
             + ", or use smoother='fixed_lag' with a short lag" * (depth > 2)
             + ".",
         )
-        if n_particles > 2**30:
+        if n_particles > _MOST_PARTICLES:
             raise ValueError(f"n_particles must be at most 2**30; got {n_particles:,}.")
+
+    def score(self, y: Floats, settings: Settings, n_blocks: int = 1) -> Pass:
+        source, sizes, totals = self._start(settings), np.empty(len(y)), [0.0]
+        for rows in blocks(len(y), n_blocks):
+            source.run(y[rows], sizes[rows])
+            totals.append(source.cloud.log_likelihood)
+        parts = np.diff(totals) if totals[-1] > -np.inf else np.full(n_blocks, -np.inf)
+        return Pass(sizes, source.cloud.n, parts)
+
+    def filter(
+        self,
+        y: Floats,
+        settings: Settings,
+        state: dict[str, Any],
+        level: float | None,
+        prediction_level: float | None = None,
+    ) -> Pass:
+        sizes, filtered = (
+            np.empty(len(y)),
+            kernels.Summary(len(y), self.n_outputs, level, self.n_signals),
+        )
+        source, self._idle = self._idle, None
+        if source is None or not state:
+            source = self._start(self._suit_to(state, settings) if state else settings)
+        if state:
+            self._resume(source, state)
+        if prediction_level is not None:
+            ahead = kernels.Summary(len(y), self._n_predicted(), prediction_level, self.n_signals)
+            source.predict_into(ahead)
+        source.run(y, sizes, filtered)
+        state.update(self._suspend(source))
+        result = Pass(sizes, source.cloud.n, estimates=self._read(filtered.table))
+        if prediction_level is None:
+            self._idle = source
+        else:
+            means, stds, quantiles = self._read(ahead.table)
+            assert stds is not None
+            n = self.n_signals
+            result.predicted = Estimates(means[:, -n:], stds[:, :n], quantiles)
+        return result
+
+    def smooth(self, y: Floats, settings: Settings, level: float | None) -> Pass:
+        if settings.lag == 0 and self.uses_lag(settings):
+            return self.filter(y, settings, {}, level)
+        source, sizes = self._start(settings, len(y)), np.empty(len(y))
+        smoothed = kernels.Summary(len(y), self.n_outputs, level, self.n_signals)
+        self._smooth(source, y, settings, sizes, smoothed)
+        return Pass(sizes, source.cloud.n, estimates=self._read(smoothed.table))
+
+    def sample_paths(self, y: Floats, settings: Settings, n_paths: int) -> Floats:
+        n_runs = max(self._count_runs(n_paths), -(-n_paths // self.count_particles(settings)))
+        whole = replace(settings, smoother="path")
+        paths = [
+            self._draw_paths(y, whole.reseeded(run), share.stop - share.start)
+            for run, share in enumerate(blocks(n_paths, n_runs))
+        ]
+        # Neighbours in a cloud are relatives.
+        return np.random.default_rng(settings.seed).permutation(np.concatenate(paths))
 
     def _start(self, settings: Settings, n_rows: int = 1) -> Any:
         """Return a filter that remembers enough to smooth `n_rows` rows."""
         self.check_room(settings, n_rows)
-        n_particles = self.count_particles(settings.n_particles)
+        n_particles = self.count_particles(settings)
         threshold = self.default_threshold if settings.threshold is None else settings.threshold
         cloud = kernels.Cloud(n_particles, settings.resampling, threshold, settings.seed)
         return self._make_filter(cloud, settings.seed, self._depth(settings, n_rows))
+
+    def _read(self, table: Floats) -> Estimates:
+        if table.shape[1] == self.n_signals:
+            return Estimates(table)
+        moments, quantiles = np.hsplit(table, [-3 * self.n_signals])
+        return Estimates(moments[:, ::2], moments[:, 1::2], quantiles.reshape(len(table), -1, 3))
+
+    def _suit_to(self, state: dict[str, Any], settings: Settings) -> Settings:
+        """Keep to the cloud that was saved, as the settings may have changed since."""
+        n_particles, threshold = len(state["weights"]), settings.threshold
+        if len(state["log_weights"]) < n_particles:  # it was to be resampled at every row
+            threshold = 1.0
+        elif threshold == 1:
+            threshold = float(np.nextafter(1, 0))
+        return replace(settings, n_particles=n_particles, threshold=threshold)
 
     def _suspend(self, source: Any) -> dict[str, Any]:
         return source.save()
@@ -137,7 +248,12 @@ class Engine(ABC):
         source.load(state)
 
 
-def _windows(n_rows: int, length: int, overlap: int) -> Iterator[tuple[int, int, int]]:
+def blocks(n: int, n_blocks: int) -> list[slice]:
+    """Cut `range(n)` into nearly equal parts."""
+    return [slice(i * n // n_blocks, (i + 1) * n // n_blocks) for i in range(n_blocks)]
+
+
+def windows(n_rows: int, length: int, overlap: int) -> Iterator[tuple[int, int, int]]:
     """Cover a record with windows: yield the first row, the end of its share, and its end."""
     first = 0
     while first + length < n_rows:
@@ -146,21 +262,35 @@ def _windows(n_rows: int, length: int, overlap: int) -> Iterator[tuple[int, int,
     yield first, n_rows, n_rows
 
 
-class SampledEngine(Engine):
+class SampledEngine(ParticleEngine):
     """The paper's filter, in which a particle is a value of the state."""
 
-    _DEFAULT_PARTICLES: ClassVar = 5000
-    _DEFAULT_LAG: ClassVar = 50
+    fewest_particles: ClassVar = 400
+    quick_rows: ClassVar = 1000
+    _DEFAULT_PARTICLES: ClassVar = 5000  # the mean is then good to about 5% of its own spread
+    _DEFAULT_LAG: ClassVar = 50  # rows; the paper's for Cauchy steps
     _WINDOW_BYTES: ClassVar = 2.5e8
+    _WINDOW_ROWS: ClassVar = 500, 2000  # least and most: the overlap must exceed any useful lag
+    _OVERLAP_SHARE: ClassVar = 0.25  # of a window, which only serves to look ahead
+    _PATH_SHARE: ClassVar = 0.25  # of the particles; more adds little to the filter's own error
+    _FEWEST_PATHS: ClassVar = 500  # which put a dozen beyond each end of a 95% band
 
     def __init__(self, dynamics: Any, has_transition_density: bool = True) -> None:
         self.dynamics, self.has_transition_density = dynamics, has_transition_density
+        self.n_outputs, self.n_signals = dynamics.n_outputs, dynamics.n_signals
 
-    def count_particles(self, requested: int | None) -> int:
-        return requested or self._DEFAULT_PARTICLES
+    def uses_lag(self, settings: Settings) -> bool:
+        return self._smoother(settings) == "fixed_lag"
+
+    def _default_particles(self) -> int:
+        return self._DEFAULT_PARTICLES
+
+    def _n_predicted(self) -> int:
+        return 2 * self.n_signals
 
     def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
-        return depth * (8 * self.dynamics.dimension + (4 if settings.threshold == 1 else 8))
+        keeps_weights = settings.threshold != 1
+        return depth * (DOUBLE * self.dynamics.dimension + WORD * (1 + keeps_weights))
 
     def _make_filter(self, cloud: Any, seed: int, depth: int) -> Any:
         return kernels.ParticleFilter(self.dynamics, cloud, depth)
@@ -171,88 +301,38 @@ class SampledEngine(Engine):
         return "backward" if self.has_transition_density else "fixed_lag"
 
     def _depth(self, settings: Settings, n_rows: int) -> int:
-        if self._smoother(settings) == "fixed_lag":
+        if self.uses_lag(settings):
             n_rows = min(n_rows, 1 + (self._DEFAULT_LAG if settings.lag is None else settings.lag))
         elif settings.smoother == "auto":
-            n_particles = self.count_particles(settings.n_particles)
-            affordable = self._WINDOW_BYTES / (n_particles * self._bytes_per_particle(settings, 1))
-            n_rows = min(n_rows, max(500, min(int(affordable), 2000)))
+            row_bytes = self.count_particles(settings) * self._bytes_per_particle(settings, 1)
+            least, most = self._WINDOW_ROWS
+            n_rows = min(n_rows, max(least, min(int(self._WINDOW_BYTES / row_bytes), most)))
         return max(n_rows, 2)
 
     def _smooth(
-        self,
-        source: Any,
-        y: Floats,
-        settings: Settings,
-        sizes: Floats,
-        filtered: Any,
-        smoothed: Any,
+        self, source: Any, y: Floats, settings: Settings, sizes: Floats, smoothed: Any
     ) -> None:
         smoother, length = self._smoother(settings), self._depth(settings, len(y))
         if smoother == "fixed_lag":
-            kernels.smooth_fixed_lag(source, y, sizes, filtered, smoothed)
+            kernels.smooth_fixed_lag(source, y, sizes, None, smoothed)
             return
-        sweep = kernels.Sweep(source, settings.seed)
-        go_back = getattr(sweep, smoother)
-        if smoother == "backward":  # more paths add little, as most of the error is the filter's
-            go_back = partial(go_back, n_paths=max(source.cloud.n // 4, min(source.cloud.n, 500)))
-        for first, stop, end in _windows(len(y), length, length // 4):
-            source.run(y[source.row : end], sizes[source.row : end], filtered, source.row)
+        go_back, n = getattr(kernels.Sweep(source, settings.seed), smoother), source.cloud.n
+        if smoother == "backward":
+            n_paths = max(int(self._PATH_SHARE * n), min(n, self._FEWEST_PATHS))
+            go_back = partial(go_back, n_paths=n_paths)
+        for first, stop, end in windows(len(y), length, int(self._OVERLAP_SHARE * length)):
+            source.run(y[source.row : end], sizes[source.row : end])
             go_back(smoothed, first, stop)
 
+    def _count_runs(self, n_paths: int) -> int:
+        return 1 if self.has_transition_density else super()._count_runs(n_paths)
 
-class MarginalEngine(Engine):
-    """The mixture Kalman filter, in which a particle is a history of the noises' variances."""
-
-    def __init__(self, order: int, period: int, laws: Sequence[Law], initial_scale: float) -> None:
-        self.order, self.period, self.laws, self.initial_scale = order, period, laws, initial_scale
-        self.size = order + period - 1
-        self.exact = all(law[0] == "gaussian" for law in laws)
-
-    def count_particles(self, requested: int | None) -> int:
-        if self.exact:  # all particles would be the same Kalman filter
-            return 1
-        return requested or min(max(200_000 // self.size**2, 100), 2000)
-
-    def _bytes_per_particle(self, settings: Settings, depth: int) -> float:
-        # A lone particle bears the whole cost of the Kalman smoother's rows.
-        per_row = 256 + 128 * self.size if self.exact else 24
-        return 5 * 8 * self.size * (self.size + 1) + depth * per_row
-
-    def _make_filter(self, cloud: Any, seed: int, depth: int) -> Any:
-        return kernels.MixtureFilter(
-            self.order, self.period, self.laws, self.initial_scale, cloud, depth
+    def _draw_paths(self, y: Floats, settings: Settings, n_paths: int) -> Floats:
+        source, paths = (
+            self._start(settings, len(y)),
+            kernels.Paths(len(y), self.n_signals, n_paths),
         )
-
-    def _smoother(self, settings: Settings) -> str:
-        return "fixed_lag" if settings.smoother == "auto" else settings.smoother
-
-    def _depth(self, settings: Settings, n_rows: int) -> int:
-        return max(min(2 * self._choose_lag(settings, n_rows), n_rows), 1)
-
-    def _smooth(
-        self,
-        source: Any,
-        y: Floats,
-        settings: Settings,
-        sizes: Floats,
-        filtered: Any,
-        smoothed: Any,
-    ) -> None:
-        lag = self._choose_lag(settings, len(y))
-        n_paths = max(source.cloud.n // 8, min(source.cloud.n, 64))
-        offsets = np.random.default_rng(settings.seed)
-        origins = source.moments()
-        source.run(y[:lag], sizes[:lag], filtered)
-        for first, stop, end in _windows(len(y), 2 * lag, lag):
-            next_origins = source.moments()
-            source.run(y[source.row : end], sizes[source.row : end], filtered, source.row)
-            source.smooth(y[first:end], origins, smoothed, stop, n_paths, offsets.integers(2**32))
-            origins = next_origins
-
-    def _choose_lag(self, settings: Settings, n_rows: int) -> int:
-        if settings.smoother == "path":
-            return n_rows
-        if settings.lag is not None:
-            return settings.lag
-        return max(10_000 if self.exact else 100, 10 * self.period)
+        sweep = kernels.Sweep(source, settings.seed)
+        source.run(y, np.empty(len(y)))
+        sweep.backward(paths, 0, len(y), n_paths, self.has_transition_density)
+        return paths.table.reshape(len(y), self.n_signals, n_paths).transpose(2, 0, 1)

@@ -1,40 +1,47 @@
 """The ParticleSmoother estimator."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._base import DATA, BaseSeparator, Score, exported
+from .._base import DATA, BaseSeparator, Columns, Fitted, Forecaster, Score, exported
 from .._base.features import Typical, describe, first_row
 from .._input import Record
 from .._input.reader import channel_names
+from .._utils.memory import check_memory
 from .._utils.parallel import parallel_map
 from .._utils.parameters import check_number, check_option, make_generator
-from .._utils.typing import Components, Floats, Seed
+from .._utils.typing import Components, Floats, Mask, Seed
 from .._utils.warnings import warn
-from . import _passes
-from ._compiled import plain_spread
-from ._engines import SMOOTHERS, Settings
-from ._fitting import Fit, check_room, fit_model
+from . import _passes, _report
+from ._engines import DOUBLE, SMOOTHERS, Settings
+from ._fitting import check_room
 from ._kernels import kernels
+from ._linear import LinearModel
 from ._model import StateSpaceModel
-from ._passes import Channel, Collapse
+from ._passes import Job, Runner
+from ._series import Series
 from ._trend import Trend
 
-_SIGNAL_FILLS = dict.fromkeys(["mean", "median", "lower", "upper", "filtered_mean"], DATA) | {
+_PREDICTED = ("predicted_mean", "predicted_lower", "predicted_upper")
+_CAUSAL = ("filtered_mean", *_PREDICTED)
+_SIGNAL_FILLS = dict.fromkeys(["mean", "median", "lower", "upper", *_CAUSAL], DATA) | {
     "std": 0.0,
     "effective_sample_size": 0.0,
 }
 
 
 @exported("skssm")
-class ParticleSmoother(BaseSeparator):
+class ParticleSmoother(Forecaster):
     """Filter and smooth under a nonlinear or non-Gaussian model, by Monte Carlo.
 
     This is the method of Kitagawa [1]_. The default model is a level that is steady but for rare
-    jumps. Each channel gets its own fitted copy of the model.
+    jumps. Each channel gets its own fitted copy of the model, unless the model's `n_channels`
+    joins them. A linear model whose noises are all Gaussian is solved exactly, with no particles.
 
     Parameters
     ----------
@@ -42,7 +49,8 @@ class ParticleSmoother(BaseSeparator):
         The model. None means `skssm.models.Trend()`.
     n_particles : int or "auto", default="auto"
         Time grows in proportion, and Monte Carlo error falls as the root. "auto" is 5,000, or up
-        to 2,000 where each particle carries a Kalman filter.
+        to 2,000 where each particle carries a Kalman filter; on a short record, up to four times
+        that if the likelihood's error calls for it.
     smoother : {"auto", "backward", "fixed_lag", "two_filter", "path"}, default="auto"
         "backward" samples paths backwards. "fixed_lag" looks `lag` rows ahead. "two_filter"
         reweighs the filter's particles by the later data. "path" keeps whole trajectories, which
@@ -52,6 +60,7 @@ class ParticleSmoother(BaseSeparator):
     lag : int or "auto", default="auto"
         The rows that fixed-lag smoothing looks ahead; "auto" is 50. Second-order and seasonal
         models look up to twice as far, and for them "auto" is at least 100 and ten periods.
+        A lag that the smoother does not use gives a warning.
     resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
         "multinomial" is the paper's. "systematic" is the fastest and adds the least noise.
     resample_threshold : float or "auto", default="auto"
@@ -82,19 +91,28 @@ class ParticleSmoother(BaseSeparator):
     resume : bool, default=False
         With `causal=True`, let a record whose times follow the training record go on from that
         record's last state, across any gap. Other records start afresh.
+    covariate_columns : list of str or int, or None, default=None
+        The columns of `X`, by name or position, that are not data but known inputs. They are
+        regressors in `Trend` and `SeasonalTrend`, and any method of your own model that has a
+        parameter `covariates` is given that row's values. A row without data keeps the last known
+        value of one that it lacks.
 
     Attributes
     ----------
     models_ : list of StateSpaceModel
         The fitted copy of the model for each channel; None for one that is passed through.
-    aic_ : ndarray of shape (n_channels,)
+        A model of several channels has one copy.
+    aic_ : ndarray of shape (len(models_),)
         Akaike's criterion on the training data. Lower is better.
     log_likelihood_ : float
         The estimated log-likelihood of the training data, over all channels.
+    log_likelihood_error_ : float
+        Its Monte Carlo standard error; that of AIC is twice this. It is 0 for an exact model.
     n_iter_ : int
         The most rounds that a channel's search took.
     converged_ : bool
-        Whether every search ended with no gain left that stood clear of the Monte Carlo error.
+        Whether every search ended at a peak that nothing around it, or along its ridge, beats by
+        more than the Monte Carlo error.
     sampling_rate_ : float
         Rows per unit of time.
     n_features_in_ : int
@@ -105,8 +123,10 @@ class ParticleSmoother(BaseSeparator):
     Notes
     -----
     `decompose` gives arrays of shape (n_samples, n_channels): the signal's `mean`, `std`,
-    `median`, `lower` and `upper`; `filtered_mean`, which uses no later rows; the filter's
-    `effective_sample_size`; and the components that the model lists.
+    `median`, `lower` and `upper`; `filtered_mean`, which uses no later rows; the observation's
+    `predicted_mean`, `predicted_lower` and `predicted_upper`, given the rows before it; the
+    filter's `effective_sample_size`; and the components that the model lists. In a model of
+    several channels, each of those has one column.
 
     References
     ----------
@@ -125,10 +145,11 @@ class ParticleSmoother(BaseSeparator):
     _channel_attributes: ClassVar[dict[str, Any]] = {
         "models_": None,
         "aic_": np.nan,
-        "_typical": np.full(2, np.nan),
+        "_training": np.full(3, np.nan),
+        "_boosts": 1.0,
     }
-    _shared_attributes: ClassVar = {"_n_estimated": 0}
     _counts_rows = True  # a model may depend on the time
+    _shared_attributes: ClassVar = {"_n_estimated": 0, "log_likelihood_error_": 0.0}
     _immediate_parameters = (
         *BaseSeparator._immediate_parameters,
         "causal",
@@ -162,6 +183,7 @@ class ParticleSmoother(BaseSeparator):
         verbose: int = 0,
         time_column: str | int | None = None,
         resume: bool = False,
+        covariate_columns: Sequence[str | int] | None = None,
     ) -> None:
         self.model = model
         self.n_particles = n_particles
@@ -180,6 +202,7 @@ class ParticleSmoother(BaseSeparator):
         self.verbose = verbose
         self.time_column = time_column
         self.resume = resume
+        self.covariate_columns = covariate_columns
 
     def set_params(self, **params: Any) -> "ParticleSmoother":
         """Set parameters. Those named `model__*` apply to a new `Trend` if `model` is None.
@@ -198,16 +221,55 @@ class ParticleSmoother(BaseSeparator):
             params = {**params, "model": Trend()}
         return super().set_params(**params)
 
+    def sample_paths(self, X: Any, n_paths: int) -> Floats:
+        """Draw whole paths of the signal from its law given a record.
+
+        Paths answer what the bands cannot: when a jump came, or how high a peak was. Every
+        particle of every row is kept in memory meanwhile.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_channels)
+            A record of any length. It is processed afresh.
+        n_paths : int
+            How many to draw. A fitted estimator always repeats them.
+
+        Returns
+        -------
+        ndarray of shape (n_paths, n_samples, n_channels)
+            The paths. A channel that is passed through shows its data in each.
+        """
+        check_number("n_paths", n_paths, at_least=1, integer=True)
+        fitted = Fitted(self)
+        record = fitted.read(X)
+        copies = 2 + 3  # the result, its shuffled source, and each path's three variances
+        check_memory(
+            copies * DOUBLE * n_paths * record.values.size, "Drawing the paths", "Lower n_paths."
+        )
+        core, kept = fitted.narrow(record)
+        paths = np.tile(record.values, (n_paths, 1, 1))
+        if len(kept.channels):
+            with np.errstate(all="ignore"):
+                draw = partial(_passes.sample_paths, n_paths=n_paths)
+                paths[:, :, kept.channels] = np.dstack(core._map(draw, core._jobs(kept)))
+        return paths if record.rows is None else paths[:, record.rows]
+
     # Parameters
 
     def _model(self) -> StateSpaceModel:
         """Return the model in force: a fitted one, as `set_params` may have changed `model`."""
-        fitted = [model for model in getattr(self, "models_", []) if model is not None]
-        return fitted[0] if fitted else Trend() if self.model is None else self.model
+        for fitted in getattr(self, "models_", []):
+            if fitted is not None:
+                return fitted
+        return Trend() if self.model is None else self.model
 
     @property
     def _outputs(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(self._channel_components())
+
+    @property
+    def _joint_channels(self) -> bool:  # type: ignore[override]
+        return self._model().n_channels > 1
 
     def _check_parameters(self) -> None:
         if not (self.model is None or isinstance(self.model, StateSpaceModel)):
@@ -242,7 +304,12 @@ class ParticleSmoother(BaseSeparator):
         named = {name + end: 0.0 for name in model._output_names() for end in ("", "_std")}
         if clashes := sorted(named.keys() & _SIGNAL_FILLS.keys()):
             raise ValueError(f"state_names must not include {clashes}: decompose uses those names.")
-        return _SIGNAL_FILLS | named | model._derived_fills()
+        return _SIGNAL_FILLS | named | model._derived_fills(self.covariate_columns is not None)
+
+    def _columns(self, channels: NDArray[np.object_], widest: bool) -> Columns:
+        if self._joint_channels and self.output not in _SIGNAL_FILLS:
+            return Columns([self.output], list(channels))
+        return super()._columns(channels, widest)
 
     def _settings(self) -> Settings:
         return Settings(
@@ -256,73 +323,175 @@ class ParticleSmoother(BaseSeparator):
 
     # Fitting
 
+    def _screen(self, record: Record) -> Record:
+        model, n_channels = self._model(), record.values.shape[1]
+        if self._joint_channels and n_channels != model.n_channels:
+            raise ValueError(
+                f"{type(model).__name__}.n_channels is {model.n_channels}, but X has {n_channels} "
+                "column(s) of data. Pass that many, and name any others in covariate_columns."
+            )
+        covariates = record.covariates
+        model._check_covariates(0 if covariates is None else covariates.shape[1])
+        if covariates is not None and isinstance(model, LinearModel):
+            lacking = np.isnan(covariates).any(axis=1) & Series(record.values).seen
+            if lacking.any():
+                raise ValueError(
+                    f"A covariate is NaN in row {record.at_input_rows(lacking).argmax()}, which "
+                    "has data. Fill it in, or set that row's data to NaN too."
+                )
+        return record
+
+    def _channels_to_model(self, records: Sequence[Record]) -> Mask:
+        model = self._model()
+        if self._joint_channels:
+            return np.ones(model.n_channels, dtype=bool)
+        has_regression = isinstance(model, LinearModel) and records[0].covariates is not None
+        if model._free_parameters() or (
+            has_regression and model.get_params()["coefficients"] is None
+        ):
+            return super()._channels_to_model(records)
+        return np.any([~np.isnan(record.values).all(axis=0) for record in records], axis=0)
+
     def _fit(self, records: Sequence[Record]) -> None:
         self._seed = int(make_generator(self.random_state).integers(2**62))
-        model = self._model()
+        model, settings = self._model(), self._settings()
+        problems = [list(each) for each in zip(*map(self._split, records), strict=True)]
         longest = 1 if self.causal else max(len(record.values) for record in records)
-        check_room(model, self._settings(), longest)
+        check_room(model, settings, longest)
+        _report.warn_if_split(model, problems)
         fit = partial(
-            _fit_channel,
+            _report.fit_and_judge,
             model=model,
-            settings=self._settings(),
+            settings=settings,
             max_iter=self.max_iter,
             max_rows=self.max_fit_rows,
         )
-        channels = [list(c) for c in zip(*(record.values.T for record in records), strict=True)]
-        fits, likelihoods, typical, collapses = zip(*self._map(fit, channels), strict=True)
-        self.models_ = [fit.model for fit in fits]
-        self._n_estimated = len(model._free_parameters())
-        self._typical = np.array(typical)
-        self.aic_ = 2 * self._n_estimated - 2 * np.array(likelihoods)
+        reports = self._map(fit, problems)
+        self.models_ = [report.fit.model for report in reports]
+        self._n_estimated = max(report.fit.n_estimated for report in reports)
+        self._training = np.vstack([report.typical for report in reports])
+        self._boosts = np.array([report.boost for report in reports])
+        likelihoods = np.array([report.log_likelihood for report in reports])
+        self.aic_ = 2 * self._n_estimated - 2 * likelihoods
         self.log_likelihood_ = float(sum(likelihoods))
-        self.n_iter_ = max(fit.n_iter for fit in fits)
-        self.converged_ = all(fit.converged for fit in fits)
-        self._warn_of(collapses, records[0])
+        # The channels share their random numbers, but different data soon part their particles.
+        self.log_likelihood_error_ = float(np.linalg.norm([report.error for report in reports]))
+        self.n_iter_ = max(report.fit.n_iter for report in reports)
+        self.converged_ = all(report.fit.converged for report in reports)
+        if self.lag != "auto":
+            self._warn_of_lag(Runner(self.models_[0], settings, reports[0].typical), problems[0][0])
+        _report.warn_of_fits(reports, self._problem_names(records[0]))
 
     def _n_parameters(self) -> int:
         return self._n_estimated * sum(model is not None for model in self.models_)
+
+    def _migrate(self, version: int) -> None:
+        if (typical := vars(self).pop("_typical", None)) is not None:
+            self._training = np.column_stack([typical, np.zeros(len(typical))])
+            self._boosts, self.log_likelihood_error_ = np.ones(len(typical)), np.nan
+
+    def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
+        models = [model for model in self.models_ if model is not None]
+        for at, (model, cloud) in enumerate(zip(models, state["channels"], strict=True)):
+            totals = "equal", "total", "log_total", "effective_size"
+            cloud.update(zip(totals, cloud.pop("totals"), strict=True))
+            if isinstance(model, LinearModel) and model._is_exact():
+                state["channels"][at] = model._exact_engine().adopt(cloud) | {
+                    "origin": cloud["origin"]
+                }
 
     # Applying the fit
 
     def _map(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
         return parallel_map(function, tasks, self.n_jobs, self.verbose, "Channels")
 
-    def _channels(self, record: Record) -> list[Channel]:
-        parts = zip(self.models_, record.values.T, self._typical, strict=True)
-        return [Channel(*part) for part in parts]
+    def _split(self, record: Record, states: Sequence[dict[str, Any]] = ()) -> list[Series]:
+        """Return the data of each copy of the model."""
+        data = [record.values] if self._joint_channels else list(record.values.T)
+        before = [state.get("covariates") for state in states] or [None] * len(data)
+        pairs = zip(data, before, strict=True)
+        return [Series(y, record.covariates).hold_covariates(last) for y, last in pairs]
+
+    def _jobs(self, record: Record, states: Sequence[Any] = ()) -> list[Job]:
+        parts = self._runners(), self._split(record, states), states or [None] * len(self.models_)
+        return [Job(*part) for part in zip(*parts, strict=True)]
+
+    def _runners(self) -> list[Runner]:
+        """Return each fitted model, made ready once for all the chunks of a stream."""
+        kept = vars(self).get("_ready", [])
+        if [runner.model for runner in kept] != self.models_:  # a copy may have fewer channels
+            parts = self.models_, self._boosts, np.split(self._training, len(self.models_))
+            self._ready = [
+                Runner(model, replace(self._settings(), boost=boost), typical)
+                for model, boost, typical in zip(*parts, strict=True)
+            ]
+        return self._ready
+
+    def _problem_names(self, record: Record) -> list[str]:
+        names = [str(name) for name in channel_names(self)[record.channels]]
+        return [", ".join(names)] if self._joint_channels else names
 
     def _separate(
         self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
     ) -> Components:
-        level = None if names is not None and set(names) == {"mean"} else self.band_level
-        return self._smooth(record, level) if state is None else self._filter(record, level, state)
+        wanted = set(self._channel_components() if names is None else names)
+        jobs = self._jobs(record, state["channels"] if state else ())
+        filtering = wanted if state is not None else wanted & set(_CAUSAL)
+        components: Components = {}
+        if filtering:
+            run = partial(
+                _passes.filter_rows,
+                level=self.band_level if filtering - {"mean", *_CAUSAL} else None,
+                prediction_level=self.band_level if filtering & set(_PREDICTED) else None,
+            )
+            results = self._map(run, jobs)
+            components = _side_by_side(results)
+            _report.warn_of_missing_bands(components, self._model())
+            if state is not None:
+                state["channels"] = [result.state for result in results]
+        if smoothing := wanted - filtering:
+            if self.lag != "auto":
+                self._warn_of_lag(jobs[0].runner, jobs[0].series)
+            level = None if smoothing == {"mean"} else self.band_level
+            results = self._map(partial(_passes.smooth, level=level), jobs)
+            components |= _side_by_side(results)
+        self._warn_of_collapse(results, record)
+        return {name: values for name, values in components.items() if name in wanted}
+
+    def _predict(self, state: dict[str, Any], n_steps: int, level: float) -> Components:
+        if any("covariates" in channel for channel in state["channels"]):
+            raise ValueError(
+                "forecast cannot know the future covariates. Append rows to X that hold them, with "
+                "NaN for the data, and read predicted_mean and its bands from decompose."
+            )
+        gap = Record(
+            np.full((n_steps, len(self._training)), np.nan), np.arange(len(self._training))
+        )
+        run = partial(_passes.filter_rows, level=None, prediction_level=level)
+        components = _side_by_side(self._map(run, self._jobs(gap, state["channels"])))
+        _report.warn_of_missing_bands(components, self._model())
+        return {name: components[f"predicted_{name}"] for name in ("mean", "std", "lower", "upper")}
+
+    def _warn_of_collapse(self, results: Sequence[_passes.Result], record: Record) -> None:
+        if any(collapses := [result.collapse for result in results]):
+            _report.warn_of_collapse(collapses, self._model(), self._problem_names(record))
+
+    def _warn_of_lag(self, runner: Runner, series: Series) -> None:
+        if self.causal:
+            warn(f"lag={self.lag} is ignored, as causal=True looks at no later rows. Leave it out.")
+        elif not runner.engine(series).uses_lag(runner.settings):
+            warn(
+                f"lag={self.lag} is ignored, as smoother={self.smoother!r} looks further ahead "
+                "with this model. Set smoother='fixed_lag' to use it."
+            )
 
     def _details(self, record: Record, position: int) -> dict[str, Any]:
         return {"state_names": self._model()._output_names()}
 
-    def _smooth(self, record: Record, level: float | None) -> Components:
-        smooth = partial(_passes.smooth, settings=self._settings(), level=level)
-        components, collapses = zip(*self._map(smooth, self._channels(record)), strict=True)
-        self._warn_of(collapses, record)
-        return _side_by_side(components)
-
-    def _filter(self, record: Record, level: float | None, state: dict[str, Any]) -> Components:
-        channels = self._channels(record)
-        if state:
-            channels = [
-                c._replace(state=s) for c, s in zip(channels, state["channels"], strict=True)
-            ]
-        run = partial(_passes.filter_rows, settings=self._settings(), level=level)
-        components, collapses, states = zip(*self._map(run, channels), strict=True)
-        state["channels"] = list(states)
-        self._warn_of(collapses, record)
-        return _side_by_side(components)
-
     def _score(self, record: Record) -> Score:
-        score = partial(_score_channel, settings=self._settings())
-        likelihoods, collapses = zip(*self._map(score, self._channels(record)), strict=True)
-        self._warn_of(collapses, record)
-        return Score(sum(likelihoods))
+        results = self._map(_passes.score, self._jobs(record))
+        self._warn_of_collapse(results, record)
+        return Score(sum(result.log_likelihood for result in results))
 
     def _features(
         self, records: Sequence[Record], alone: bool, full: Typical | None
@@ -342,36 +511,9 @@ class ParticleSmoother(BaseSeparator):
             "largest_step": steps.max(axis=0),
         } | residual
 
-    def _warn_of(self, collapses: Sequence[Collapse | None], record: Record) -> None:
-        found = [(at, c) for at, c in zip(record.channels, collapses, strict=True) if c]
-        if found:
-            channel, collapse = found[0]
-            warn(
-                f"The particles collapsed in {len(found)} channel(s). In "
-                f"{channel_names(self)[channel]}, the effective sample size fell as low as "
-                f"{collapse.smallest_size:.1f} in {collapse.n_rows} row(s), the first being row "
-                f"{collapse.first_row}; estimates near them are unreliable. For outliers, give the "
-                "model observation_noise='cauchy'; for jumps, system_noise='cauchy'. Otherwise "
-                "raise n_particles, resample_threshold or the model's scales."
-            )
 
-
-def _fit_channel(
-    series: list[Floats], settings: Settings, **options: Any
-) -> tuple[Fit, float, tuple[float, float], Collapse | None]:
-    """Return a channel's fit, its log-likelihood, the data's level and spread, and any collapse."""
-    fit = fit_model(series, settings=settings, **options)
-    scores = [_passes.log_likelihood(fit.model, y, settings) for y in series]
-    joined = np.concatenate(series)
-    observed = joined[~np.isnan(joined)]
-    typical = float(np.median(observed)), plain_spread(observed)
-    collapse = next((collapse for _, collapse in scores if collapse), None)
-    return fit, sum(score for score, _ in scores), typical, collapse
-
-
-def _score_channel(channel: Channel, settings: Settings) -> tuple[float, Collapse | None]:
-    return _passes.log_likelihood(channel.model, channel.y, settings)
-
-
-def _side_by_side(channels: Sequence[Components]) -> Components:
-    return {name: np.column_stack([parts[name] for parts in channels]) for name in channels[0]}
+def _side_by_side(results: Sequence[_passes.Result]) -> Components:
+    names = results[0].components
+    if len(results) == 1:  # which are views of one table
+        return {name: values.copy() for name, values in names.items()}
+    return {name: np.hstack([result.components[name] for result in results]) for name in names}

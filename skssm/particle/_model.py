@@ -1,19 +1,27 @@
 """The base class of the models."""
 
-import copy
+import inspect
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from .._base.persistence import Versioned, exported
+from .._utils.parameters import check_number
 from .._utils.typing import Components, Floats
-from ._engines import Engine
-from ._numpy_engine import NumpyEngine
+from ._series import Series
 
 _REQUIRED_METHODS = ("sample_initial", "sample_transition", "log_observation")
+METHODS = (*_REQUIRED_METHODS, "log_transition", "propose", "sample_observation", "signal")
+
+
+@cache
+def covariate_parameter(kind: type, method: str) -> inspect.Parameter | None:
+    """Return the parameter `covariates` of a model's method, if it has one."""
+    return inspect.signature(getattr(kind, method)).parameters.get("covariates")
 
 
 @exported("skssm.models")
@@ -23,7 +31,10 @@ class StateSpaceModel(Versioned, BaseEstimator):
     To write a model, subclass this and define `sample_initial`, `sample_transition` and
     `log_observation`. Define `log_transition` too where it exists, as the best smoothers need it.
     Each method acts on all particles at once: states have the shape `(n_particles,)` or
-    `(n_particles, n_states)`. Rows count from 0.
+    `(n_particles, n_states)`. States of integers stay integers. Rows count from 0 in each record.
+
+    Give any method a further parameter `covariates`, and it gets that row's values of
+    `ParticleSmoother`'s `covariate_columns`, as an array.
 
     As in any scikit-learn estimator, `__init__` only stores its arguments under their own names.
     `ParticleSmoother.fit` estimates those that are None.
@@ -36,6 +47,13 @@ class StateSpaceModel(Versioned, BaseEstimator):
     state_names : tuple of str
         Names for the leading columns of the state. Each becomes a component in
         `ParticleSmoother.decompose`, with its `*_std`.
+    n_channels : int
+        The columns of `X` that make one observation. At 1, the default, each column is a problem
+        of its own. Above 1, `y` is a vector, with NaN where a column is missing.
+    restartable : bool
+        Set this to True if the model suits a record that starts at any row: it does not depend on
+        `row`, and its initial law is wide enough. A long record is then fitted from stretches all
+        along it, and not from its first `max_fit_rows` rows.
 
     Examples
     --------
@@ -58,6 +76,8 @@ class StateSpaceModel(Versioned, BaseEstimator):
 
     bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
     state_names: ClassVar[tuple[str, ...]] = ()
+    n_channels: int = 1
+    restartable: bool = False
 
     def sample_initial(self, n_particles: int, rng: np.random.Generator) -> Floats:
         """Draw the state one step before the first row.
@@ -95,13 +115,13 @@ class StateSpaceModel(Versioned, BaseEstimator):
         """
         raise NotImplementedError
 
-    def log_observation(self, y: float, state: Floats, row: int) -> Floats:
+    def log_observation(self, y: Any, state: Floats, row: int) -> Floats:
         """Return the log-density of an observation under each state.
 
         Parameters
         ----------
-        y : float
-            The observation. It is never NaN.
+        y : float or ndarray of shape (n_channels,)
+            The observation. A vector may hold NaN, but a row with no data at all is never passed.
         state : ndarray
             The states at `row`.
         row : int
@@ -133,8 +153,59 @@ class StateSpaceModel(Versioned, BaseEstimator):
         """
         raise NotImplementedError
 
+    def propose(
+        self, y: Any, state: Floats, row: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Draw the state at a row, given the one before and the row's observation.
+
+        This is optional. It takes the place of `sample_transition` at rows with data, and helps
+        where they are so precise that blind steps seldom land near them.
+
+        Parameters
+        ----------
+        y : float or ndarray of shape (n_channels,)
+            The observation, as in `log_observation`.
+        state : ndarray
+            The states at `row - 1`. The method may overwrite them.
+        row : int
+            The row to move to.
+        rng : numpy.random.Generator
+            The source of all randomness.
+
+        Returns
+        -------
+        states : ndarray
+            The new states, in the same shape.
+        log_ratios : ndarray of shape (n_particles,)
+            The log-density of each under the transition, less that under the law it was drawn
+            from, with all constants.
+        """
+        raise NotImplementedError
+
+    def sample_observation(self, state: Floats, row: int, rng: np.random.Generator) -> Floats:
+        """Draw an observation from each state.
+
+        This is optional. Without it, predictions and forecasts integrate `log_observation` over
+        `y`, which takes several times as long.
+
+        Parameters
+        ----------
+        state : ndarray
+            The states at `row`.
+        row : int
+            The row.
+        rng : numpy.random.Generator
+            The source of all randomness.
+
+        Returns
+        -------
+        ndarray of shape (n_particles,) or (n_particles, n_channels)
+            The observations.
+        """
+        raise NotImplementedError
+
     def signal(self, state: Floats, row: int) -> Floats:
-        """Return the quantity to estimate: by default, the first column of the state.
+        """Return the quantity to estimate: by default, the state's first column for each channel.
 
         Parameters
         ----------
@@ -145,18 +216,21 @@ class StateSpaceModel(Versioned, BaseEstimator):
 
         Returns
         -------
-        ndarray of shape (n_particles,)
-            The quantity whose mean, standard deviation and quantiles are reported.
+        ndarray of shape (n_particles,) or (n_particles, n_channels)
+            The quantity whose mean, standard deviation and quantiles are reported. A single one
+            is shown for every channel.
         """
-        return state if state.ndim == 1 else state[:, 0]
+        if state.ndim == 1:
+            return state
+        return state[:, : self.n_channels] if 1 < self.n_channels <= state.shape[1] else state[:, 0]
 
     def initial_guess(self, y: Floats) -> dict[str, float]:
         """Suggest where the search for the parameters should start. This is optional.
 
         Parameters
         ----------
-        y : ndarray of shape (n_observed,)
-            The channel's observed values.
+        y : ndarray of shape (n_observed,) or (n_observed, n_channels)
+            The rows that have data.
 
         Returns
         -------
@@ -174,12 +248,30 @@ class StateSpaceModel(Versioned, BaseEstimator):
                 f"{type(self).__name__} must define {', '.join(missing)}. "
                 "See skssm.models.StateSpaceModel."
             )
+        check_number(f"{type(self).__name__}.n_channels", self.n_channels, at_least=1, integer=True)
         for name, (low, high) in self.bounds.items():
             if name not in self.get_params() or not low < high:
                 raise ValueError(
                     f"{type(self).__name__}.bounds must map parameters' names to (low, high) with "
                     f"low < high; got {name!r}: {(low, high)}."
                 )
+
+    def _check_covariates(self, n_covariates: int) -> None:
+        """Refuse covariates that would be ignored, and the lack of any that are needed."""
+        name = type(self).__name__
+        asking = {m: p for m in METHODS if (p := covariate_parameter(type(self), m))}
+        if n_covariates and not asking:
+            raise ValueError(
+                f"covariate_columns is set, but {name} would ignore them. They are regressors in "
+                "Trend and SeasonalTrend; in a model of your own, give a method the parameter "
+                "`covariates`."
+            )
+        needing = [method for method, p in asking.items() if p.default is p.empty]
+        if needing and not n_covariates:
+            raise ValueError(
+                f"{name}.{needing[0]} takes `covariates`. Name those columns of X in "
+                "ParticleSmoother's covariate_columns."
+            )
 
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(StateSpaceModel, method)
@@ -189,7 +281,8 @@ class StateSpaceModel(Versioned, BaseEstimator):
 
     def _with(self, values: Mapping[str, Any]) -> Self:
         """Return a shallow copy with other parameters, more cheaply than `clone`."""
-        twin = copy.copy(self)
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
         for name, value in values.items():
             setattr(twin, name, value)
         return twin
@@ -200,8 +293,13 @@ class StateSpaceModel(Versioned, BaseEstimator):
             return "it does not define log_transition"
         return None
 
-    def _engine(self) -> Engine:
-        return NumpyEngine(self)
+    def _is_exact(self) -> bool:
+        """Say whether the engine's results are free of Monte Carlo error."""
+        return False
+
+    def _has_variance(self) -> bool:
+        """Say whether the variance of a predicted observation is finite."""
+        return True
 
     def _minimum_rows(self) -> int:
         return 3
@@ -210,13 +308,17 @@ class StateSpaceModel(Versioned, BaseEstimator):
         """Name the engine's outputs that follow the signal."""
         return tuple(self.state_names)
 
-    def _derived_fills(self) -> dict[str, Any]:
+    def _derived_fills(self, has_covariates: bool) -> dict[str, Any]:
         """Name what `_derive` adds, each with its fill for a channel that is not modelled."""
         return {}
 
-    def _derive(self, components: Components, y: Floats) -> Components:
+    def _derive(self, components: Components, series: Series) -> Components:
         """Return the components that follow from the others and from the data."""
         return {}
+
+    def _regression(self, series: Series) -> Floats | float:
+        """Return the part of the data that the covariates explain, unknown to the engine."""
+        return 0.0
 
     def _origin(self, y: Floats, causal: bool) -> float:
         """Return the level of the data that is 0 to the engine; NaN if `y` cannot tell yet."""
@@ -227,8 +329,8 @@ class StateSpaceModel(Versioned, BaseEstimator):
         return 1.0
 
     def _encode(self, y: Floats, origin: float) -> Floats:
-        """Return the data as the engine takes them."""
-        return np.ascontiguousarray(y)
+        """Return the data as the engine takes them. A NumPy model's needs only the gaps."""
+        return np.where(Series(y).seen, 0.0, np.nan)
 
     def _decode(self, name: str, values: Floats, origin: Floats | float) -> Floats:
         """Return one of the engine's summaries in the units of the data."""

@@ -9,9 +9,22 @@ import numpy as np
 from .._base import exported
 from .._utils.parameters import check_number
 from .._utils.typing import Floats
-from ._compiled import LARGEST_VALUE, CompiledModel, plain_spread, round_digits
+from ._compiled import LARGEST_VALUE, CompiledModel, Limits, limit, round_digits
 from ._engines import Engine, SampledEngine
 from ._kernels import kernels
+from ._series import MAD_TO_STD, Series, observed_values, plain_spread
+
+_TAILS_IN_SCALES = 10.0  # heavy-tailed steps wander like Gaussian ones this much larger
+_WIDEST_LOG_VARIANCE = 3.0  # a standard deviation: volatilities within a factor of 20 either way
+# Daily returns have steps near 0.2 and a persistence near 0.95. At the limits the volatility is
+# constant, or a random walk, or changes tenfold at every row.
+_VOLATILITY_LIMITS = {
+    "observation_scale": Limits(1, 1e-4, 1e4),
+    "system_scale": Limits(0.2, 1e-6, 5),
+    "persistence": Limits(0.95, -0.99, 0.99999),
+}
+_GROWTH_START = 5**0.5  # the paper's standard deviation of the first state
+_GROWTH_SCALES = Limits(2, 1e-3, 1e3)  # around the paper's 1 and 3.2; the state stays within 25
 
 
 @exported("skssm.models")
@@ -50,6 +63,7 @@ class StochasticVolatility(CompiledModel):
     """
 
     bounds: ClassVar[Mapping[str, tuple[float, float]]] = {"persistence": (-1, 1)}
+    restartable = True
 
     def __init__(
         self,
@@ -81,6 +95,9 @@ class StochasticVolatility(CompiledModel):
     def _free_parameters(self) -> list[str]:
         return super()._free_parameters() + ["persistence"] * (self.persistence is None)
 
+    def _remedy(self, cycle: int | None) -> str:
+        return "This model is for noise around zero: remove the mean, or pass differences."
+
     def _engine(self) -> Engine:
         assert self.persistence is not None
         laws = self._law("system"), self._law("observation", self._unit())
@@ -102,30 +119,29 @@ class StochasticVolatility(CompiledModel):
             return values + 2 * math.log(self._unit())
         return values if name == "log_variance_std" else values * self._unit()
 
-    def _standardize(self, series: list[Floats]) -> tuple[Self, list[Floats], float]:
-        sizes = np.abs(np.concatenate(series))
-        unit = 1.4826 * float(np.median(sizes[sizes > 0]))
+    def _standardize(self, series: list[Series]) -> tuple[Self, list[Series], float]:
+        sizes = np.abs(observed_values(series))
+        unit = MAD_TO_STD * float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
         known = {"observation_scale": round_digits((self.observation_scale or unit) / unit)}
         model = self if self.observation_scale is None else self._with(known)
-        return model, [round_digits(y / unit) for y in series], unit
+        return model, [Series(round_digits(each.y / unit)) for each in series], unit
 
     def _scaled_parameters(self) -> tuple[str, ...]:
         return ("observation_scale",)
 
-    def _search_box(self, y: Floats) -> dict[str, tuple[float, float, float]]:
-        return {
-            "observation_scale": (1, 1e-4, 1e4),
-            "system_scale": (0.2 if self.system_noise == "gaussian" else 0.02, 1e-6, 5),
-            "persistence": (0.95, -0.99, 0.99999),
-        }
+    def _search_limits(self, y: Floats) -> dict[str, Limits]:
+        steps = _VOLATILITY_LIMITS["system_scale"]
+        if self.system_noise != "gaussian":
+            steps = steps._replace(start=steps.start / _TAILS_IN_SCALES)
+        return _VOLATILITY_LIMITS | {"system_scale": steps}
 
     def _completed(self, spread: float) -> Self:
         if self.initial_scale is not None:
             return self
         assert self.persistence is not None
-        step = self.system_scale * (1 if self.system_noise == "gaussian" else 10)
-        stationary = step / math.sqrt(max(1 - self.persistence**2, 1e-100))
-        return self._with({"initial_scale": min(stationary, 3.0)})
+        step = self.system_scale * (1 if self.system_noise == "gaussian" else _TAILS_IN_SCALES)
+        stationary = step / math.sqrt(max(1 - self.persistence**2, 1 / LARGEST_VALUE))
+        return self._with({"initial_scale": min(stationary, _WIDEST_LOG_VARIANCE)})
 
 
 @exported("skssm.models")
@@ -179,14 +195,12 @@ class NonlinearGrowth(CompiledModel):
         return SampledEngine(kernels.ScalarDynamics("growth", *laws, self.initial_scale))
 
     def _encode(self, y: Floats, origin: float) -> Floats:
-        return np.clip(y, -LARGEST_VALUE, LARGEST_VALUE)
+        return limit(y)
 
-    def _search_box(self, y: Floats) -> dict[str, tuple[float, float, float]]:
+    def _search_limits(self, y: Floats) -> dict[str, Limits]:
         spread = min(max(plain_spread(y), 1), LARGEST_VALUE)
-        return {
-            "observation_scale": (spread / 2, 1e-3, 100 * spread),
-            "system_scale": (2, 1e-3, 1e3),
-        }
+        noise = Limits(spread / 2, _GROWTH_SCALES.low, _GROWTH_SCALES.high * spread)
+        return {"observation_scale": noise, "system_scale": _GROWTH_SCALES}
 
     def _completed(self, spread: float) -> Self:
-        return self._with({"initial_scale": self.initial_scale or 5**0.5})
+        return self._with({"initial_scale": self.initial_scale or _GROWTH_START})

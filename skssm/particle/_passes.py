@@ -1,15 +1,22 @@
-"""Run a fitted model over one channel, from the data's units to the engine's and back."""
+"""Run a fitted model over one series, from the data's units to the engine's and back."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._utils.typing import Components, Floats
-from ._engines import Pass, Settings
-from ._kernels import kernels
+from ._compiled import CompiledModel
+from ._engines import Engine, Estimates, Pass, Settings
+from ._kalman_engines import band_reach
 from ._model import StateSpaceModel
+from ._numpy_engine import NumpyEngine
+from ._series import Series
 
 QUANTILES = ("lower", "median", "upper")
+# A cloud has collapsed at an effective size of 1 plus the lesser of these: a count, and a share of
+# the particles. Ordinary jumps leave more.
+_SURVIVORS, _SURVIVING_SHARE = 2, 0.01
 
 
 class Collapse(NamedTuple):
@@ -20,84 +27,162 @@ class Collapse(NamedTuple):
     smallest_size: float
 
 
-class Channel(NamedTuple):
-    """One channel's model and data."""
+class Runner:
+    """A model with all its parameters, and how to run it."""
 
-    model: StateSpaceModel
-    y: Floats
-    typical: Floats  # the level and the spread of the training data
+    def __init__(
+        self, model: StateSpaceModel, settings: Settings, typical: Floats | None = None
+    ) -> None:
+        self.model, self.settings = model, settings
+        self.typical = typical  # `describe_channels` of the training data, which predictions need
+
+    def engine(self, series: Series) -> Engine:
+        """Return the engine for a series. A built-in model's serves for any."""
+        if not isinstance(self.model, CompiledModel):
+            return NumpyEngine(self.model, series, self.typical)
+        if "_engine" not in vars(self):
+            self._engine = self.model._engine()
+        return self._engine
+
+    def __reduce__(self) -> Any:
+        return Runner, (self.model, self.settings, self.typical)  # compiled objects cannot travel
+
+
+class Job(NamedTuple):
+    """A model with its data."""
+
+    runner: Runner
+    series: Series
     state: dict[str, Any] | None = None  # of a causal pass
 
+    @property
+    def model(self) -> StateSpaceModel:
+        """The model."""
+        return self.runner.model
 
-def log_likelihood(
-    model: StateSpaceModel, y: Floats, settings: Settings
-) -> tuple[float, Collapse | None]:
-    """Return the log-likelihood of `y` in its own unit."""
-    encoded = model._encode(y, model._origin(y, causal=False))
-    result = model._engine().filter(encoded, settings)
-    return result.log_likelihood + model._log_jacobian(y), _find_collapse(result)
+    def unexplained(self) -> Floats:
+        """Return the data less any regression."""
+        y, covariates = self.series
+        return y if covariates is None else y - self.model._regression(self.series)
+
+    def encoded(self) -> tuple[Engine, Floats, float]:
+        """Return the engine, the data as it takes a whole record, and their origin."""
+        y = self.unexplained()
+        origin = self.model._origin(y, causal=False)
+        return self.runner.engine(self.series), self.model._encode(y, origin), origin
 
 
-def smooth(
-    channel: Channel, settings: Settings, level: float | None
-) -> tuple[Components, Collapse | None]:
+class Result(NamedTuple):
+    """Components of shape (n_rows, n_channels), or of one column, and what else a pass leaves."""
+
+    components: Components
+    collapse: Collapse | None
+    state: dict[str, Any] | None = None
+    log_likelihood: float = np.nan
+
+
+def log_likelihoods(job: Job, n_blocks: int = 1) -> tuple[Floats, Collapse | None]:
+    """Return the log-likelihood of each of some blocks of rows, in the data's own unit."""
+    engine, y, _ = job.encoded()
+    result = engine.score(y, job.runner.settings, n_blocks)
+    assert result.log_likelihoods is not None
+    return result.log_likelihoods + job.model._log_jacobian(y) / n_blocks, _find_collapse(result)
+
+
+def score(job: Job) -> Result:
+    """Return the log-likelihood."""
+    (total,), collapse = log_likelihoods(job)
+    return Result({}, collapse, log_likelihood=float(total))
+
+
+def smooth(job: Job, level: float | None) -> Result:
     """Return the smoothed components; only the mean if `level` is None."""
-    model, y = channel.model, channel.y
-    engine, origin = model._engine(), model._origin(y, causal=False)
-    smoothed = kernels.Summary(len(y), 1 + len(model._output_names()), level)
-    filtered = None if level is None else kernels.Summary(len(y))
-    result = engine.smooth(model._encode(y, origin), settings, filtered, smoothed)
-    components = _read_table(channel, smoothed.table, origin, result)
-    if filtered is not None:
-        components["filtered_mean"] = model._decode("mean", filtered.table[:, 0], origin)
-    return components, _find_collapse(result)
+    engine, y, origin = job.encoded()
+    result = engine.smooth(y, job.runner.settings, level)
+    return Result(_components(job, result, origin), _find_collapse(result))
 
 
-def filter_rows(
-    channel: Channel, settings: Settings, level: float | None
-) -> tuple[Components, Collapse | None, dict[str, Any]]:
-    """Return the filtered components, and the state to go on from."""
-    model, y, state = channel.model, channel.y, dict(channel.state or {})
-    origin, n_blind = state.pop("origin", np.nan), 0
-    if np.isnan(origin):
+def sample_paths(job: Job, n_paths: int) -> Floats:
+    """Return signals drawn from the smoothing law, of shape (n_paths, n_rows, n_channels)."""
+    engine, y, origin = job.encoded()
+    paths = job.model._decode("mean", engine.sample_paths(y, job.runner.settings, n_paths), origin)
+    return paths + np.reshape(job.model._regression(job.series), (-1, 1))
+
+
+def filter_rows(job: Job, level: float | None, prediction_level: float | None = None) -> Result:
+    """Return the filtered components, any predicted ones, and the state to go on from."""
+    model, series, state = job.model, job.series, dict(job.state or {})
+    y = job.unexplained()
+    origin, n_blind = state.pop("origin", np.nan), -1
+    state.pop("covariates", None)
+    if math.isnan(origin):
         origin = model._origin(y, causal=True)
-        if np.isnan(model._origin(y[:1], causal=True)):
-            n_blind = len(y) if np.isnan(origin) else int(np.isnan(y).argmin())
-    filtered = kernels.Summary(len(y), 1 + len(model._output_names()), level)
-    result = model._engine().filter(model._encode(y, origin), settings, filtered, state)
-    origins = np.full(len(y), origin)
-    if n_blind:  # before the first value, the training data are all there is to go by
-        origins[:n_blind] = channel.typical[0]
-        if level is not None:
-            widening = max(1.0, channel.typical[1] / model.get_params()["initial_scale"])
-            _widen(filtered.table[:n_blind], widening)
-    components = _read_table(channel, filtered.table, origins, result)
+        if np.isnan(model._origin(y[:0], causal=True)):
+            n_blind = len(y) if np.isnan(origin) else int(series.seen.argmax())
+    engine, settings = job.runner.engine(series), job.runner.settings
+    result = engine.filter(model._encode(y, origin), settings, state, level, prediction_level)
+    assert result.estimates is not None
+    components = _components(job, result, _start_blind(job, result.estimates, origin, n_blind))
     components["filtered_mean"] = components["mean"]
-    return components, _find_collapse(result), {**state, "origin": origin}
+    if result.predicted is not None and prediction_level is not None:
+        origins = _start_blind(job, result.predicted, origin, n_blind + 1)
+        predicted = _decoded(job, result.predicted, origins, ())
+        if not model._has_variance():  # that of the draws would be anything
+            half_width = (predicted["upper"] - predicted["lower"]) / 2
+            predicted["std"] = half_width / band_reach(prediction_level)
+        components |= {f"predicted_{name}": values for name, values in predicted.items()}
+    if series.covariates is not None:
+        state["covariates"] = series.covariates[-1].copy()
+    return Result(components, _find_collapse(result), {**state, "origin": origin})
 
 
-def _widen(table: Floats, factor: float) -> None:
-    table[:, 1] *= factor
-    table[:, [-3, -1]] = table[:, [-2]] + factor * (table[:, [-3, -1]] - table[:, [-2]])
+def _start_blind(job: Job, estimates: Estimates, origin: float, n_blind: int) -> Floats | float:
+    """Return each row's origin. Before the first value, the training data are all there is."""
+    if n_blind <= 0:
+        return origin
+    assert job.runner.typical is not None
+    level, spread, _ = job.runner.typical[0]
+    if estimates.stds is not None and estimates.quantiles is not None:
+        widening = max(1.0, spread / job.model.get_params()["initial_scale"])
+        estimates.stds[:n_blind, 0] *= widening
+        quantiles = estimates.quantiles[:n_blind]
+        quantiles += (widening - 1) * (quantiles - quantiles[:, :, 1:2])
+    return np.where(np.arange(len(estimates.means)) < n_blind, level, origin)[:, None]
 
 
-def _read_table(
-    channel: Channel, table: Floats, origin: Floats | float, result: Pass
+def _components(job: Job, result: Pass, origin: Floats | float) -> Components:
+    assert result.estimates is not None
+    components = _decoded(job, result.estimates, origin, job.model._output_names())
+    if result.estimates.stds is None:
+        return components
+    sizes = np.tile(result.effective_sizes[:, None], job.model.n_channels)
+    return components | job.model._derive(components, job.series) | {"effective_sample_size": sizes}
+
+
+def _decoded(
+    job: Job, estimates: Estimates, origin: Floats | float, names: tuple[str, ...]
 ) -> Components:
-    model = channel.model
-    if table.shape[1] == 1:
-        return {"mean": model._decode("mean", table[:, 0], origin)}
-    names = ["mean", "std"]
-    names += [name + ending for name in model._output_names() for ending in ("", "_std")]
-    columns = zip([*names, *QUANTILES], table.T, strict=True)
-    components = {name: model._decode(name, column, origin) for name, column in columns}
-    components |= model._derive(components, channel.y)
-    return components | {"effective_sample_size": result.effective_sizes}
+    model, (means, stds, quantiles) = job.model, estimates
+    n = model.n_channels
+    found = {"mean": means[:, :n]}
+    if stds is not None and quantiles is not None:
+        found["std"] = stds[:, :n]
+        for at, name in enumerate(names, n):
+            found |= {name: means[:, at, None], f"{name}_std": stds[:, at, None]}
+        found |= dict(zip(QUANTILES, np.moveaxis(quantiles, 2, 0), strict=True))
+    found = {name: model._decode(name, values, origin) for name, values in found.items()}
+    if job.series.covariates is not None:
+        regression = np.reshape(model._regression(job.series), (-1, 1))
+        found |= {name: found[name] + regression for name in ("mean", *QUANTILES) if name in found}
+    return found
 
 
 def _find_collapse(result: Pass) -> Collapse | None:
     if result.n_particles == 1:
         return None
     sizes = result.effective_sizes
-    rows = np.flatnonzero(sizes < 1 + min(2, result.n_particles / 100))
-    return Collapse(len(rows), int(rows[0]), float(sizes.min())) if len(rows) else None
+    limit = 1 + min(_SURVIVORS, _SURVIVING_SHARE * result.n_particles)
+    if (smallest := float(sizes.min())) >= limit:
+        return None
+    rows = np.flatnonzero(sizes < limit if smallest else sizes == 0)
+    return Collapse(len(rows), int(rows[0]), smallest)

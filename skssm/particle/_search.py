@@ -1,21 +1,55 @@
-"""Maximise a log-likelihood that is known only up to Monte Carlo error.
+"""Maximise a log-likelihood that may be known only up to Monte Carlo error.
 
 Common random numbers do not make a particle likelihood smooth, as resampling jumps. Gradients by
-small differences are then noise, so this search fits a quadratic to points that lie far enough
-apart for the curvature to stand clear of the noise.
+small differences are then noise, so each round fits a quadratic to points that lie far enough apart
+for the curvature to stand clear of the noise. The points lie along the arms of a frame, which turns
+and stretches to the last quadratic's axes: along a ridge it grows long, and across it narrow.
+
+Where no gain is left, the search walks away along the ridge and across any plateau, and only a
+peak that nothing there beats counts as confirmed. Coordinates are like logarithms, and values are
+in nats.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._utils.typing import Floats
 
-Function = Callable[[Floats], float]
+_STRIDE = 1.2  # the longest arm and step: about a factor of three in a scale
+_FIRST_ARM = 0.3  # about the standard error of a scale from a few dozen rows
+_SHORTEST_ARM = 1e-6  # below this, what looks like curvature is a cliff
+_MOST_STRIDES = 12  # in one direction: six orders of magnitude
+_SWEEP_GAIN = 2.0  # nats; after a sweep that gains less, rounds do better
+_RIVAL_GAP = 25.0  # nats; a start this far below a peak is not climbed
+_N_WAYPOINTS = 3  # between a start and a peak, at which a valley is sought
+_ALIGNED = 0.95  # the cosine above which two walks would cover the same ground
+_FIRST_REPLICATES = 5  # values at the centre, to measure the noise; later rounds add a pair
+_NOISE_MEMORY = 0.7  # the weight that earlier rounds keep in that measure, as the centre moves
+_QUIET_NOISE = 0.5  # nats; with more, further particles are used if there are any
+_BLINDING_NOISE = 10.0  # nats; with more, no peak can be confirmed
+_DROP_IN_NOISES = 4.0  # the fall from the centre to an arm's end that the frame aims at
+_FINE_DROP, _COARSE_DROP = 0.01, 0.25  # nats; the least such fall, without noise and with it
+_TOLERANCE_IN_DROPS = 1 / 8  # a gain that is too small to pursue
+_STEEP_IN_DROPS = 6.0  # an arm that falls further is too long for its quadratic to be believed
+_CLIFF_IN_DROPS = 30.0  # lower values are cut off here, lest one outweigh all the rest
+_REACH_IN_ARMS = 2.0  # how far the quadratic is followed at once
+_MOST_GROWTH, _MOST_SHRINKING = 3.0, 4.0  # factors on an arm in one round, as curvatures are noisy
+_VALLEY = 2.0  # nats; a walk gives up this far below the peak, beyond the noise
+_MARGIN_IN_NOISES = 2.5  # by which one value must beat another to be surely higher
 
-_STRIDE = 1.2  # of the coarse search, and the widest stencil; parameters are like logarithms
+
+class Surface(Protocol):
+    """A log-likelihood. Equal `draw`s give it common random numbers."""
+
+    exact: bool
+
+    def __call__(self, x: Floats, draw: int) -> float: ...
+
+    def sharpen(self) -> bool:
+        """Lower the noise at a higher cost, and say whether that was possible."""
 
 
 class Peak(NamedTuple):
@@ -27,104 +61,214 @@ class Peak(NamedTuple):
     converged: bool
 
 
-def stride_uphill(function: Function, x: Floats, value: float, box: Floats) -> tuple[Floats, float]:
-    """Find the right orders of magnitude, one parameter at a time and across plateaus."""
-    for _ in range(4):
-        start = value
-        for axis in range(len(x)):
-            for stride in (_STRIDE, -_STRIDE):
-                before = value
-                x, value = _stride_along(function, x, value, box, axis, stride)
-                if value > before:
-                    break
-        if not value > start + 10:
-            break
-    return x, value
-
-
-def _stride_along(
-    function: Function, x: Floats, value: float, box: Floats, axis: int, stride: float
-) -> tuple[Floats, float]:
-    trial = x
-    for _ in range(12):
-        position = np.clip(trial[axis] + stride, *box[:, axis])
-        if position == trial[axis]:
-            break
-        trial = trial.copy()
-        trial[axis] = position
-        found = function(trial)
-        if found > value + 0.1:
-            x, value = trial, found
-        elif found < value - 0.5:
-            break
-    return x, value
-
-
-def refine(
-    function: Function, x: Floats, value: float, box: Floats, noise: float, max_iter: int
+def maximize(
+    surface: Surface, starts: Sequence[Floats], box: Floats, max_iter: int, rough: bool = False
 ) -> Peak:
-    """Climb by fitted quadratics, until no gain can be told from `noise`."""
-    stencil = _stencil(len(x))
-    wanted_drop, tolerance = max(4 * noise, 0.02), max(noise / 2, 2e-3)
-    widths = np.full(len(x), 0.4 if noise else 0.1)
-    for n_iter in range(1, max_iter + 1):
-        points = x + stencil * widths
-        values = np.array([value, *map(function, points[1:])])
-        if not np.isfinite(values).all():
-            widths /= 3
+    """Climb from each start that has a chance, and confirm the highest peak inside `box`.
+
+    A `rough` search only finds a start for another one, and confirms nothing.
+    """
+    least_drop = _FINE_DROP if surface.exact and not rough else _COARSE_DROP
+    climbs = [_Climb(surface, start, box, least_drop) for start in starts]
+    best, *rivals = sorted(climbs, key=lambda climb: -climb.value)
+    best.sweep()
+    rivals = [rival for rival in rivals if not best.shares_hill(rival)]
+    for rival in rivals:
+        rival.sweep()
+    best, *rivals = sorted([best, *rivals], key=lambda climb: -climb.value)
+    if best.value == -np.inf:
+        return Peak(best.x, best.value, 1, False)
+    best.ascend(max_iter)
+    for rival in rivals:
+        if rival.value > best.value - _RIVAL_GAP and not best.shares_hill(rival):
+            rival.ascend(max_iter)
+            best = max(best, rival, key=lambda climb: climb.value)
+    while best.settled and not rough:
+        if best.noise > _VALLEY and best.polish(max_iter):  # walks would be blind in such noise
             continue
-        slope, curvature = _fit_quadratic(stencil, values - value)
-        low, high = np.clip((box - x) / widths, -_reach(noise), _reach(noise))
-        step = _best_step(slope, curvature, low, high)
-        gain = slope @ step - step @ curvature @ step / 2
-        trial = x + step * widths
-        found = function(trial)
-        drops = np.maximum(np.diag(curvature) / 2, 1e-9 * wanted_drop)
-        resolved = (drops < 10 * wanted_drop).all()
-        settled = gain < tolerance or max(found, values.max()) < value + tolerance
-        if found >= value - 2 * noise:
-            x, value = trial, found
-        else:
-            values[((points < box[0]) | (points > box[1])).any(axis=1)] = -np.inf
-            settled |= values.max() < value + tolerance
-            x, value = points[values.argmax()], values.max()
-        if settled and (resolved or widths.min() < 1e-3):
-            return Peak(x, value, n_iter, True)
-        widths = np.minimum(widths * np.clip(np.sqrt(wanted_drop / drops), 0.2, 2.5), _STRIDE)
-    return Peak(x, value, max_iter, False)
+        if best.settled and best.explore():
+            best.ascend(max_iter)
+        elif not best.polish(max_iter):
+            break
+    return Peak(best.x, best.value, best.n_iter, best.settled and best.noise < _BLINDING_NOISE)
 
 
-def _reach(noise: float) -> float:
-    """Return how many stencil widths away the quadratic can be trusted."""
-    return 2.0 if noise else 6.0
+class _Climb:
+    """A point on its way up, with what is known of the surface around it."""
+
+    def __init__(self, surface: Surface, start: Floats, box: Floats, least_drop: float) -> None:
+        self.surface, self.box, self.least_drop, self.draw = surface, box, least_drop, 0
+        self.x = self.earlier = np.clip(start, *box)
+        self.value = self.at(self.x)
+        self.noise = self.degrees = 0.0  # a standard deviation, and its degrees of freedom
+        self.frame = _FIRST_ARM * np.eye(len(start))  # each row is an arm
+        self.n_iter, self.settled = 0, False
+
+    @property
+    def drop(self) -> float:
+        return max(_DROP_IN_NOISES * self.noise, self.least_drop)
+
+    @property
+    def margin(self) -> float:
+        return max(_MARGIN_IN_NOISES * self.noise, _TOLERANCE_IN_DROPS * self.drop)
+
+    def at(self, x: Floats) -> float:
+        value = self.surface(np.clip(x, *self.box), self.draw)
+        return value if value > -np.inf else -np.inf
+
+    def take(self, x: Floats, value: float, by: float = 0.0) -> bool:
+        """Move to `x` if it is higher `by` so much."""
+        if higher := value > self.value + by:
+            self.x, self.value = np.clip(x, *self.box), value
+        return higher
+
+    def sweep(self) -> None:
+        """Find the right orders of magnitude, by a stride in each parameter in turn.
+
+        One that ran ahead alone could take over the others' work, and strand them on a plateau.
+        """
+        strides = _STRIDE * np.eye(len(self.x))
+        for _ in range(_MOST_STRIDES):
+            before = self.value
+            for stride in strides:
+                for _ in range(2):
+                    if self.take(self.x + stride, self.at(self.x + stride), self.margin):
+                        break
+                    stride *= -1  # in place, so that the next sweep tries the better way first
+            if not self.value > before + _SWEEP_GAIN:
+                break
+        self.earlier = self.x
+
+    def shares_hill(self, other: "_Climb") -> bool:
+        """Say whether the way from `other` to this peak only goes up."""
+        between = np.linspace(other.x, self.x, _N_WAYPOINTS + 2)[1:-1]
+        values = np.array([other.value, *map(self.at, between), self.value])
+        return bool((values > np.maximum.accumulate(values) - self.margin).all())
+
+    def ascend(self, max_iter: int) -> None:
+        """Take rounds until no gain can be told from the noise."""
+        self.settled = False
+        while not self.settled and self.n_iter < max_iter:
+            self.n_iter += 1
+            self._measure()
+            # The first frame was a guess.
+            self.settled = self._take_round() and self.n_iter > 1
+
+    def explore(self) -> bool:
+        """Look for higher ground along the softest arm and the soft axes. Say if there was any."""
+        self._measure()
+        arms = self.frame[np.argsort(np.linalg.norm(self.frame, axis=1))]
+        stride = arms[-1] * min(_REACH_IN_ARMS, _STRIDE / np.linalg.norm(arms[-1]))
+        soft = np.linalg.norm(self.frame, axis=0) > _FIRST_ARM
+        soft &= np.abs(stride) < _ALIGNED * np.linalg.norm(stride)
+        walks = [(stride, arms[:-1])] + [(a, arms[:0]) for a in _STRIDE * np.eye(len(soft))[soft]]
+        return any(self._walk(s * step, across) for step, across in walks for s in (1, -1))
+
+    def polish(self, max_iter: int) -> bool:
+        """Climb again with less noise, if that is needed. Say whether it led somewhere new."""
+        if self.noise < _QUIET_NOISE or not self.surface.sharpen():
+            return False
+        before, margin = self.value, self.margin
+        self.degrees = 0.0
+        self.ascend(max_iter)
+        return self.value > before + margin
+
+    def _measure(self) -> None:
+        """Take new random numbers, so that no lucky value is kept, and update the noise."""
+        if self.surface.exact:
+            return
+        values = []
+        for _ in range(2 if self.degrees else _FIRST_REPLICATES):
+            self.draw += 1
+            values.append(self.at(self.x))
+        finite = [value for value in values if value > -np.inf] or [self.value]
+        self.value, kept = float(np.median(finite)), _NOISE_MEMORY * self.degrees
+        if len(finite) > 1:
+            self.degrees = kept + len(finite) - 1
+            squares = kept * self.noise**2 + len(finite) * np.var(finite)
+            self.noise = float(np.sqrt(squares / self.degrees))
+
+    def _take_round(self) -> bool:
+        """Fit a quadratic, move up it and fit the frame to it. Say whether the top is reached."""
+        centre, value, drop = self.x, self.value, self.drop
+        stencil = _stencil(len(centre))
+        points = centre + stencil @ self.frame
+        values = np.array([value, *map(self.at, points[1:])])
+        rises = np.maximum(values - value, -_CLIFF_IN_DROPS * drop)
+        slope, curvature = fit_quadratic(stencil, rises)
+        bends, axes = np.linalg.eigh(curvature)
+        slope, arms = slope @ axes, axes.T @ self.frame
+        step = slope / np.maximum(bends, np.abs(slope) / _REACH_IN_ARMS + np.finfo(float).tiny)
+        promised = slope @ step - bends @ step**2 / 2
+
+        # The quadratic averages many values, so it is believed unless the trial is surely lower.
+        trial = centre + step @ arms
+        misled = not self.take(trial, self.at(trial), -_MARGIN_IN_NOISES * self.noise)
+        self.take(points[values.argmax()], values.max(), _MARGIN_IN_NOISES * self.noise)
+        if self.value > value + self.margin:
+            self._stretch(self.x - centre)
+            self._stretch(self.x - self.earlier)  # two rounds together point along a ridge
+        self.earlier = centre
+
+        falls = np.maximum(bends / 2, drop / _MOST_GROWTH**2)
+        factors = np.maximum(np.sqrt(drop / falls), 1 / _MOST_SHRINKING) / (2 if misled else 1)
+        _, lengths, directions = np.linalg.svd(factors[:, None] * arms)
+        self.frame = np.clip(lengths, _SHORTEST_ARM, _STRIDE)[:, None] * directions
+        resolved = falls.max() < _STEEP_IN_DROPS * drop or lengths.min() < _SHORTEST_ARM
+        tolerance = _TOLERANCE_IN_DROPS * drop
+        gained = self.value - value
+        return resolved and gained < self.margin and (promised < tolerance or gained < tolerance)
+
+    def _stretch(self, step: Floats) -> None:
+        """Go on in ever longer steps while that gains."""
+        for _ in range(_MOST_STRIDES):
+            if not self.take(self.x + step, self.at(self.x + step), self.noise):
+                break
+            step = step * min(2, _STRIDE / np.linalg.norm(step))
+
+    def _walk(self, step: Floats, across: Floats) -> bool:
+        """Stride on until the ground is well below the best, keeping to the crest `across`."""
+        x, found = self.x, False
+        for _ in range(_MOST_STRIDES):
+            ahead = np.clip(x + step, *self.box)
+            if np.abs(ahead - x).max() < _SHORTEST_ARM:
+                break
+            value = self.at(ahead)
+            for arm in across if value < self.value - self.margin else ():
+                ahead, value = self._find_crest(ahead, value, arm)
+            found |= self.take(ahead, value, self.margin)
+            if value < self.value - _VALLEY - self.margin:
+                break
+            # Level ground is crossed at twice the pace.
+            longest = _STRIDE * (2 if abs(value - self.value) < self.margin else 1)
+            step = (ahead - x) * min(2, longest / np.linalg.norm(ahead - x))
+            x = ahead
+        return found
+
+    def _find_crest(self, x: Floats, value: float, arm: Floats) -> tuple[Floats, float]:
+        """Return the highest of a few points along an arm, the last at the top of a parabola."""
+        ahead, behind = self.at(x + arm), self.at(x - arm)
+        options = [(value, 0.0), (ahead, 1.0), (behind, -1.0)]
+        if 0 < (bend := 2 * value - ahead - behind) < np.inf:
+            top = (ahead - behind) / (2 * bend)
+            options.append((self.at(x + top * arm), top))
+        value, offset = max(options, key=lambda option: option[0])
+        return np.clip(x + offset * arm, *self.box), value
 
 
 def _stencil(n: int) -> Floats:
     """Return the centre, both ways along each axis, and both ways between each two axes."""
     axes = np.eye(n)
-    arms = np.array([*axes, *(0.7 * (a + b) for a, b in combinations(axes, 2))])
+    arms = np.array([*axes, *((a + b) / np.sqrt(2) for a, b in combinations(axes, 2))])
     return np.vstack([np.zeros(n), arms, -arms])
 
 
-def _fit_quadratic(points: Floats, values: Floats) -> tuple[Floats, Floats]:
+def fit_quadratic(points: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Return the slope at 0 and minus the Hessian, by least squares."""
     n = points.shape[1]
-    rows, columns = np.triu_indices(n)
+    rows, columns = np.nonzero(np.tri(n).T)
     design = np.column_stack([np.ones(len(points)), points, points[:, rows] * points[:, columns]])
     coefficients = np.linalg.lstsq(design, values, rcond=None)[0]
     upper = np.zeros((n, n))
     upper[rows, columns] = coefficients[n + 1 :]
     return coefficients[1 : n + 1], -(upper + upper.T)
-
-
-def _best_step(slope: Floats, curvature: Floats, low: Floats, high: Floats) -> Floats:
-    """Maximise the quadratic within limits, one coordinate at a time."""
-    step = np.zeros(len(slope))
-    for _ in range(50):
-        before = step.copy()
-        for axis, row in enumerate(curvature):
-            move = (slope[axis] - row @ step) / max(row[axis], 1e-9)
-            step[axis] = min(max(step[axis] + move, low[axis]), high[axis])
-        if np.abs(step - before).max() < 1e-3:
-            break
-    return step

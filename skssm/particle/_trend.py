@@ -1,133 +1,26 @@
 """The linear models: a trend, with or without a seasonal part."""
 
-import math
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._base import DATA, exported
 from .._utils.parameters import check_number
-from .._utils.typing import Components, Floats
-from ._compiled import CompiledModel, plain_spread, robust_spread, round_digits, round_to_grid
-from ._engines import Engine, MarginalEngine, SampledEngine
-from ._kernels import kernels
+from .._utils.typing import Components
+from ._harmonics import count_harmonics, frequencies
+from ._kalman_engines import Structure
+from ._linear import LinearModel
+from ._series import Series
 
-
-class _LinearModel(CompiledModel):
-    """A trend, a seasonal part if `_period()` exceeds 1, and additive noise."""
-
-    order: int
-    initial_mean: float | None
-
-    def _period(self) -> int:
-        return 1
-
-    def _is_sampled(self) -> bool:
-        """Say whether particles are values of the state, rather than Kalman filters."""
-        return False
-
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
-        check_number("order", self.order, at_least=1, at_most=2, integer=True)
-        check_number("initial_mean", self.initial_mean, also=[None])
-
-    def _smoother_obstacle(self, smoother: str) -> str | None:
-        if smoother in {"backward", "two_filter"} and not self._is_sampled():
-            return "its transition density is degenerate, as it has more states than noises"
-        return None
-
-    def _engine(self) -> Engine:
-        unit = self._unit()
-        initial_scale = float(round_digits(self.initial_scale / unit))
-        laws = [self._law(source, unit) for source in self._sources]
-        if not self._is_sampled():
-            return MarginalEngine(self.order, self._period(), [*laws, laws[1]][:3], initial_scale)
-        engine = SampledEngine(kernels.ScalarDynamics("walk", laws[1], laws[0], initial_scale))
-        if self._family("system") != "gaussian":  # the few particles that jump must multiply soon
-            engine.default_threshold = 0.75
-        return engine
-
-    def _minimum_rows(self) -> int:
-        return self.order + self._period() + 1
-
-    def _derived_fills(self) -> dict[str, Any]:
-        return {"trend": DATA, "trend_std": 0.0, "residual": 0.0}
-
-    def _derive(self, components: Components, y: Floats) -> Components:
-        mean, std = components["mean"], components["std"]
-        return {"trend": mean, "trend_std": std, "residual": y - mean}
-
-    def _origin(self, y: Floats, causal: bool) -> float:
-        if self.initial_mean is not None:
-            return self.initial_mean
-        # Where outliers are expected, the first value may be one. Only a smoother can look on.
-        n_first = 1 if causal or self._family("observation") == "gaussian" else 5
-        first = y[~np.isnan(y)][:n_first]
-        return float(np.median(first)) if len(first) else math.nan
-
-    def _unit(self) -> float:
-        return self.observation_scale
-
-    def _encode(self, y: Floats, origin: float) -> Floats:
-        return round_to_grid((y - origin) / self._unit())
-
-    def _decode(self, name: str, values: Floats, origin: Floats | float) -> Floats:
-        is_level = not name.endswith("std") and name != "seasonal"
-        return values * self._unit() + (origin if is_level else 0)
-
-    def _standardize(self, series: list[Floats]) -> tuple[Self, list[Floats], float]:
-        joined = np.concatenate(series)
-        observed = joined[~np.isnan(joined)]
-        center, spread = float(np.median(observed)), plain_spread(observed) or 1.0
-        noise = max(self._noise_bound(observed), 1e-5 * (robust_spread(observed) or spread))
-        # The spread is the more precisely known, so it lends the unit its digits.
-        unit = spread * 2.0 ** round(math.log2(noise / spread))
-        values = {name: getattr(self, name) for name in self._scaled_parameters()}
-        values["initial_mean"] = None if self.initial_mean is None else self.initial_mean - center
-        known = {name: round_digits(v / unit) for name, v in values.items() if v is not None}
-        return self._with(known), [round_to_grid((y - center) / unit) for y in series], unit
-
-    def _noise_bound(self, observed: Floats) -> float:
-        """Return about the largest observation noise that the differences allow."""
-        period = self._period()
-        steps = np.diff(observed) if period == 1 else observed[period:] - observed[:-period]
-        bound = min(robust_spread(steps) / 2**0.5, robust_spread(np.diff(steps)) / 6**0.5)
-        return max(bound if bound < math.inf else 0.0, _rounding_noise(observed))
-
-    def _scaled_parameters(self) -> tuple[str, ...]:
-        return tuple(f"{source}_scale" for source in (*self._sources, "initial"))
-
-    def _search_box(self, y: Floats) -> dict[str, tuple[float, float, float]]:
-        largest = 100 * max(plain_spread(y), 1)
-        smallest = max(1e-3, _rounding_noise(y))
-        box = {f"{source}_scale": (0.02, 1e-8, largest) for source in self._sources}
-        return box | {"observation_scale": (max(1, smallest), smallest, largest)}
-
-    def _completed(self, spread: float) -> Self:
-        if self.initial_scale is not None:
-            return self
-        noise = max(self.observation_scale, self.system_scale)
-        # Sampled particles have to land on the first value; Kalman filters can be vague.
-        scale = 5 * noise if self._is_sampled() else 3 * max(spread, noise)
-        return self._with({"initial_scale": scale})
-
-    def _gaussian_twin(self) -> Self:
-        changes: dict[str, Any] = {"_integrated": True}
-        for source in self._sources:
-            if self._family(source) != "gaussian":
-                changes |= {f"{source}_noise": "gaussian", f"{source}_scale": None}
-        return self._with(changes)
-
-
-def _rounding_noise(observed: Floats) -> float:
-    """Return the noise of rounding, if values often repeat: less would make ties too likely."""
-    steps = np.abs(np.diff(observed))
-    moves = steps[steps > 0]
-    return float(moves.min()) / 12**0.5 if 0 < len(moves) < 0.75 * len(steps) else 0.0
+_LONGEST_SHORT_PERIOD = 24  # rows; up to here the paper's form is quick, and follows a drift
+_SMOOTH_SHARE = 0.5  # of a period's harmonics; a pattern that needs more suits the paper's form
+_harmonic_frequencies = lru_cache(maxsize=8)(frequencies)
 
 
 @exported("skssm.models")
-class Trend(_LinearModel):
+class Trend(LinearModel):
     """A trend in noise, whose level or slope may jump.
 
     With `order=1`, ``T[n] = T[n-1] + v[n]``; with `order=2`, ``T[n] = 2 T[n-1] - T[n-2] + v[n]``.
@@ -141,7 +34,8 @@ class Trend(_LinearModel):
         The law of ``v``. Heavy tails allow rare jumps.
     system_scale : float or None, default=None
         The scale of ``v``: the standard deviation of a Gaussian or of a mixture's narrow part, the
-        half-width of a Cauchy law, the factor on a standard Student t. None estimates it.
+        half-width of a Cauchy law, the factor on a standard Student t. None estimates it, and 0
+        gives a constant or a straight line.
     observation_noise : {"gaussian", "cauchy", "student_t", "mixture"}, default="gaussian"
         The law of ``w``. Heavy tails allow outliers.
     observation_scale : float or None, default=None
@@ -157,13 +51,17 @@ class Trend(_LinearModel):
         The probability of a "mixture" noise's wide Gaussian.
     mixture_ratio : float, default=30.0
         The ratio of the standard deviations of its two Gaussians.
+    coefficients : sequence of float or None, default=None
+        One for each of `ParticleSmoother`'s `covariate_columns`, which are regressors that add to
+        the signal. None estimates them.
 
     Notes
     -----
-    `decompose` adds `trend` and `trend_std`, which repeat `mean` and `std`, and `residual`.
+    `decompose` adds `trend` and `trend_std`, `residual`, and with covariates `regression`.
+    If both noises are Gaussian, all results are exact.
     """
 
-    _integrated = False
+    _fixable: ClassVar[tuple[str, ...]] = ("system",)
 
     def __init__(
         self,
@@ -178,6 +76,7 @@ class Trend(_LinearModel):
         degrees_of_freedom: float = 4.0,
         mixture_weight: float = 0.01,
         mixture_ratio: float = 30.0,
+        coefficients: Sequence[float] | None = None,
     ) -> None:
         self.order = order
         self.system_noise = system_noise
@@ -189,22 +88,31 @@ class Trend(_LinearModel):
         self.degrees_of_freedom = degrees_of_freedom
         self.mixture_weight = mixture_weight
         self.mixture_ratio = mixture_ratio
+        self.coefficients = coefficients
 
-    def _is_sampled(self) -> bool:
-        return self.order == 1 and not self._integrated
+    def _is_walk(self) -> bool:
+        return self.order == 1 and self.system_scale != 0
+
+    def _remedy(self, cycle: int | None) -> str:
+        if cycle:
+            return f"If that is a season, use SeasonalTrend({cycle})."
+        other = "order=2 if the level has a slope" if self.order == 1 else "order=1 if it wanders"
+        return f"Try {other}, or estimate any scales that were given."
 
 
 @exported("skssm.models")
-class SeasonalTrend(_LinearModel):
+class SeasonalTrend(LinearModel):
     """A trend and a seasonal pattern in noise, either of which may break.
 
-    The data are ``y[n] = T[n] + S[n] + w[n]``. The trend ``T`` is as in `Trend`, and the seasonal
-    part obeys ``S[n] + S[n-1] + ... + S[n-period+1] = u[n]``. The signal is ``T + S``.
+    The data are ``y[n] = T[n] + S[n] + w[n]``. The trend ``T`` is as in `Trend`, and the signal is
+    ``T + S``. In the paper's form, the seasonal part obeys
+    ``S[n] + S[n-1] + ... + S[n-period+1] = u[n]``. In the harmonic form it is a sum of sines and
+    cosines, whose amplitudes each take a step ``u`` at every row.
 
     Parameters
     ----------
-    period : int
-        Rows in a season, at least 2: 12 for monthly data.
+    period : float or sequence of float
+        Rows in a season, at least 2: 12 for monthly data, 52.18 for weekly, (24, 168) for hourly.
     order : {1, 2}, default=2
         The order of the trend.
     system_noise : {"gaussian", "cauchy", "student_t", "mixture"}, default="cauchy"
@@ -214,7 +122,7 @@ class SeasonalTrend(_LinearModel):
     seasonal_noise : str or None, default=None
         The law of ``u``. None means that of `system_noise`.
     seasonal_scale : float or None, default=None
-        The scale of ``u``. None estimates it.
+        The scale of ``u``. None estimates it, and 0 gives a fixed pattern.
     observation_noise : {"gaussian", "cauchy", "student_t", "mixture"}, default="gaussian"
         The law of ``w``. Heavy tails allow outliers.
     observation_scale : float or None, default=None
@@ -230,18 +138,28 @@ class SeasonalTrend(_LinearModel):
         The probability of a "mixture" noise's wide Gaussian.
     mixture_ratio : float, default=30.0
         The ratio of the standard deviations of its two Gaussians.
+    coefficients : sequence of float or None, default=None
+        One for each of `ParticleSmoother`'s `covariate_columns`, which are regressors that add to
+        the signal. None estimates them.
+    n_harmonics : int, sequence of int, "paper" or None, default=None
+        The harmonics of each period, at most half its rows. "paper" is the paper's form, which
+        needs one whole period. None chooses: the paper's form for a whole period that is at most
+        24, or has a sharp pattern, or a positive `seasonal_scale`; otherwise as many harmonics as
+        stand clear of the noise.
 
     Notes
     -----
     `decompose` adds `trend` and `seasonal`, each with its `*_std`, `adjusted` (the data less the
-    seasonal part) and `residual`.
+    seasonal part), `residual`, and with covariates `regression`. If all noises are Gaussian or
+    have a scale of 0, all results are exact.
     """
 
     _sources: ClassVar[tuple[str, ...]] = ("observation", "system", "seasonal")
+    _fixable: ClassVar[tuple[str, ...]] = ("system", "seasonal")
 
     def __init__(
         self,
-        period: int,
+        period: float | Sequence[float],
         *,
         order: int = 2,
         system_noise: str = "cauchy",
@@ -255,6 +173,8 @@ class SeasonalTrend(_LinearModel):
         degrees_of_freedom: float = 4.0,
         mixture_weight: float = 0.01,
         mixture_ratio: float = 30.0,
+        coefficients: Sequence[float] | None = None,
+        n_harmonics: int | Sequence[int] | str | None = None,
     ) -> None:
         self.period = period
         self.order = order
@@ -269,23 +189,84 @@ class SeasonalTrend(_LinearModel):
         self.degrees_of_freedom = degrees_of_freedom
         self.mixture_weight = mixture_weight
         self.mixture_ratio = mixture_ratio
-
-    def _period(self) -> int:
-        return int(self.period)
+        self.coefficients = coefficients
+        self.n_harmonics = n_harmonics
 
     def _check_parameters(self) -> None:
-        check_number("period", self.period, at_least=2, integer=True)
+        for period in _each(self.period) or [self.period]:
+            check_number("period", period, at_least=2)
+        periods, counts = self._periods(), _each(self.n_harmonics)
+        if self.n_harmonics is None or isinstance(self.n_harmonics, str):
+            check_number("n_harmonics", self.n_harmonics, integer=True, also=["paper", None])
+            if self.n_harmonics and not self._is_whole():
+                raise ValueError(
+                    f"n_harmonics='paper' needs one whole period; got {self.period!r}. Use None."
+                )
+        elif len(counts) not in {1, len(periods)}:
+            raise ValueError(
+                f"n_harmonics must be one count, or one for each period; got {self.n_harmonics!r}."
+            )
+        else:
+            for period, count in zip(periods, counts * len(periods), strict=False):
+                check_number("n_harmonics", count, at_least=1, at_most=period // 2, integer=True)
         super()._check_parameters()
 
-    def _family(self, source: str) -> str:
-        family = super()._family(source)
+    def _migrate(self, version: int) -> None:
+        if self.n_harmonics is None and self._may_be_harmonic():
+            self.n_harmonics = "paper"
+
+    def _periods(self) -> tuple[float, ...]:
+        return tuple(map(float, _each(self.period)))
+
+    def _longest_period(self) -> float:
+        return max(self._periods())
+
+    def _is_whole(self) -> bool:
+        return len(periods := self._periods()) == 1 and periods[0].is_integer()
+
+    def _may_be_harmonic(self) -> bool:
+        # A scale that is given has its meaning in the paper's form.
+        is_open = self._longest_period() > _LONGEST_SHORT_PERIOD and not self.seasonal_scale
+        return is_open or not self._is_whole()
+
+    def _choose_form(self, series: list[Series]) -> dict[str, Any]:
+        if self.n_harmonics is not None or not self._may_be_harmonic():
+            return {}
+        counts = count_harmonics(self._periods(), series)
+        if self._is_whole() and counts[0] > _SMOOTH_SHARE * self._longest_period() / 2:
+            return {"n_harmonics": "paper"}
+        return {"n_harmonics": counts if np.ndim(self.period) else counts[0]}
+
+    def _structure(self) -> Structure:
+        periods, form = self._periods(), self.n_harmonics
+        if form is None:  # until the fit has chosen, the smallest that it might
+            form = 1 if self._may_be_harmonic() else "paper"
+        if isinstance(form, str):
+            return Structure(int(self.order), int(periods[0]))
+        counts = (_each(form) * len(periods))[: len(periods)]
+        return Structure(int(self.order), 1, _harmonic_frequencies(periods, counts))
+
+    def _named_family(self, source: str) -> str:
+        family = super()._named_family(source)
         return self.system_noise if source == "seasonal" and family is None else family
 
     def _output_names(self) -> tuple[str, ...]:
         return "trend", "seasonal"
 
-    def _derived_fills(self) -> dict[str, Any]:
-        return {"trend": DATA, "adjusted": DATA, "residual": 0.0}
+    def _derived_fills(self, has_covariates: bool) -> dict[str, Any]:
+        return super()._derived_fills(has_covariates) | {"adjusted": DATA}
 
-    def _derive(self, components: Components, y: Floats) -> Components:
-        return {"adjusted": y - components["seasonal"], "residual": y - components["mean"]}
+    def _derive(self, components: Components, series: Series) -> Components:
+        adjusted = series.y[:, None] - components["seasonal"]
+        return super()._derive(components, series) | {"adjusted": adjusted}
+
+    def _remedy(self, cycle: int | None) -> str:
+        if cycle:
+            return "Check `period`: it may be fractional, or need a second one or more n_harmonics."
+        return f"Try order={3 - self.order}, or estimate any scales that were given."
+
+
+def _each(value: Any) -> tuple[Any, ...]:
+    """Return the entries of a parameter that may be one number or several."""
+    is_several = isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
+    return tuple(value) if is_several else (value,)

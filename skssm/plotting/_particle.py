@@ -95,7 +95,8 @@ class ParticleDisplay(Display):
             data=data,
             median=parts.median[:, position],
             bands=bands,
-            components={n: parts[n][:, position] for n in state_names},
+            # A model of several channels has one column for each state.
+            components={n: parts[n][:, min(position, parts[n].shape[1] - 1)] for n in state_names},
             effective_sample_size=parts.effective_sample_size[:, position],
         ).plot(ax)
 

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
@@ -14,7 +15,8 @@ from skssm import ParticleSmoother, datasets
 from skssm.models import SeasonalTrend, StochasticVolatility, Trend
 
 SMOOTHERS = ["auto", "fixed_lag", "path", "two_filter", "backward"]
-WALK = Trend(1, "gaussian", 0.3, "gaussian", 1.0, 0.0, 1.0)
+# Gaussian in all but name, so that it has an exact answer and yet runs on particles.
+WALK = Trend(1, "mixture", 0.3, "gaussian", 1.0, 0.0, 1.0, mixture_ratio=1.001)
 FREE_MODELS = [Trend(), Trend(order=2), SeasonalTrend(4), StochasticVolatility()]
 
 
@@ -80,7 +82,9 @@ def test_second_order_bands_are_calibrated(options):
 @pytest.mark.parametrize("smoother", ["auto", "fixed_lag"])
 def test_long_records_take_bounded_memory_and_show_no_seams(smoother):
     X, _ = simulate_walk(6000, 1)
-    estimator = fitted(WALK, X[:10], 1000, smoother=smoother, lag=20)
+    estimator = fitted(
+        WALK, X[:10], 1000, smoother=smoother, lag="auto" if smoother == "auto" else 20
+    )
     tracemalloc.start()
     means = estimator.transform(X)
     peak = tracemalloc.get_traced_memory()[1]
@@ -89,14 +93,15 @@ def test_long_records_take_bounded_memory_and_show_no_seams(smoother):
     assert np.std(means[1450:1550] - exact_walk(X[1400:1600] - X[1400])[50:150] - X[1400]) < 0.08
 
 
-def test_fixed_lag_looks_exactly_lag_rows_ahead():
+@pytest.mark.parametrize("noise", ["mixture", "gaussian"])
+def test_fixed_lag_looks_exactly_lag_rows_ahead(noise):
     X, _ = simulate_walk(40, 1)
-    estimator = fitted(WALK, X, smoother="fixed_lag", lag=5)
+    estimator = fitted(clone(WALK).set_params(system_noise=noise), X, smoother="fixed_lag", lag=5)
     changed = estimator.transform(X + (np.arange(40) >= 30)[:, None]) != estimator.transform(X)
     assert np.flatnonzero(changed)[0] == 25
     parts = estimator.set_params(lag=0).decompose(X)
     assert_array_equal(parts.mean, parts.filtered_mean)
-    assert_array_equal(parts.mean, estimator.set_params(causal=True).transform(X))
+    assert_array_equal(parts.mean, estimator.set_params(causal=True, lag="auto").transform(X))
 
 
 @pytest.mark.parametrize("model", FREE_MODELS)
@@ -252,3 +257,25 @@ def test_the_display_draws_the_fan_and_the_sample_size(gappy):
     assert_array_equal(display.bands[0.95][1], parts.upper[:, 0])
     assert_array_equal(sizes.lines[0].get_ydata(), parts.effective_sample_size[:, 0])
     plt.close(display.figure_)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "model",
+    [
+        Trend(1, "cauchy", 0.1, "gaussian", 1.0),
+        Trend(2, "gaussian", 0.1, "gaussian", 1.0),
+        StochasticVolatility(0.9, system_scale=0.3, observation_scale=1.0),
+    ],
+)
+def test_a_specified_model_is_applied_after_constant_training_data(model):
+    X, _ = simulate_walk(40, 1)
+    found = fitted(model, np.zeros((20, 1)), 2000).transform(X)
+    with warnings.catch_warnings(action="ignore"):
+        assert np.std(found - fitted(model, X, 2000).transform(X)) < 0.05
+
+
+@pytest.mark.parametrize("options", [{}, {"smoother": "path"}, {"causal": True}])
+def test_a_lag_that_is_not_used_gives_a_warning(options, gappy):
+    with pytest.warns(UserWarning, match="lag=5 is ignored"):
+        fitted(WALK, gappy, lag=5, **options)

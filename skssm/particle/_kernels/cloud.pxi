@@ -1,5 +1,8 @@
 # Weighting and resampling, for every kind of particle.
 #
+# `weights` and `log_weights` have shape (n,). Each BLOCK of them is scaled by its own peak while it
+# is in the cache, and `blocks`, of shape (n_blocks, 3), then brings all to one scale.
+#
 # Included by kernels.pxi. Expects its imports, and noise.
 
 cdef enum Scheme:
@@ -49,12 +52,18 @@ cdef class Cloud:
         self.level()
 
     def save(self):
-        """Return what `load` needs to go on from here, as plain data."""
+        """Return what `load` needs to go on from here, as plain data.
+
+        "random" is the four words of xoshiro128++ for each of LANES generators, word by word.
+        """
         return {
             "random": np.frombuffer((<char*>&self.random)[:sizeof(Random)], np.uint32).copy(),
             "weights": np.array(self.weights),
             "log_weights": np.array(self.log_weights),
-            "totals": [self.equal, self.total, self.log_total, self.effective_size],
+            "equal": self.equal,
+            "total": self.total,
+            "log_total": self.log_total,
+            "effective_size": self.effective_size,
         }
 
     def load(self, saved):
@@ -62,7 +71,8 @@ cdef class Cloud:
         load_random(&self.random, np.array(saved["random"], np.uint32))
         np.asarray(self.weights)[:] = saved["weights"]
         np.asarray(self.log_weights)[:] = saved["log_weights"]
-        self.equal, self.total, self.log_total, self.effective_size = saved["totals"]
+        self.equal, self.total, self.log_total = saved["equal"], saved["total"], saved["log_total"]
+        self.effective_size = saved["effective_size"]
 
     def resample(self, const double[::1] log_weights):
         """Weigh the particles, and return the parents of the next row."""
@@ -73,6 +83,10 @@ cdef class Cloud:
         self.settle(True)
         self.select(&parents[0])
         return np.asarray(parents[:self.n])
+
+    cdef void sample(self, uint32_t offset, int32_t* index, int n_draws) noexcept nogil:
+        """Draw particles by their weights, and leave the cloud as it is."""
+        resample_systematic(&self.weights[0], self.n, self.total, offset, index, n_draws)
 
     cdef void level(self) noexcept nogil:
         cdef float* weights = &self.weights[0]
@@ -126,16 +140,14 @@ cdef class Cloud:
             self.total += chances[i]
         self.draw_parents(parents)
         for i in range(n):
-            spare[i] = log_weights[i] - self.log_total - lane_log(chances[i] + <float>1e-37)
+            spare[i] = log_weights[i] - self.log_total - lane_log(chances[i] + <float>FLT_MIN)
         pick_states(spare, parents, n, log_weights)
         self.log_total = log(n / self.total)
         return True
 
     cdef void draw_parents(self, int32_t* parents) noexcept nogil:
         if self.scheme == SYSTEMATIC:
-            resample_systematic(
-                &self.weights[0], self.n, self.total, draw_word(&self.random), parents, self.n
-            )
+            self.sample(draw_word(&self.random), parents, self.n)
         else:
             self.resample_at_points(parents)
 

@@ -1,5 +1,8 @@
 # The Monte Carlo filter, with a ring of its latest rows for the smoothers.
 #
+# A row selects parents, moves their children and weighs them. Row t lies in slot t % depth of
+# `state_ring` (depth, n * dimension), and of `parent_ring` and `prior_ring` (depth, n).
+#
 # Included by kernels.pxi. Expects its imports, and cloud, summary and dynamics.
 
 @cython.final
@@ -18,6 +21,11 @@ cdef class ParticleFilter:
     cdef bint keeps_priors  # only a Sweep needs them
     cdef double[::1] log_weights, gathered, outputs
     cdef double work
+    cdef Summary predicted  # of the observations, from row `first_predicted`
+    cdef Py_ssize_t first_predicted
+    cdef int32_t[::1] forerunners  # the particles that the prediction starts from
+    cdef float[::1] ones
+    cdef double[::1] foreseen
 
     def __init__(self, Dynamics dynamics not None, Cloud cloud not None, Py_ssize_t depth=2):
         require(depth >= 2 and dynamics.batch > 0, "a filter needs a model and two rows")
@@ -41,6 +49,17 @@ cdef class ParticleFilter:
         self.cloud.load(saved)
         self.row = saved["row"]
         np.asarray(self.state_ring)[(self.row + 1) % 2] = saved["states"]
+
+    def predict_into(self, Summary predicted not None):
+        """From now on, summarise each observation given the rows before it.
+
+        The outputs are those of `Dynamics.foresee`. The filter's own results stay the same.
+        """
+        predicted.check(0, 2 * self.dynamics.n_signals)
+        self.predicted, self.first_predicted = predicted, self.row
+        self.forerunners = np.empty(self.n + COPIES, np.int32)
+        self.ones = np.ones(self.n, np.float32)
+        self.foreseen = np.empty(<Py_ssize_t>self.n * 2 * self.dynamics.n_signals)
 
     def run(self, const double[::1] y, double[::1] sizes, Summary filtered=None, Py_ssize_t at=0):
         """Filter more rows, writing effective sample sizes, and summaries from row `at`."""
@@ -72,6 +91,9 @@ cdef class ParticleFilter:
         cdef Py_ssize_t row = self.row, slot = row % self.depth, first = 0
         cdef Py_ssize_t dimension = self.dynamics.dimension
         cdef int size
+        cdef Random spare = self.cloud.random  # a copy, so that predicting changes no particle
+        if self.predicted is not None:
+            self.cloud.sample(draw_word(&spare), &self.forerunners[0], self.n)
         self.cloud.select(self.parents(row))
         self.dynamics.spiral = draw_spiral(&self.cloud.random)
         self.inherited[slot] = self.keeps_priors and not self.cloud.equal
@@ -88,9 +110,21 @@ cdef class ParticleFilter:
             if not isnan(y):
                 self.cloud.absorb(first, size, &self.log_weights[0])
             first += size
+        if self.predicted is not None:
+            self.predict(spare)
         self.row += 1
         pace(&self.work, self.n)
         return self.cloud.settle(not isnan(y))
+
+    cdef int predict(self, Random random) except -1 nogil:
+        cdef Py_ssize_t at = self.row - self.first_predicted
+        if 0 <= at < self.predicted.rows.shape[0]:
+            self.dynamics.foresee(
+                &random, self.states(self.row - 1), &self.forerunners[0], self.n, self.row,
+                &self.foreseen[0],
+            )
+            self.predicted.add_points(at, &self.foreseen[0], &self.ones[0], self.n, self.n)
+        return pace(&self.work, self.n)
 
     cdef int report(
         self, Summary summary, Py_ssize_t at, Py_ssize_t row, const double* states,

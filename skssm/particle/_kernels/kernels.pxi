@@ -1,9 +1,14 @@
 # The one source of both builds, portable.pyx and wide_avx2.pyx. It expects nothing, and makes
 # every import for the files that it includes at its end.
+#
+# A Cloud holds the weights. A ParticleFilter moves sampled states by some Dynamics, and a
+# MixtureFilter moves Kalman filters. Both write to a Summary, a table with a row for each time
+# step. Data come in units of the observation noise, with NaN for a gap.
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, M_SQRT1_2, cos, erfc, exp, fabs, isnan, lgamma, log, sqrt
-from libc.stdint cimport int32_t, uint32_t
+from libc.float cimport FLT_MAX, FLT_MIN
+from libc.math cimport INFINITY, M_PI, M_SQRT1_2, cos, erfc, fabs, isnan, lgamma, log, sin, sqrt
+from libc.stdint cimport INT32_MAX, int32_t, uint32_t
 from libc.string cimport memcpy, memset
 
 from skssm._statespace.interrupt cimport check_interrupt
@@ -15,6 +20,8 @@ cdef extern from "lanes.h" nogil:
         LANES
         BLOCK
         COPIES
+        EXP_LIMIT
+        RANDOM_WORDS
 
     ctypedef struct Random:
         pass
@@ -50,6 +57,10 @@ cdef extern from "lanes.h" nogil:
 # Indices of inner loops are Py_ssize_t: Python builds with -fwrapv, under which sums of int indices
 # do not vectorise.
 
+cdef enum:  # amounts of work, in particle steps of about 7 ns
+    ROW_WORK = 50  # the cost of a row, whatever its particles
+    WORK_BETWEEN_INTERRUPTS = 5_000_000  # a few hundredths of a second
+
 
 cdef int require(bint condition, str problem) except -1:
     if not condition:
@@ -66,9 +77,9 @@ cdef inline int block_size(int block, int n) noexcept nogil:
 
 
 cdef inline int pace(double* work, double amount) except -1 nogil:
-    """Count work, in particle steps, and look for Ctrl-C every few hundredths of a second."""
-    work[0] += amount + 50
-    if work[0] > 5e6:
+    """Count work, and look for Ctrl-C when enough is done."""
+    work[0] += amount + ROW_WORK
+    if work[0] > WORK_BETWEEN_INTERRUPTS:
         work[0] = 0
         check_interrupt()
     return 0

@@ -27,7 +27,12 @@
 #define UNROLLED
 #endif
 
-/* Elementary functions, good to about six digits */
+/* Elementary functions, good to about six digits: Taylor series after a reduction of the range,
+ * which works on a float's 23 bits of mantissa and its exponent's bias of 127. */
+
+#define LN_2 0.69314718f
+#define HALF_PI 1.57079633f
+#define BITS_OF_ROOT_HALF 0x3f3504f3
 
 static inline float float_from_bits(int32_t bits) {
     float value;
@@ -39,24 +44,26 @@ static inline float float_from_bits(int32_t bits) {
 static inline float lane_log(float x) {
     int32_t bits;
     memcpy(&bits, &x, sizeof bits);
-    int32_t exponent = (bits - 0x3f3504f3) >> 23; /* leaves a mantissa within sqrt(2) of 1 */
+    int32_t exponent = (bits - BITS_OF_ROOT_HALF) >> 23; /* leaves a mantissa near 1 */
     float mantissa = float_from_bits(bits - exponent * (1 << 23));
     float s = (mantissa - 1) / (mantissa + 1), t = s * s;
-    return s * (2 + t * (2.f / 3 + t * (2.f / 5 + t * (2.f / 7)))) + exponent * 0.69314718f;
+    return s * (2 + t * (2.f / 3 + t * (2.f / 5 + t * (2.f / 7)))) + exponent * LN_2;
 }
 
-/* For |x| <= 80. The terms are paired so that they do not wait for each other. */
+#define EXP_LIMIT 80 /* a float overflows at exp(88.7) */
+
+/* For |x| <= EXP_LIMIT. The terms are paired so that they do not wait for each other. */
 static inline float bounded_exp(float x) {
-    int32_t biased = (int32_t)(x * 1.44269504f + 127.5f);
-    float r = x - (biased - 127) * 0.69314718f, t = r * r;
+    int32_t biased = (int32_t)(x * (1 / LN_2) + 127.5f);
+    float r = x - (biased - 127) * LN_2, t = r * r;
     float tail = (0.5f + r * (1.f / 6)) + t * (1.f / 24 + r * (1.f / 120));
     return (1 + r + t * tail) * float_from_bits(biased << 23);
 }
 
-/* Saturates beyond |x| = 80. */
+/* Saturates beyond EXP_LIMIT. */
 static inline float lane_exp(float x) {
-    x = x > -80 ? x : -80;
-    return bounded_exp(x < 80 ? x : 80);
+    x = x > -EXP_LIMIT ? x : -EXP_LIMIT;
+    return bounded_exp(x < EXP_LIMIT ? x : EXP_LIMIT);
 }
 
 /* For |x| <= pi / 2. */
@@ -76,6 +83,8 @@ static inline float lane_log_add(float a, float b) {
 typedef struct {
     uint32_t words[4][LANES];
 } Random;
+
+#define RANDOM_WORDS (4 * LANES)
 
 /* Points that go round the circle in equal strides from a random start. Each alone is uniform,
  * and any run of them covers the circle evenly, so rare large steps come in their due number. */
@@ -143,16 +152,16 @@ static inline void to_normal(const uint32_t *radial, const uint32_t *angular, fl
     int half = (n + 1) / 2;
     for (ptrdiff_t i = 0; i < half; i++) radii[i] = fabsf(2 * lane_log(unit_interval(radial[i])));
     for (ptrdiff_t i = 0; i < half; i++) {
-        float radius = sqrtf(radii[i]), angle = 1.57079633f * unit_interval(angular[i]);
+        float radius = sqrtf(radii[i]), angle = HALF_PI * unit_interval(angular[i]);
         out[i] = signed_by_last_bit(radius * lane_sin(angle), radial[i]);
-        out[half + i] = signed_by_last_bit(radius * lane_sin(1.57079633f - angle), angular[i]);
+        out[half + i] = signed_by_last_bit(radius * lane_sin(HALF_PI - angle), angular[i]);
     }
 }
 
 static inline void to_cauchy(const uint32_t *bits, float *__restrict out, int n) {
     for (ptrdiff_t i = 0; i < n; i++) {
-        float angle = 1.57079633f * unit_interval(bits[i]);
-        out[i] = signed_by_last_bit(lane_sin(1.57079633f - angle) / lane_sin(angle), bits[i]);
+        float angle = HALF_PI * unit_interval(bits[i]);
+        out[i] = signed_by_last_bit(lane_sin(HALF_PI - angle) / lane_sin(angle), bits[i]);
     }
 }
 
@@ -162,7 +171,7 @@ static inline void to_student(const uint32_t *radial, const uint32_t *angular, f
     for (ptrdiff_t i = 0; i < n; i++) out[i] = -2 / degrees * lane_log(unit_interval(radial[i]));
     for (ptrdiff_t i = 0; i < n; i++) out[i] = degrees * fabsf(lane_exp(out[i]) - 1);
     for (ptrdiff_t i = 0; i < n; i++) {
-        float sine = lane_sin(1.57079633f * unit_interval(angular[i]));
+        float sine = lane_sin(HALF_PI * unit_interval(angular[i]));
         out[i] = signed_by_last_bit(sqrtf(out[i]) * sine, radial[i]);
     }
 }
@@ -211,16 +220,18 @@ static inline double weighted_squares(const float *w, const double *x, double ce
 
 /* Weights, ancestors and resampling */
 
-/* Negligible weights become 0, as subnormal numbers are slow. */
+#define NEGLIGIBLE -40 /* a log-weight whose square is nearly subnormal, which is slow */
+
+/* Negligible weights become 0. */
 static inline void exponentiate(const double *__restrict log_weights, double peak,
                                 float *__restrict weights, int n) {
     for (ptrdiff_t i = 0; i < n; i++) {
         float below = (float)(log_weights[i] - peak);
-        weights[i] = below > -40 ? below : -40;
+        weights[i] = below > NEGLIGIBLE ? below : NEGLIGIBLE;
     }
     for (ptrdiff_t i = 0; i < n; i++) {
         float weight = bounded_exp(weights[i]);
-        weights[i] = weights[i] > -40 ? weight : 0;
+        weights[i] = weights[i] > NEGLIGIBLE ? weight : 0;
     }
 }
 
@@ -236,6 +247,7 @@ static inline void compose(const int32_t *parents, const int32_t *index, int n, 
 #define COPIES 4 /* spare entries that a list of parents needs at its end */
 
 #define POINT 28 /* binary digits after the point, in a position along the draws */
+#define ROUNDING_MARGIN 1.001 /* well above a float's relative error */
 
 static inline float largest_weight(const float *w, int n) { REDUCE(float, 0, LARGER, w[i]); }
 
@@ -277,7 +289,7 @@ static inline void resample_systematic(const float *__restrict weights, int n, d
     uint64_t position = offset >> (32 - POINT);
     for (int32_t first = 0; first < n; first += BLOCK) {
         int size = n - first < BLOCK ? n - first : BLOCK;
-        double most = 1.001 * scale * largest_weight(weights + first, size);
+        double most = ROUNDING_MARGIN * scale * largest_weight(weights + first, size);
         position = most < COPIES && position / one + size * most < n_draws
             ? place_small_families(weights, first, size, scale * one, position, parents)
             : place_families(weights, first, size, scale * one, position, parents, n_draws);

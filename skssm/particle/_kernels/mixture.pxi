@@ -1,19 +1,27 @@
 # The mixture Kalman filter. Every noise law is a Gaussian of random variance, so particles sample
 # only those variances, and each carries a Kalman filter for the state.
 #
+# `packs` (2, n_packs, width, PACK) holds the moments of PACK particles side by side. Row t's draws
+# lie in slot t % depth of `variance_ring` (depth, N_SOURCES, n) and `parent_ring` (depth, n).
+#
 # Included by kernels.pxi. Expects its imports, and noise, cloud, summary and structural.
 
-cdef double LARGEST_VARIANCE = 1e12  # a Kalman update loses all its digits not far above this
+# Over the largest of the noises' squared scales. A Kalman update has no digits not far above this.
+cdef double LARGEST_VARIANCE = 1e12
 cdef double SURPRISE = 4  # a squared error, over its variance, that suggests a break
-cdef double WIDENED_SHARE = 0.25
+cdef double WIDENED_SHARE = 0.25  # of the surprised particles, for each noise that might explain it
+
+cdef enum:  # for `pace`
+    ENTRIES_PER_STEP = 16  # of a particle's moments, updated in the time of one particle step
+    QUANTILE_WORK = 30  # particle steps, for one Gaussian of a mixture
 
 
 cdef void draw_variances(const Noise* noise, Random* random, double* out, int n) noexcept nogil:
     """Draw up to BLOCK variances, and fill the last pack."""
     cdef uint32_t tails[BLOCK]
     cdef float values[BLOCK]
-    cdef double base = min(noise.scale**2, LARGEST_VARIANCE), degrees = noise.degrees
-    cdef double largest_variance = LARGEST_VARIANCE
+    cdef double base = min(noise.scale**2, noise.largest_variance), degrees = noise.degrees
+    cdef double largest_variance = noise.largest_variance
     cdef Spiral spiral
     cdef Py_ssize_t i
     for i in range(count_packs(n) * PACK):
@@ -38,14 +46,14 @@ cdef double widen(
     const Noise* noise, Random* random, double squared_error, double* variance
 ) noexcept nogil:
     """Sometimes stretch a Student variance to the size of a surprise. Return the log-weight."""
-    cdef double base = noise.scale**2, stretch = min(squared_error, LARGEST_VARIANCE) / base
+    cdef double base = noise.scale**2, stretch = min(squared_error, noise.largest_variance) / base
     cdef double log_ratio
     if noise.family != STUDENT or stretch <= 1:
         return 0
     if unit_interval(draw_word(random)) < WIDENED_SHARE:
         variance[0] *= stretch
     log_ratio = noise.degrees / 2 * (log(stretch) - (stretch - 1) * base / variance[0])
-    variance[0] = min(variance[0], LARGEST_VARIANCE)
+    variance[0] = min(variance[0], noise.largest_variance)
     return -lane_log_add(log(1 - WIDENED_SHARE), log(WIDENED_SHARE) + log_ratio)
 
 
@@ -57,8 +65,9 @@ cdef inline int count_packs(int n) noexcept nogil:
 cdef class MixtureFilter:
     """A trend of `order` 1 or 2 with a seasonal part, or none if `period` is 1.
 
+    With `frequencies`, in radians per row, the seasonal part is those harmonics instead.
     `laws` are the noises of the observation, the trend and the seasonal part. The level, the
-    slope and the seasonal values start as independent Gaussians around 0. The variances and
+    slope and the seasonal states start as independent Gaussians around 0. The variances and
     parents of the last `depth` rows are remembered.
     """
 
@@ -69,22 +78,32 @@ cdef class MixtureFilter:
     cdef int n, turn
     cdef Py_ssize_t depth, width
     cdef double[:, :, :, ::1] packs  # moments by (turn, pack, entry, lane); resampling takes turns
-    cdef int32_t[:, ::1] parent_ring
-    cdef float[:, :, ::1] variance_ring
-    cdef double[::1] scratch
+    cdef readonly int32_t[:, ::1] parent_ring
+    cdef readonly float[:, :, ::1] variance_ring
+    cdef double[::1] scratch, frequencies, design
+    cdef Summary predicted  # of the observations, from row `first_predicted`
+    cdef Py_ssize_t first_predicted
     cdef double[:, :, ::1] outputs
     cdef double work
 
     def __init__(
         self, int order, int period, laws, double initial_scale, Cloud cloud not None,
-        Py_ssize_t depth=1,
+        Py_ssize_t depth=1, frequencies=(),
     ):
         require(1 <= order <= 2 and period >= 1 and depth >= 1, "bad order, period or depth")
         require(len(laws) == N_SOURCES, "three noise laws are needed")
-        size = <Py_ssize_t>order + period - 1
-        self.layout = Layout(order, size, period > 1)
+        cdef Py_ssize_t source, size = order + (2 * len(frequencies) or period - 1)
+        cdef double ceiling = 0
+        self.frequencies, self.design = np.array([*frequencies, 0.0]), np.zeros(size + 1)
+        self.design[0] = self.design[order] = 1
+        self.layout = Layout(
+            order, size, size > order, len(frequencies) > 0, &self.frequencies[0], &self.design[0]
+        )
         for source in range(N_SOURCES):
             self.noises[source] = read_noise(laws[source])
+            ceiling = min(max(ceiling, LARGEST_VARIANCE * self.noises[source].scale**2), FLT_MAX)
+        for source in range(N_SOURCES):
+            self.noises[source].largest_variance = ceiling
         self.cloud, self.n, self.depth, self.width = cloud, cloud.n, depth, size * (size + 1)
         cloud.allow_outsiders()
         self.packs = np.zeros((2, count_packs(self.n), self.width, PACK))
@@ -94,7 +113,7 @@ cdef class MixtureFilter:
         self.outputs = np.empty((2, N_SOURCES, self.n))
         covariance = np.eye(size)
         covariance[:order, :order] = np.array([[1, 1], [1, 2]])[:order, :order]
-        variance = min(initial_scale**2, LARGEST_VARIANCE)
+        variance = min(initial_scale**2, ceiling)
         np.asarray(self.packs)[0, :, size:] = variance * covariance.reshape(-1, 1)
 
     def moments(self):
@@ -114,6 +133,11 @@ cdef class MixtureFilter:
         pack, lane = np.divmod(np.arange(self.n), PACK)
         np.asarray(self.packs)[self.turn, pack, :, lane] = saved["moments"]
 
+    def predict_into(self, Summary predicted not None):
+        """From now on, summarise each observation given the rows before it, as the one output."""
+        predicted.check(0, 1)
+        self.predicted, self.first_predicted = predicted, self.row
+
     def run(self, const double[::1] y, double[::1] sizes, Summary filtered=None, Py_ssize_t at=0):
         """Filter more rows, writing effective sample sizes, and summaries from row `at`."""
         cdef bint reported = filtered is not None
@@ -124,6 +148,9 @@ cdef class MixtureFilter:
             filtered.check(at + y.shape[0], N_SOURCES)
         with nogil:
             for i in range(y.shape[0]):
+                turn_design(self.layout, self.row)
+                if self.predicted is not None:
+                    self.predict(self.cloud.random)
                 self.select(not isnan(y[i]))
                 for block in range(count_blocks(self.n)):
                     self.advance(block * BLOCK, block_size(block, self.n), y[i], reported)
@@ -134,6 +161,37 @@ cdef class MixtureFilter:
                         at + i, &self.outputs[0, 0, 0], &self.outputs[1, 0, 0],
                         &self.cloud.weights[0], self.cloud.total, self.n,
                     )
+
+    cdef int predict(self, Random random) except -1 nogil:
+        """Summarise a BLOCK of draws from the cloud, with a copy of the filter's generator."""
+        cdef int32_t index[BLOCK + COPIES]
+        cdef double means[BLOCK]
+        cdef double variances[BLOCK]
+        cdef double drawn[BLOCK]
+        cdef float ones[BLOCK]
+        cdef Step step = step_at(self.layout, &self.scratch[0])
+        cdef Pack mean = pack_of(0), spread = pack_of(0)
+        cdef Py_ssize_t i, source, pack = -1, at = self.row - self.first_predicted
+        cdef double share
+        if not 0 <= at < self.predicted.rows.shape[0]:
+            return 0
+        self.cloud.sample(draw_word(&random), index, BLOCK)
+        for i in range(BLOCK):
+            if index[i] // PACK != pack:
+                pack = index[i] // PACK
+                spread = predict_heads(self.layout, <Pack*>&self.packs[self.turn, pack, 0, 0], step)
+                mean, spread = signal_of(self.layout, step.mean), pack_positive(spread)
+            means[i] = (<double*>&mean)[index[i] % PACK]
+            variances[i], ones[i] = (<double*>&spread)[index[i] % PACK], 1
+        for source in range(2 + self.layout.seasonal):
+            share = 1
+            if source == SEASONAL and self.layout.harmonic:  # each frequency adds its own step
+                share = (self.layout.size - self.layout.order) // 2
+            draw_variances(&self.noises[source], &random, drawn, BLOCK)
+            for i in range(BLOCK):
+                variances[i] += share * drawn[i]
+        self.predicted.add_gaussians(at, means, variances, ones, BLOCK, BLOCK)
+        return pace(&self.work, QUANTILE_WORK * BLOCK)
 
     cdef void select(self, bint observed) noexcept nogil:
         cdef int32_t* parents = &self.parent_ring[self.row % self.depth, 0]
@@ -188,7 +246,9 @@ cdef class MixtureFilter:
             for i in range(n):
                 log_weights[i] += lane_log(roots[i]) - 0.5 * (errors[i] * errors[i] + log(2 * M_PI))
             self.cloud.absorb(first, n, log_weights)
-        return pace(&self.work, n * (2 + self.width / 16.0 + 30 * reported))
+        return pace(
+            &self.work, n * (2.0 + self.width // ENTRIES_PER_STEP + QUANTILE_WORK * reported)
+        )
 
     cdef inline void allow_breaks(
         self, Pack errors, Pack spreads, int n, double* variances, double* log_weights
@@ -224,9 +284,7 @@ cdef class MixtureFilter:
         cdef double[:, :, :, ::1] outputs = np.empty((stop - first, 2, N_SOURCES, n_paths))
         cdef PathSmoother smoother = PathSmoother(self, n_rows)
         with nogil:
-            resample_systematic(
-                &self.cloud.weights[0], self.n, self.cloud.total, offset, &ends[0], n_paths
-            )
+            self.cloud.sample(offset, &ends[0], n_paths)
             for pack in range(count_packs(n_paths)):
                 for lane in range(PACK):
                     smoother.trace(ends[min(pack * PACK + lane, n_paths - 1)], origins, lane)
@@ -237,7 +295,7 @@ cdef class MixtureFilter:
                     first + i, &outputs[i, 0, 0, 0], &outputs[i, 1, 0, 0],
                     &ones[0], n_paths, n_paths,
                 )
-                pace(&self.work, 30 * n_paths)
+                pace(&self.work, QUANTILE_WORK * n_paths)
 
 
 @cython.final
@@ -266,16 +324,20 @@ cdef class PathSmoother:
         for i in range(origins.shape[1]):
             self.moments[0, i, lane] = origins[particle, i]
 
+    cdef inline Step visit(self, Py_ssize_t i) noexcept nogil:
+        turn_design(self.layout, self.source.row - self.steps.shape[0] + i)
+        return step_at(self.layout, &self.steps[i, 0])
+
     cdef int forward(self, const double[::1] y) except -1 nogil:
         cdef Pack* moments = <Pack*>&self.moments[0, 0, 0]
         cdef Py_ssize_t i
         cdef Step step
         for i in range(y.shape[0]):
-            step = step_at(self.layout, &self.steps[i, 0])
+            step = self.visit(i)
             predict_heads(self.layout, moments, step)
             update_heads(self.layout, step, <Pack*>&self.variances[i, 0, 0], y[i])
             shift_moments(self.layout, step, moments)
-            pace(&self.source.work, self.source.width / 4.0)
+            pace(&self.source.work, PACK * self.source.width // ENTRIES_PER_STEP)
         return 0
 
     cdef int backward(self, double[:, :, :, ::1] outputs, Py_ssize_t first_path) except -1 nogil:
@@ -284,7 +346,7 @@ cdef class PathSmoother:
         cdef Step step
         memset(information, 0, self.source.width * sizeof(Pack))
         for i in range(self.steps.shape[0] - 1, -1, -1):
-            step = step_at(self.layout, &self.steps[i, 0])
+            step = self.visit(i)
             if i < outputs.shape[0]:
                 store_outputs(
                     self.layout, step, information, &outputs[i, 0, 0, 0], first_path, n_paths

@@ -1,4 +1,4 @@
-# Random numbers and the noise laws.
+# Random numbers and the noise laws. Each routine works on a flat run of at most BLOCK values.
 #
 # Included by kernels.pxi. Expects its imports.
 
@@ -15,6 +15,7 @@ cdef struct Noise:
     double wide_weight  # of a mixture's wider Gaussian
     double wide_ratio
     double log_constant
+    double largest_variance  # that the mixture Kalman filter may draw
 
 
 cdef Noise read_noise(law) except *:
@@ -37,13 +38,13 @@ cdef Noise read_noise(law) except *:
 
 
 cdef int load_random(Random* random, const uint32_t[::1] words) except -1:
-    require(words.shape[0] == 4 * LANES, "the generator's state has the wrong size")
+    require(words.shape[0] == RANDOM_WORDS, "the generator's state has the wrong size")
     memcpy(random, &words[0], sizeof(Random))
     return 0
 
 
 cdef int seed_random(Random* random, seed, int stream) except -1:
-    return load_random(random, np.random.SeedSequence([seed, stream]).generate_state(4 * LANES))
+    return load_random(random, np.random.SeedSequence([seed, stream]).generate_state(RANDOM_WORDS))
 
 
 cdef inline uint32_t draw_word(Random* random) noexcept nogil:
@@ -93,7 +94,7 @@ cdef void to_log_density(const Noise* noise, double* values, int n) noexcept nog
         precision /= noise.degrees
         for i in range(n):
             square = <float>(precision * values[i] * values[i])
-            values[i] = constant - power * lane_log(<float>1 + min(square, <float>1e37))
+            values[i] = constant - power * lane_log(<float>1 + min(square, <float>FLT_MAX))
     else:
         wide_precision = precision / (noise.wide_ratio * noise.wide_ratio)
         constant += log(noise.wide_weight / noise.wide_ratio)
@@ -102,6 +103,9 @@ cdef void to_log_density(const Noise* noise, double* values, int n) noexcept nog
             narrow = odds - 0.5 * precision * values[i] * values[i]
             wide = -0.5 * wide_precision * values[i] * values[i]
             values[i] = constant + wide + lane_log_add(0, <float>(narrow - wide))
+
+
+cdef float SMALLEST_ROOT = 1e-10  # whose cube is still a normal float, and always rejected
 
 
 cdef void to_chi_squared(Random* random, double degrees, float* values, int n) noexcept nogil:
@@ -121,7 +125,7 @@ cdef void to_chi_squared(Random* random, double degrees, float* values, int n) n
         draw_normal(random, normal, wanted)
         draw_uniform(random, uniform, wanted)
         for i in range(wanted):
-            root = max(<float>1 + step * normal[i], <float>1e-10)
+            root = max(<float>1 + step * normal[i], SMALLEST_ROOT)
             cube = root * root * root
             limit = <float>0.5 * normal[i] * normal[i] + shape * (<float>1 - cube + lane_log(cube))
             normal[i], uniform[i] = cube, limit - lane_log(uniform[i])

@@ -21,8 +21,8 @@ typedef double Pack __attribute__((vector_size(8 * PACK), aligned(8), may_alias)
 #endif
 
 static inline Pack pack_of(double value) {
-    Pack pack = {0};
-    return pack + value;
+    Pack zero = {0};
+    return value - zero; /* which, unlike a sum, compiles to a plain broadcast */
 }
 
 static inline Pack pack_positive(Pack x) {

@@ -1,9 +1,14 @@
 # The four smoothers, over the rows that a ParticleFilter remembers.
 #
+# An `index`, of shape (n,), names one particle of a row for each path. Going back a row composes it
+# with that row's parents, or with better ones drawn by the transition density.
+#
 # Included by kernels.pxi. Expects its imports, and filter and all that it expects.
 
 cdef enum:
     N_CANDIDATES = 8  # terms sampled from each sum of the two-filter formula
+
+cdef double SMALLEST_SHARE = 1e-20  # of the weight; less would soon be a slow, subnormal float
 
 
 def smooth_fixed_lag(
@@ -93,8 +98,11 @@ cdef class Sweep:
                     self.source.report_weighted(smoothed, row, row, &index[0])
                 compose(self.source.parents(row), &index[0], self.n, &index[0])
 
-    def backward(self, Summary smoothed not None, Py_ssize_t first, Py_ssize_t stop, int n_paths):
-        """Sample paths, offering each a new parent at every row by a Metropolis step."""
+    def backward(
+        self, Summary smoothed not None, Py_ssize_t first, Py_ssize_t stop, int n_paths,
+        bint rewire=True,
+    ):
+        """Sample paths. To `rewire` is to offer each new parents, by a Metropolis step a row."""
         require(1 <= n_paths <= self.n, "there must be 1 to n_particles paths")
         cdef int32_t[::1] index = np.empty(n_paths + COPIES, np.int32)
         cdef float[::1] ones = np.ones(n_paths, np.float32)
@@ -103,16 +111,15 @@ cdef class Sweep:
         cdef int size
         self.check(smoothed, first, stop)
         with nogil:
-            resample_systematic(
-                &self.source.cloud.weights[0], self.n, self.source.cloud.total,
-                draw_word(&self.random), &index[0], n_paths,
-            )
+            self.source.cloud.sample(draw_word(&self.random), &index[0], n_paths)
             for row in range(self.source.row - 1, first - 1, -1):
                 gather(self.source.states(row), &index[0], n_paths, dimension, states)
                 if row < stop:
                     self.source.report(smoothed, row, row, states, &ones[0], n_paths, n_paths)
+                if not rewire:
+                    compose(self.source.parents(row), &index[0], n_paths, &index[0])
                 done = 0
-                while row > first and done < n_paths:
+                while rewire and row > first and done < n_paths:
                     size = min(self.batch, n_paths - done)
                     self.step_back(row, states + done * dimension, &index[done], size)
                     done += size
@@ -139,7 +146,7 @@ cdef class Sweep:
                     done += self.batch
                 total = 0
                 for i in range(self.n):
-                    weights[i] = earlier[i] if earlier[i] > 1e-20 else 0
+                    weights[i] = earlier[i] if earlier[i] > SMALLEST_SHARE else 0
                     total += weights[i]
                     earlier[i] = 0
 

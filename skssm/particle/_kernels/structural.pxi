@@ -1,9 +1,11 @@
 # Kalman steps for a trend plus a seasonal part, on a pack of particles at once. They use the
 # model's structure, so their cost is the square of the state's size and not its cube.
 #
-# The state holds the last `order` values of the trend, then the last `period - 1` of the seasonal
-# part. A step computes the head of each part and shifts the rest. A particle's "moments" are its
-# mean followed by its covariance.
+# The state holds the last `order` values of the trend, then the seasonal part in one of two forms.
+# The paper's has the last `period - 1` values: a step computes the head and shifts the rest. The
+# harmonic one has the amplitudes of a cosine and a sine for each frequency, which walk at random
+# while the design turns. A particle's "moments", of shape (size + 1, size), are its mean followed
+# by its covariance.
 #
 # Included by kernels.pxi. Expects its imports.
 
@@ -29,32 +31,53 @@ cdef enum:  # the sources of noise, and also the outputs, with the signal in the
 cdef struct Layout:
     Py_ssize_t order  # which is also the position of the seasonal head
     Py_ssize_t size
-    bint seasonal
+    bint seasonal, harmonic
+    const double* frequencies  # of the harmonics, in radians per row
+    double* design  # each state's share in the signal, at the row in hand
 
 
 cdef struct Step:
     # All that the smoother needs of one row, as views of `step_size` packs.
     Pack* mean
     Pack* trend  # the covariance of the trend's head with the state
-    Pack* seasonal  # and that of the seasonal head
+    Pack* seasonal  # and that of the seasonal value
     Pack* gain  # the Kalman gain over `root`
     Pack* error
     Pack* root  # of the error's precision; 0 at a gap
+    Pack* drift  # the variance that each harmonic amplitude gained
 
 
 cdef inline Py_ssize_t step_size(Layout layout) noexcept nogil:
-    return 4 * layout.size + 2
+    return 4 * layout.size + 3  # a Step's vectors and numbers
 
 
 cdef inline Step step_at(Layout layout, double* memory) noexcept nogil:
     cdef Pack* at = <Pack*>memory
     cdef Py_ssize_t size = layout.size
-    return Step(at, at + size, at + 2 * size, at + 3 * size, at + 4 * size, at + 4 * size + 1)
+    cdef Pack* rest = at + 4 * size
+    return Step(at, at + size, at + 2 * size, at + 3 * size, rest, rest + 1, rest + 2)
+
+
+cdef void turn_design(Layout layout, Py_ssize_t row) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range((layout.size - layout.order) // 2 if layout.harmonic else 0):
+        layout.design[layout.order + 2 * i] = cos(layout.frequencies[i] * row)
+        layout.design[layout.order + 2 * i + 1] = sin(layout.frequencies[i] * row)
+
+
+cdef inline Pack season_of(Layout layout, const Pack* x) noexcept nogil:
+    cdef Pack total = pack_of(0)
+    cdef Py_ssize_t i
+    if not layout.harmonic:
+        return x[layout.order]
+    for i in range(layout.order, layout.size):
+        total += x[i] * pack_of(layout.design[i])
+    return total
 
 
 cdef inline Pack signal_of(Layout layout, const Pack* x) noexcept nogil:
     if layout.seasonal:
-        return x[0] + x[layout.order]
+        return x[0] + season_of(layout, x)
     return x[0]
 
 
@@ -74,7 +97,10 @@ cdef inline void transit(Layout layout, const Pack* x, Pack* out) noexcept nogil
     if layout.order == 2:
         out[0] += x[0] - x[1]
         out[1] = x[0]
-    if layout.seasonal:
+    if layout.harmonic:
+        for i in range(layout.order, layout.size):
+            out[i] = x[i]
+    elif layout.seasonal:
         for i in range(layout.order, layout.size - 1):
             out[i + 1] = x[i]
             total -= x[i]
@@ -90,7 +116,10 @@ cdef inline void transit_back(
     if layout.order == 2:
         out[0] += x[0] + x[1]
         out[stride] = -x[0]
-    if layout.seasonal:
+    if layout.harmonic:
+        for i in range(layout.order, layout.size):
+            out[i * stride] = x[i]
+    elif layout.seasonal:
         for i in range(layout.order, layout.size - 1):
             out[i * stride] = x[i + 1] - x[layout.order]
         out[(layout.size - 1) * stride] = -x[layout.order]
@@ -112,12 +141,15 @@ cdef inline Pack predict_heads(Layout layout, const Pack* moments, Step step) no
     if not layout.seasonal:
         return step.trend[0]
     for i in range(size):
-        total = pack_of(0)
-        for j in range(layout.order, size):
-            total -= covariance[i * size + j]
+        if layout.harmonic:
+            total = season_of(layout, covariance + i * size)
+        else:
+            total = pack_of(0)
+            for j in range(layout.order, size):
+                total -= covariance[i * size + j]
         scratch[i] = total
     transit(layout, scratch, step.seasonal)
-    step.seasonal[0] = step.trend[layout.order]
+    step.seasonal[0] = season_of(layout, step.trend)
     return signal_of(layout, step.trend) + signal_of(layout, step.seasonal)
 
 
@@ -126,9 +158,13 @@ cdef inline void update_heads(
 ) noexcept nogil:
     """Add the noise to what `predict_heads` gave, and take in y."""
     cdef Py_ssize_t j
-    cdef Pack root = pack_of(0), error = pack_of(0)
+    cdef Pack root = pack_of(0), error = pack_of(0), along
     step.trend[0] += variances[TREND]
-    if layout.seasonal:
+    if layout.harmonic:
+        step.drift[0] = variances[SEASONAL]
+        for j in range(layout.order, layout.size):
+            step.seasonal[j] += variances[SEASONAL] * pack_of(layout.design[j])
+    elif layout.seasonal:
         step.seasonal[layout.order] += variances[SEASONAL]
     for j in range(layout.size):
         step.gain[j] = step.trend[j]
@@ -143,8 +179,9 @@ cdef inline void update_heads(
         step.mean[j] += step.gain[j] * (root * error)
         step.trend[j] -= step.gain[0] * step.gain[j]
     if layout.seasonal:
+        along = season_of(layout, step.gain)
         for j in range(layout.size):
-            step.seasonal[j] -= step.gain[layout.order] * step.gain[j]
+            step.seasonal[j] -= along * step.gain[j]
     step.error[0] = error
     step.root[0] = root
 
@@ -154,19 +191,28 @@ cdef inline void shift_moments(Layout layout, Step step, Pack* moments) noexcept
     cdef Py_ssize_t i, j, size = layout.size
     cdef Pack* covariance = moments + size
     cdef Pack* row
+    cdef const Pack* source
     cdef Pack factor
     for i in range(size - 1, 0, -1):
-        row = covariance + i * size
-        if i == layout.order:
+        row, factor = covariance + i * size, step.gain[i]
+        if layout.harmonic:  # only the trend shifts
+            source = row if i >= layout.order else covariance
+            for j in range(layout.order, size):
+                row[j] = source[j] - factor * step.gain[j]
+            if layout.order == 2:
+                row[1] = source[0] - factor * step.gain[1]
+            if i >= layout.order:
+                row[i] += step.drift[0]
+            row[0] = step.trend[i]
+        elif i == layout.order:
             for j in range(size):
                 row[j] = step.seasonal[j]
-            continue
-        factor = step.gain[i]
-        for j in range(1, size):
-            row[j] = row[j - size - 1] - factor * step.gain[j]
-        row[0] = step.trend[i]
-        if layout.seasonal:
-            row[layout.order] = step.seasonal[i]
+        else:
+            for j in range(1, size):
+                row[j] = row[j - size - 1] - factor * step.gain[j]
+            row[0] = step.trend[i]
+            if layout.seasonal:
+                row[layout.order] = step.seasonal[i]
     for j in range(size):
         moments[j] = step.mean[j]
         covariance[j] = step.trend[j]
@@ -176,21 +222,21 @@ cdef inline void inform_back(
     Layout layout, Step step, Pack* information, Pack* scratch
 ) noexcept nogil:
     """Add a row to Durbin and Koopman's r and N, laid out as moments, and go one row back."""
-    cdef Py_ssize_t i, j, head, size = layout.size
+    cdef Py_ssize_t i, j, size = layout.size
     cdef Pack* matrix = information + size
-    cdef Pack root = step.root[0], pull, curvature
+    cdef Pack root = step.root[0], pull, curvature, share
     for i in range(size):
         scratch[i] = root * dot(matrix + i * size, step.gain, size)
     pull = root * (root * step.error[0] - dot(step.gain, information, size))
     curvature = root * (root + dot(step.gain, scratch, size))
-    for i in range(1 + layout.seasonal):
-        head = i * layout.order
-        information[head] += pull
+    for i in range(size):
+        if layout.design[i] == 0:
+            continue
+        share = pack_of(layout.design[i])
+        information[i] += share * pull
         for j in range(size):
-            matrix[head * size + j] -= scratch[j]
-            matrix[j * size + head] -= scratch[j]
-        for j in range(1 + layout.seasonal):
-            matrix[head * size + j * layout.order] += curvature
+            matrix[i * size + j] += share * (curvature * pack_of(layout.design[j]) - scratch[j])
+            matrix[j * size + i] -= share * scratch[j]
     memcpy(scratch, information, size * sizeof(Pack))
     transit_back(layout, scratch, information, 1)
     for i in range(size):
@@ -208,8 +254,8 @@ cdef inline void describe_step(
     cdef Pack season = pack_of(0), season_variance = pack_of(0), cross = pack_of(0)
     cdef const Pack* row
     if layout.seasonal:
-        season = step.mean[layout.order]
-        season_variance = step.seasonal[layout.order]
+        season = season_of(layout, step.mean)
+        season_variance = season_of(layout, step.seasonal)
         cross = step.seasonal[0]
     for i in range(0 if information == NULL else size):
         row = information + (i + 1) * size

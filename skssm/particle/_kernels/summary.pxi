@@ -1,32 +1,44 @@
 # Means, standard deviations and quantiles of one row's distribution.
 #
+# A row comes as `values` of shape (n_outputs, n), with `weights` of shape (n,) that sum to `total`.
+#
 # Included by kernels.pxi. Expects its imports.
 
 cdef enum:
     N_QUANTILES = 3  # lower, median, upper
-    N_BINS = 512
+    N_BINS = 512  # of a histogram, which then stays in the first-level cache
+    FEWEST_BINS = 64  # between the outer quantiles; with fewer, the histogram zooms in
+    MOST_ZOOMS = 12  # each by up to N_BINS, so these span more than a double's digits
+    MOST_NEWTON_STEPS = 100  # enough for bisection alone
+
+cdef double TYPICAL_WEIGHT = 0.01  # over the mean weight; lighter particles may lie far off
+cdef double RESOLUTION = 1e-15  # of a double, relative
+cdef double LOGISTIC_SCALE = 0.6  # of the logistic law that is closest to a standard Gaussian
+cdef double TAIL_TOLERANCE = 4e-3  # of a tail's mass; the Newton step that follows squares it
+cdef double SMALLEST_VARIANCE = 1e-300  # spares a division by zero
 
 
-@cython.final
 cdef class Summary:
     """A table with one row for each time step.
 
-    With `level=None` its one column is the signal's mean. Otherwise it holds the mean and the
-    standard deviation of each of `n_outputs` quantities, the signal first, and then the lower
-    end of the signal's central interval of probability `level`, its median and the upper end.
+    Of `n_outputs` quantities, the first `n_signals` are the signals. With `level=None` the table
+    holds the signals' means. Otherwise it holds each output's mean and standard deviation, and
+    then, for each signal, the lower end of its central interval of probability `level`, its
+    median and the upper end.
     """
 
     cdef readonly object table
     cdef double[:, ::1] rows
-    cdef int n_outputs
+    cdef int n_outputs, n_signals
     cdef bint full
     cdef double probabilities[N_QUANTILES]
 
-    def __init__(self, Py_ssize_t n_rows, int n_outputs=1, level=None):
+    def __init__(self, Py_ssize_t n_rows, int n_outputs=1, level=None, int n_signals=1):
         self.full = level is not None
-        require(n_outputs >= 1 and (not self.full or 0 < level < 1), "bad summary request")
-        self.n_outputs = n_outputs if self.full else 1
-        self.rows = self.table = np.empty((n_rows, 2 * n_outputs + N_QUANTILES if self.full else 1))
+        require(1 <= n_signals <= n_outputs and (not self.full or 0 < level < 1), "bad summary")
+        self.n_outputs, self.n_signals = n_outputs if self.full else n_signals, n_signals
+        width = 2 * n_outputs + N_QUANTILES * n_signals if self.full else n_signals
+        self.rows = self.table = np.empty((n_rows, width))
         if self.full:
             self.probabilities = [(1 - level) / 2, 0.5, (1 + level) / 2]
 
@@ -40,31 +52,33 @@ cdef class Summary:
         """Fill in means and standard deviations, from n values of each output in turn."""
         cdef double* out = &self.rows[row, 0]
         cdef Py_ssize_t output, typical = 0
-        while typical < n - 1 and weights[typical] < 0.01 * total / n:
+        while typical < n - 1 and weights[typical] < TYPICAL_WEIGHT * total / n:
             typical += 1
         for output in range(self.n_outputs):
             # Centred, as the rounding error of `total` must not multiply a distant level.
             out[0] = values[typical] + weighted_sum(weights, values, values[typical], n) / total
             if self.full:
                 out[1] = sqrt(weighted_squares(weights, values, out[0], n) / total)
-            out, values = out + 2, values + n
+            out, values = out + 1 + self.full, values + n
 
     cdef void add_points(
         self, Py_ssize_t row, const double* values, const float* weights, double total, int n
     ) noexcept nogil:
         """Summarise weighted points."""
         cdef double* out = &self.rows[row, 0]
+        cdef Py_ssize_t i
         self.add_moments(row, values, weights, total, n)
-        if self.full:
+        for i in range(self.n_signals if self.full else 0):
             point_quantiles(
-                values, weights, n, out[0], out[1], self.probabilities, out + 2 * self.n_outputs
+                values + i * n, weights, n, out[2 * i], out[2 * i + 1], self.probabilities,
+                out + 2 * self.n_outputs + N_QUANTILES * i,
             )
 
     cdef void add_gaussians(
         self, Py_ssize_t row, const double* means, const double* variances,
         const float* weights, double total, int n,
     ) noexcept nogil:
-        """Summarise a mixture of Gaussians."""
+        """Summarise a mixture of Gaussians, with one signal."""
         cdef double* out = &self.rows[row, 0]
         cdef double within
         cdef int i
@@ -80,6 +94,23 @@ cdef class Summary:
             )
 
 
+cdef class Paths(Summary):
+    """A table that keeps the signals of `n_paths` equally weighted points, one after another."""
+
+    cdef int n_paths
+
+    def __init__(self, Py_ssize_t n_rows, int n_signals, int n_paths):
+        require(n_signals >= 1 and n_paths >= 1, "bad summary")
+        self.n_outputs, self.n_signals, self.n_paths = n_signals, n_signals, n_paths
+        self.rows = self.table = np.full((n_rows, <Py_ssize_t>n_signals * n_paths), np.nan)
+
+    cdef void add_points(
+        self, Py_ssize_t row, const double* values, const float* weights, double total, int n
+    ) noexcept nogil:
+        if n == self.n_paths:
+            memcpy(&self.rows[row, 0], values, self.rows.shape[1] * sizeof(double))
+
+
 cdef void point_quantiles(
     const double* values, const float* weights, int n, double mean, double std,
     const double* probabilities, double* out,
@@ -91,8 +122,8 @@ cdef void point_quantiles(
     cdef int found[N_QUANTILES]
     cdef int i, slot
     out[0] = out[1] = out[2] = mean
-    for _ in range(12):
-        if not (1e-15 * fabs(low) < width < INFINITY):
+    for _ in range(MOST_ZOOMS):
+        if not (RESOLUTION * fabs(low) < width < INFINITY):
             return
         fill_histogram(values, weights, n, low, width, mass)
         total, below, slot = 0, 0, 0
@@ -104,7 +135,7 @@ cdef void point_quantiles(
                 slot += 1
             found[i] = slot
             out[i] = low + width * (slot - 1 + (probabilities[i] * total - below) / mass[slot])
-        if found[2] - found[0] >= N_BINS // 8:
+        if found[2] - found[0] >= FEWEST_BINS:
             return
         low += width * (found[0] - 1)
         width *= (found[2] - found[0] + 1.0) / N_BINS
@@ -134,13 +165,13 @@ cdef double mixture_quantile(
 ) noexcept nogil:
     """Solve for a quantile by Newton's method, bisecting whenever that leaves the bracket."""
     cdef double low = mean - std / sqrt(probability), high = mean + std / sqrt(1 - probability)
-    cdef double x = mean + 0.6 * std * log(probability / (1 - probability))
+    cdef double x = mean + LOGISTIC_SCALE * std * log(probability / (1 - probability))
     cdef double excess, slope, precision, z
     cdef int i
-    for _ in range(100):
+    for _ in range(MOST_NEWTON_STEPS):
         excess, slope = -probability, 0
         for i in range(n):
-            precision = M_SQRT1_2 / sqrt(variances[i] + 1e-300)
+            precision = M_SQRT1_2 / sqrt(variances[i] + SMALLEST_VARIANCE)
             z = (means[i] - x) * precision
             excess += weights[i] / total * 0.5 * erfc(z)
             slope += weights[i] / total * precision * lane_exp(<float>(-z * z)) / sqrt(M_PI)
@@ -149,6 +180,6 @@ cdef double mixture_quantile(
             x = (low + high) / 2
             continue
         x -= excess / slope
-        if fabs(excess) < 4e-3 * probability * (1 - probability):
+        if fabs(excess) < TAIL_TOLERANCE * probability * (1 - probability):
             break
     return x
