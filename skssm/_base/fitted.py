@@ -163,10 +163,10 @@ class Fitted(Generic[Estimator]):
                 found = self.core(used)._features(pieces, alone, full)
                 for row, features in zip(rows, found, strict=True):
                     own.store(features, row, None if self.model._joint_channels else used)
-            for origins, block in side_by_side(records) if full else []:
-                assert full is not None
-                features = {} if needs_fit else self.model._features([block], alone, full)[0]
-                blockwise.store(features | profile(block, full), origins, block.channels)
+            if full is not None:
+                for origins, block in side_by_side(records, full):
+                    features = {} if needs_fit else self.model._features([block], alone, full)[0]
+                    blockwise.store(features | profile(block, full), origins, block.channels)
         return own.by_name() | blockwise.by_name()
 
     def details(self, record: Record, position: int) -> dict[str, Any]:

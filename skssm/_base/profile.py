@@ -16,14 +16,15 @@ from .._utils.typing import Floats, Integers, Mask
 from .features import Features, Typical, spans
 
 _BLOCK_SIZE = 2**14  # values worked on at once; their complex copies still fit in a core's cache
+_MOST_PADDING = 8  # times its length: up to that, a short series joins the typical ones' block
 _FLAT_SPREAD = 1e-3  # of the typical range: stands in for a flat channel's, whose logarithm is -inf
 _RESOLUTION = 1e-4  # in standard deviations: smaller differences count as ties
 
 _PERCENTILES = (0, 5, 20, 40, 60, 80, 95, 100)  # both tails, and the body in fifths
 _STEP_PERCENTILES = (10, 30, 50, 70, 90, 100)
 _N_SEGMENTS = 8  # more fitted the training series better, and the test series no better
-_PATTERN_LAGS = (1, 2, 4, 8)  # rows
-_N_STEP_LAGS = 8  # the octaves from 1 row to 128
+_LAGS = (1, 2, 4, 8, 16, 32, 64, 128)  # rows
+_N_PATTERN_LAGS = 4  # the first of them; a series holds few independent patterns at the others
 _LAGS_PER_SERIES = 3  # a lag must fit this often into a typical series
 
 # Three values a, b, c by rank, and their code: (b > a) + 2 (c > b) + 4 (c > a).
@@ -52,7 +53,7 @@ def measure_typical(records: Sequence[Record]) -> Typical:
     return Typical(int(np.median(lengths)), np.array(medians))
 
 
-def side_by_side(records: Sequence[Record]) -> Iterator[tuple[Integers, Record]]:
+def side_by_side(records: Sequence[Record], typical: Typical) -> Iterator[tuple[Integers, Record]]:
     """Yield blocks of channels, as records, after the position of the record that each is from.
 
     Each channel starts at its first value, and is padded with NaN. Empty ones are left out.
@@ -61,7 +62,8 @@ def side_by_side(records: Sequence[Record]) -> Iterator[tuple[Integers, Record]]
     by_length: dict[int, list[tuple[int, int, Floats]]] = {}
     for i, record in enumerate(records):
         for used, start, stop in spans(record.values, everywhere, joint=False):
-            members = by_length.setdefault(_block_length(stop - start), [])
+            n_rows = max(stop - start, min(typical.n_rows, _MOST_PADDING * (stop - start)))
+            members = by_length.setdefault(_block_length(n_rows), [])
             members += [(i, j, record.values[start:stop, j]) for j in used.nonzero()[0].tolist()]
     for length, members in by_length.items():
         size = max(_BLOCK_SIZE // length, 1)
@@ -102,13 +104,17 @@ def profile(block: Record, typical: Typical) -> Features:
     features |= _named("segment{}", range(n_segments), _segment_means(z, lengths, n_segments))
 
     longest = max(typical.n_rows // _LAGS_PER_SERIES, 1)
-    for lag in (2**octave for octave in range(_N_STEP_LAGS) if 2**octave <= longest):
-        steps = z[:, lag:] - z[:, :-lag]
-        wanted = _STEP_PERCENTILES if lag == 1 else (50,)
-        sizes = np.log(_percentiles(np.abs(steps), wanted) + _RESOLUTION)
-        features |= _named(f"lag{lag}_log_step{{}}", wanted, sizes)
-        if lag in _PATTERN_LAGS:
-            features |= _named(f"lag{lag}_pattern{{}}", list(_PATTERNS), _patterns(steps, lag))
+    lags = [lag for lag in _LAGS if lag <= longest]
+    steps = np.full((len(lags), *z.shape), np.nan)
+    for lag, step in zip(lags, steps, strict=True):
+        step[:, :-lag] = z[:, lag:] - z[:, :-lag]
+    sizes = _percentiles(np.abs(steps).reshape(-1, z.shape[1]), _STEP_PERCENTILES)
+    sizes = np.log(sizes + _RESOLUTION).reshape(-1, len(lags), len(z))
+    features |= _named("lag1_log_step{}", _STEP_PERCENTILES, sizes[:, 0])
+    features |= _named("lag{}_log_step50", lags[1:], sizes[_STEP_PERCENTILES.index(50), 1:])
+    lags = lags[:_N_PATTERN_LAGS]
+    for lag, shares in zip(lags, _patterns(steps[: len(lags)], lags), strict=True):
+        features |= _named(f"lag{lag}_pattern{{}}", list(_PATTERNS), shares)
     return features
 
 
@@ -124,8 +130,6 @@ def _named(template: str, labels: Sequence[object], rows: Floats) -> Features:
 
 def _percentiles(values: Floats, percents: Sequence[int]) -> Floats:
     """Return a row for each percent. This is np.nanpercentile without its loop, and 0 for none."""
-    if not values.shape[1]:
-        return np.zeros((len(percents), len(values)))
     ordered, rows = np.sort(values, axis=1), np.arange(len(values))
     last = np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0)
     below, share = np.divmod(np.multiply.outer(percents, last), 100)
@@ -145,11 +149,16 @@ def _segment_means(z: Floats, lengths: Integers, n_segments: int) -> Floats:
     return np.diff(areas, axis=0) * n_segments / lengths
 
 
-def _patterns(steps: Floats, lag: int) -> Floats:
-    """Return how often three values `lag` apart are in each order. A tie counts as a fall."""
-    first, second = steps[:, :-lag], steps[:, lag:]
+def _patterns(first: Floats, lags: Sequence[int]) -> Floats:
+    """Return how often three values are in each order, (n_lags, n_patterns, n_channels).
+
+    `first` holds the steps at each lag. A tie counts as a fall.
+    """
+    second = np.full(first.shape, np.nan)
+    for k, lag in enumerate(lags):
+        second[k, :, :-lag] = first[k, :, lag:]
     both = first + second
     rises = [(step > _RESOLUTION).view(np.uint8) for step in (first, second, both)]
-    codes = np.where(np.isnan(both), np.uint8(255), rises[0] + 2 * rises[1] + 4 * rises[2])
-    counts = np.array([(codes == code).sum(axis=1) for code in _PATTERNS.values()])
-    return counts / np.maximum(counts.sum(axis=0), 1)
+    codes = rises[0] + 2 * rises[1] + 4 * rises[2] + 8 * np.isnan(both).view(np.uint8)
+    counts = (codes == np.reshape(np.uint8([*_PATTERNS.values()]), (-1, 1, 1, 1))).sum(axis=-1)
+    return (counts / np.maximum(counts.sum(axis=0), 1)).swapaxes(0, 1)

@@ -117,9 +117,9 @@ def smoothed_states(
 def _sums(states: NDArray[np.complex128], seen: Mask) -> tuple[Floats, Floats, NDArray[Any]]:
     """Return the sums, over the observed rows, of the squared radius, the radius and the turn."""
     states = states * seen
-    squares = states.real**2 + states.imag**2
-    turns = states[..., 1:] * states[..., :-1].conj()
-    return squares.sum(axis=-1), np.sqrt(squares).sum(axis=-1), turns.sum(axis=-1)
+    radii = np.abs(states)
+    turns = np.einsum("...t,...t", states[..., 1:], states[..., :-1].conj())
+    return np.einsum("...t,...t", radii, radii), radii.sum(axis=-1), turns
 
 
 def _band_powers(z: Floats, lengths: Integers, n_bands: int) -> Floats:

@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from accuracy_series import catch22, full_features
 from harness import Comparison, best_times, compare, on_two_cores, report
 from numpy.testing import assert_array_equal
 
@@ -23,6 +24,17 @@ def comparisons():
         lambda: OscillatorDecomposer(2).fit_transform(X),
         1 / 3,
     )
+
+    for n_series, n_times in [(200, 1000), (1000, 100)]:
+        halves = X[: n_series * n_times].reshape(2, -1, 1, n_times)
+        yield compare(
+            f"Full features of {n_series:,} series of {n_times:,} rows",
+            "pycatch22",
+            partial(full_features, *halves),
+            partial(catch22, *halves),
+            1,
+            note="Other features, so the answers are compared in accuracy_series.py",
+        )
 
     epochs = make_oscillators(8_000_000, random_state=0).data.reshape(400, -1)
     features = SeriesTransformer(OscillatorDecomposer(4)).fit(epochs[:2])
