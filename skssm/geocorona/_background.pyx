@@ -1,15 +1,27 @@
 """Filter and smoother for value = response * intensity + trend + noise.
 
 The state has a size known to the compiler, so it stays in registers, and one backward pass gives
-the components and every derivative that the fit needs.
+the components and every derivative that the fit needs. With Z = (response, 1), the gain g, and r
+and N as Durbin and Koopman define them, each row of that pass is
+
+    residual = error / F - g'r        r += Z' residual
+    weight = 1 / F + g'N g            N += weight Z'Z - Z'(N g)' - (N g) Z
+
+The residuals are the values times the inverse of their covariance, and the weights are that
+inverse's diagonal.
+`rows`, `details` and `history` each have one entry for every row of a record.
 """
 
 from libc.math cimport M_PI, isnan, log, sqrt
+from libc.string cimport memset
 
 from .._statespace.interrupt cimport check_at_row
 from ._pair cimport (
     Levels, Slopes, State, begin, clear, has_slopes, predict, resolvable, size, update
 )
+
+cdef double LARGE = 1e100  # a product this far from 1 could overflow within a few rows
+cdef double LEAST_VARIANCE = 1e-14  # what rounding leaves of the start's variance
 
 
 cdef int history_size(const Model* model) noexcept nogil:
@@ -43,14 +55,14 @@ cdef double forward(
             precision = update(&x, row.response, error, row.variance)
             deviance += error * error * precision
             product *= precision / (2 * M_PI)
-            if not 1e-100 < product < 1e100:  # one logarithm for many rows
+            if not 1 / LARGE < product < LARGE:  # one logarithm for many rows
                 deviance, product = deviance - log(product), 1.0
         if history != NULL:
             history[i] = x
             row.precision, row.scaled_error = precision, error * precision
-        predict(&x, &model, model.intensity_step * row.envelope)
+        predict(&x, &model, model.intensity_step * row.envelope, model.trend_step * row.unrest)
     if z_score != NULL:
-        z_score[0] = x.a[0] / sqrt(max(x.P[0][0], 1e-14))
+        z_score[0] = x.a[0] / sqrt(max(x.P[0][0], LEAST_VARIANCE))
     return deviance - log(product)
 
 
@@ -98,7 +110,7 @@ cdef inline double smoothed_variance(const State* x, const State* back, int k) n
 
 
 cdef inline void undo_update(const State* x, State* back, const Row* row, double lever,
-                             Scores* scores) noexcept nogil:
+                             Scores* scores, Detail* detail) noexcept nogil:
     cdef double[4] gain
     cdef double[4] spread
     cdef double f = row.response, residual = row.scaled_error, weight = row.precision
@@ -115,6 +127,12 @@ cdef inline void undo_update(const State* x, State* back, const Row* row, double
         weight += gain[i] * spread[i]
         pull += x.P[0][i] * spread[i]
     pull += residual * row.intensity
+    if detail != NULL:
+        detail.residual, detail.weight, detail.pull = residual, weight, pull
+        for i in range(size(x)):
+            detail.gain[i], detail.echo[i] = gain[i], -spread[i]
+        detail.echo[0] += weight * f
+        detail.echo[1] += weight
 
     scores.squares[0] += noise * residual * residual
     scores.freedom[0] += noise * weight
@@ -135,12 +153,13 @@ cdef inline void undo_update(const State* x, State* back, const Row* row, double
 
 
 cdef int backward(Row* rows, Py_ssize_t n, Model model, const State* history, double pivot,
-                  Scores* total, double* variances) except -1 nogil:
+                  Scores* total, double* variances, Detail* details) except -1 nogil:
     cdef State back
     cdef Scores scores = total[0]
     cdef Row* row
     cdef Py_ssize_t i
-    cdef double step
+    cdef Detail* detail = NULL
+    cdef double step, squares, freedom
     cdef int k = 0, t = 1  # the states that the intensity's and the trend's steps enter
     if State is Slopes:
         k, t = 2 * model.intensity_order - 2, 2 * model.trend_order - 1
@@ -150,8 +169,14 @@ cdef int backward(Row* rows, Py_ssize_t n, Model model, const State* history, do
         row = &rows[i]
         step = model.intensity_step * row.envelope
         row.squares, row.freedom = step * back.a[k] * back.a[k], step * back.P[k][k]
-        scores.squares[1] += model.trend_step * back.a[t] * back.a[t]
-        scores.freedom[1] += model.trend_step * back.P[t][t]
+        step = model.trend_step * row.unrest
+        squares, freedom = step * back.a[t] * back.a[t], step * back.P[t][t]
+        if details != NULL:
+            detail = &details[i]
+            memset(detail, 0, sizeof(Detail))
+            detail.trend_squares, detail.trend_freedom = squares, freedom
+        scores.squares[1] += squares
+        scores.freedom[1] += freedom
         scores.squares[2] += row.squares
         scores.freedom[2] += row.freedom
         undo_prediction(&back)
@@ -161,19 +186,72 @@ cdef int backward(Row* rows, Py_ssize_t n, Model model, const State* history, do
             variances[2 * i] = smoothed_variance(&history[i], &back, 0)
             variances[2 * i + 1] = smoothed_variance(&history[i], &back, 1)
         if row.precision:
-            undo_update(&history[i], &back, row, i - pivot, &scores)
+            undo_update(&history[i], &back, row, i - pivot, &scores, detail)
     total[0] = scores
     return 0
 
 
 cdef int smooth_rows(
     Row* rows, Py_ssize_t n, const Model* model, const double* history, double pivot,
-    Scores* scores, double* variances,
+    Scores* scores, double* variances, Detail* details,
 ) except -1 nogil:
     """Smooth rows just filtered, and add to `scores`.
 
     Unless it is NULL, `variances` gets those of the intensity and the trend, row by row.
+    `details` may be NULL too.
     """
     if has_slopes(model):
-        return backward[Slopes](rows, n, model[0], <Slopes*>history, pivot, scores, variances)
-    return backward[Levels](rows, n, model[0], <Levels*>history, pivot, scores, variances)
+        return backward(rows, n, model[0], <Slopes*>history, pivot, scores, variances, details)
+    return backward(rows, n, model[0], <Levels*>history, pivot, scores, variances, details)
+
+
+cdef void add_row(const Row* row, const Detail* detail, const Py_ssize_t* columns,
+                  const double* entries, Py_ssize_t n_entries, Py_ssize_t width, int n_states,
+                  double* states, double* half) noexcept nogil:
+    """Add one row's share, and filter every regressor on: `states` is (n_states + 1, width)."""
+    cdef double* work = states + n_states * width
+    cdef Py_ssize_t j, k
+    cdef int s
+    cdef double factor
+    memset(work, 0, width * sizeof(double))
+    for s in range(n_states):
+        factor = detail.echo[s]
+        for k in range(width):
+            work[k] -= factor * states[s * width + k]
+    for j in range(n_entries):
+        work[columns[j]] += detail.weight * entries[j] / 2
+    for j in range(n_entries):
+        factor = entries[j]
+        for k in range(width):
+            half[columns[j] * width + k] += factor * work[k]
+    factor = row.response
+    for k in range(width):
+        work[k] = -factor * states[k] - states[width + k]
+    for j in range(n_entries):
+        work[columns[j]] += entries[j]
+    for s in range(n_states):
+        factor = detail.gain[s]
+        for k in range(width):
+            states[s * width + k] += factor * work[k]
+
+
+cdef int add_information(
+    const Row* rows, const Detail* details, Py_ssize_t n, bint has_slope, const Regressors* x,
+    double* states, double* half,
+) except -1 nogil:
+    """Add to `half`, whose sum with its transpose is X' inv(V) X, for rows just smoothed.
+
+    V is the covariance of the values. Below its diagonal, inv(V) acts through the filter's
+    predicted state alone, so one forward pass is enough. `states` is room for 5 * width numbers.
+    """
+    cdef Py_ssize_t i, k, width = x.width, m = x.n_entries
+    memset(states, 0, 4 * width * sizeof(double))
+    for i in range(n):
+        check_at_row(i)
+        add_row(
+            &rows[i], &details[i], x.columns + i * m, x.entries + i * m, m, width,
+            4 if has_slope else 2, states, half,
+        )
+        for k in range(2 * width if has_slope else 0):
+            states[k] += states[2 * width + k]
+    return 0

@@ -32,6 +32,7 @@ cdef class Channel(Objective):
     cdef Row* rows
     cdef Envelope envelope
     cdef Py_ssize_t unchecked_rows
+    cdef double[4] responded  # the record, shape, phase and drift of the last `respond`
     # The present channel:
     cdef double count  # one count, on the unit scale
     cdef double lowest_rate  # 0 for Gaussian noise

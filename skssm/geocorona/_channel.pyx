@@ -11,10 +11,19 @@ from .._statespace.optimize_kernel cimport Objective
 from ._envelope cimport Envelope
 
 cdef double LEAST_NOISE = 1e-9  # below this, rounding against the wide start would show
-cdef double LEAST_STEP = 1e-24
-cdef double MOST_VARIANCE = 1e4
+cdef double LEAST_STEP = 1e-24  # a variance that is zero for any record's length
+cdef double MOST_VARIANCE = 1e4  # far beyond the data's own, which is 1
 cdef double TOLERANCE = 0.05  # in ABIC
 cdef double LOWEST_RATE = 0.1  # counts: a fitted rate may be zero or negative
+cdef double FIRST_STRIDE = 0.7  # tempers the optimiser's first guess at each curvature
+cdef double LEAST_CURVATURE = 0.05  # of ABIC in a log variance that the data hardly show
+cdef int MOST_STEPS = 50  # of the optimiser in a round
+cdef double COARSEST = 0.02  # radians between the points of a zoom's first grid
+cdef double FINEST = 1e-4  # and of its last: less than any two rows' phases are likely to differ
+cdef double ZOOM = 0.6  # the ratio of one spacing to the last: grids overlap widely
+cdef int ZOOM_POINTS = 3  # on each side of the best so far
+cdef Py_ssize_t ROWS_PER_CHECK = 1_000_000  # for Ctrl-C: some 30 ms
+cdef double TURNS_AHEAD = 16.0  # added to a phase to keep it positive, whatever the drift
 
 
 cdef class Channel(Objective):
@@ -56,6 +65,7 @@ cdef class Channel(Objective):
         self.rows = <Row*>&self.room[0, 0]
         self.history = np.empty(int(np.diff(bounds).max()) * history_size(&self.model))
         self.values, self.phases = np.empty(self.n_rows), np.zeros(self.n_records)
+        self.responded[0] = -1
         self.envelope = Envelope(self.n_rows, self.n_records)
 
     cdef int load(self, const double* values, double scale) except -1 nogil:
@@ -73,7 +83,7 @@ cdef class Channel(Objective):
         """Forget the envelope and the rate."""
         cdef Py_ssize_t i
         for i in range(self.n_rows):
-            self.rows[i].noise = self.rows[i].envelope = 1.0
+            self.rows[i].noise = self.rows[i].envelope = self.rows[i].unrest = 1.0
         self.envelope.flatten()
         self.cover(0, self.n_records)
 
@@ -88,11 +98,16 @@ cdef class Channel(Objective):
         cdef const double* base = &self.base_phase[start]
         cdef const double* table = &self.cells[max(self.shape, 0), 0, 0]
         cdef double at, density = (mask + 1) / (2 * M_PI), drift = self.drift
-        cdef double origin = self.phases[record] - drift * self.pivot * (n - 1) + 32 * M_PI
+        cdef double origin = self.phases[record] - drift * self.pivot * (n - 1)
+        cdef double[4] wanted = [record, self.shape, origin, drift]
+        origin += 2 * TURNS_AHEAD * M_PI
         self.unchecked_rows += n
-        if self.unchecked_rows > 1_000_000:
+        if self.unchecked_rows > ROWS_PER_CHECK:
             self.unchecked_rows = 0
             check_interrupt()
+        if not memcmp(wanted, self.responded, sizeof(wanted)):
+            return n
+        memcpy(self.responded, wanted, sizeof(wanted))
         for i in range(n):
             if self.shape == NO_RESPONSE:
                 rows[i].response = rows[i].slope = 0.0
@@ -124,7 +139,7 @@ cdef class Channel(Objective):
             self.deviance += filter_rows(rows, n, &self.model, &self.history[0], NULL)
             smooth_rows(
                 rows, n, &self.model, &self.history[0], self.pivot * (n - 1), &self.scores,
-                variances,
+                variances, NULL,
             )
         return self.deviance
 
@@ -190,24 +205,28 @@ cdef class Channel(Objective):
         upper = [log(MOST_VARIANCE), log(MOST_VARIANCE), log(MOST_VARIANCE), high, most_drift]
         memset(curvature, 0, sizeof(curvature))
         for k in range(3):
-            curvature[k * (N_PARAMETERS + 1)] = 1 / (0.7 * max(self.scores.freedom[k], 0.0) + 0.05)
+            curvature[k * (N_PARAMETERS + 1)] = 1 / (
+                FIRST_STRIDE * max(self.scores.freedom[k], 0.0) + LEAST_CURVATURE
+            )
             if not variances:
                 lower[k] = upper[k] = x[k]
         for k in range(3, 5):
-            curvature[k * (N_PARAMETERS + 1)] = 0.7 / (max(self.scores.information[k - 3], 0.0) + 1)
+            curvature[k * (N_PARAMETERS + 1)] = FIRST_STRIDE / (
+                max(self.scores.information[k - 3], 0.0) + 1
+            )
             if self.shape == NO_RESPONSE or self.jumps[self.shape] or lower[k] == upper[k]:
                 lower[k] = upper[k] = x[k]
         memcpy(self.evaluated, x, sizeof(self.evaluated))
-        self.minimize(x, lower, upper, 50, TOLERANCE, curvature)
+        self.minimize(x, lower, upper, MOST_STEPS, TOLERANCE, curvature)
         return before - self.evaluate(x, gradient)
 
     cdef int zoom(self, bint phase_is_free, double most_drift) except -1 nogil:
         """Refine phase and drift on shrinking grids, as a response's jumps defeat gradients."""
-        cdef double phase, drift, deviance, least, best_phase, best_drift, spacing = 0.02
-        cdef int i, j, n_drifts = 3 if most_drift else 0
-        cdef int n_phases = 3 if phase_is_free else 0
+        cdef double phase, drift, deviance, least, best_phase, best_drift, spacing = COARSEST
+        cdef int i, j, n_drifts = ZOOM_POINTS if most_drift else 0
+        cdef int n_phases = ZOOM_POINTS if phase_is_free else 0
         best_phase, best_drift, least = self.phases[self.first], self.drift, self.filter()
-        while spacing > 1e-4:
+        while spacing > FINEST:
             phase, drift = best_phase, best_drift
             for i in range(-n_phases, n_phases + 1):
                 for j in range(-n_drifts, n_drifts + 1):
@@ -217,6 +236,6 @@ cdef class Channel(Objective):
                     if deviance < least:
                         least = deviance
                         best_phase, best_drift = self.phases[self.first], self.drift
-            spacing *= 0.6
+            spacing *= ZOOM
         self.phases[self.first], self.drift = best_phase, best_drift
         return 0

@@ -20,6 +20,9 @@ cdef double USUAL_SMOOTHNESS = 0.8  # one over the variance of a step of the log
 cdef double PRIOR_FREEDOM = 10.0  # the weight on that: a short record says little about it
 cdef double ANCHOR = 0.1  # a record's weight on the level it started from
 cdef double WIDEST = 25.0  # bound on the log envelope
+cdef double LEAST_RATIO = 0.02  # of found to expected squares: zero has no logarithm
+cdef double TINY = 1e-12  # keeps the ratio finite in a block of gaps
+cdef double NO_CHANGE = 1e-6  # of the log ratio: below it, the weight's formula is 0 / 0
 
 
 cdef class Envelope:
@@ -41,14 +44,14 @@ cdef class Envelope:
 
         The weight times the suggested change is the derivative of the log-likelihood.
         """
-        cdef double squares = 1e-12, freedom = 1e-12, ratio, change, weight
+        cdef double squares = TINY, freedom = TINY, ratio, change, weight
         cdef Py_ssize_t i
         for i in range(n_rows):
             squares += rows[i].squares
             freedom += max(rows[i].freedom, 0.0)
-        ratio = max(squares / freedom, 0.02)  # steps of exactly zero have no logarithm
+        ratio = max(squares / freedom, LEAST_RATIO)
         change = log(ratio)
-        weight = freedom / 2 * ((ratio - 1) / change if fabs(change) > 1e-6 else 1.0)
+        weight = freedom / 2 * ((ratio - 1) / change if fabs(change) > NO_CHANGE else 1.0)
         self.weights[block] = weight + anchor
         self.targets[block] = (self.logs[block] + change) * weight / (weight + anchor)
 

@@ -1,15 +1,25 @@
-"""Fit all channels, finding whatever the user has not said about the period and the phases."""
+"""Fit all channels, finding whatever the user has not said about the period and the phases.
 
+The paper's model comes first, and stays wherever its forecast errors bear it out. If they do not,
+the period is sought again for pulses of any shape, and the channels at fault are revised.
+"""
+
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Floats
-from .._utils.warnings import warn
+from .._utils.typing import Floats, Integers
+from . import _any_shape
 from ._period import at_step, clutter, find_phase_step, periodograms, refine_drift
 from ._phases import align
 from ._problem import Problem
 from ._procedure import FIXED, FREE, NEAR
+from ._revision import revise
+
+_DOUBTFUL_SHARE = 0.25  # of the contaminated channels: if more misfit, the period may be wrong
+_AGREEMENT = 3.0  # standard errors, within which the two searches have found the same period
+_NEAR_ZERO = np.pi / 8  # half the reach of a refinement around an offset
 
 
 class Guess(NamedTuple):
@@ -18,18 +28,47 @@ class Guess(NamedTuple):
     step: float | None  # of the phase, per row; the problem's base phase already follows it
     start: float | None
     offsets: Floats | None
+    has_column: bool  # the base phase is measured, so all records share a channel's phase
 
 
-def fit_channels(problem: Problem, guess: Guess, verbose: int) -> tuple[Problem, float]:
-    """Return the solved problem and the phase step, which is 0 if there is no background."""
-    nominal = np.full(len(problem.fits), guess.start or 0.0)
-    if guess.offsets is not None:
-        nominal += guess.offsets
+@dataclass
+class Solution:
+    """The fitted channels, and what the data say against them."""
+
+    problem: Problem
+    step: float  # 0 if it was sought, and there is no background
+    curves: dict[int, Floats] = field(default_factory=dict)  # learned responses, by channel
+    stds: dict[int, Floats] = field(default_factory=dict)  # standard errors of responses
+    astray: list[int] = field(default_factory=list)  # channels far from their offsets
+    slipping: list[int] = field(default_factory=list)
+    misshapen: list[int] = field(default_factory=list)  # channels that need a learned response
+    other_step: float = 0.0  # at which there is a background, if there is none at the given one
+
+
+def fit_channels(problem: Problem, guess: Guess, verbose: int) -> Solution:
+    """Fit every channel."""
+    solution = _fit_paper(problem, guess, verbose)
+    if not (problem.is_robust or problem.tables.may_learn):
+        return solution
+    if guess.step is None:
+        solution = _reconsider_step(solution, problem, guess, verbose)
+    if solution.step:
+        solution = _revised(solution, guess, verbose)
+    if not (solution.problem.fits["shape"] >= 0).any():
+        if guess.step is None:
+            solution.step = 0.0
+        elif not solution.misshapen and (found := _any_shape.find_step(problem, is_lit=False)):
+            solution.other_step = found.step
+    return solution
+
+
+def _fit_paper(problem: Problem, guess: Guess, verbose: int) -> Solution:
+    nominal = _nominal(problem, guess)
     power, step = periodograms(problem), guess.step
     if step is not None:
-        problem = problem.cluttered(clutter(problem, power, step))
+        problem = problem.setting(clutter=clutter(problem, power, step))
     elif (found := find_phase_step(problem, power)) is None:
-        return problem.fit_trend_alone(verbose), 0.0
+        return Solution(problem.fit_trend_alone(verbose), 0.0)
     elif len(nominal) == 1 and guess.start is None:
         return _fit_alone(at_step(problem, power, found[0]), found[0], verbose)
     else:
@@ -38,19 +77,27 @@ def fit_channels(problem: Problem, guess: Guess, verbose: int) -> tuple[Problem,
         step = _refine_step(pilots, step, guess, nominal[channels])
         problem = at_step(problem, power, step)
 
-    if guess.start is None and guess.offsets is not None:
-        problem = _aligned(problem, nominal)
-    else:
-        problem = problem.starting(nominal[:, None])
-    knowledge = NEAR if guess.offsets is not None else FREE if guess.start is None else FIXED
-    return problem.fit(knowledge, verbose=verbose), step
+    if guess.start is not None:
+        knowledge = FIXED if guess.offsets is None else NEAR
+        return Solution(problem.starting(nominal[:, None]).fit(knowledge, verbose=verbose), step)
+    if guess.offsets is not None:
+        return _fit_near_offsets(problem, step, nominal, guess.has_column, verbose)
+    if guess.has_column:
+        return Solution(_fit_by_column(problem, verbose), step)
+    return Solution(problem.fit(FREE, verbose=verbose), step)
 
 
-def _fit_alone(problem: Problem, step: float, verbose: int) -> tuple[Problem, float]:
+def _nominal(problem: Problem, guess: Guess) -> Floats:
+    start = np.full(len(problem.fits), guess.start or 0.0)
+    return start if guess.offsets is None else start + guess.offsets
+
+
+def _fit_alone(problem: Problem, step: float, verbose: int) -> Solution:
     """Fit a lone channel and its period in one go."""
     solved = problem.fit(FREE, may_drift=True, verbose=verbose)
     drift, half_lengths = float(solved.fits["drift"][0]), (np.diff(problem.bounds) - 1) / 2
-    return solved.starting(solved.phases - drift * half_lengths), step + drift
+    solved = solved.turning(step + drift).starting(solved.phases - drift * half_lengths)
+    return Solution(solved, step + drift)
 
 
 def _refine_step(pilots: Problem, step: float, guess: Guess, nominal: Floats) -> float:
@@ -65,13 +112,90 @@ def _refine_step(pilots: Problem, step: float, guess: Guess, nominal: Floats) ->
     return step
 
 
-def _aligned(problem: Problem, offsets: Floats) -> Problem:
+def _fit_near_offsets(
+    problem: Problem, step: float, offsets: Floats, has_column: bool, verbose: int
+) -> Solution:
     """Start every channel from its offset, after finding the phase that they share."""
-    match = align(problem, offsets, may_mirror=problem.tables.is_even, may_shift=True)
-    if match.n_astray:
-        warn(
-            f"{match.n_astray} channel(s) have a background more than 45 degrees from where "
-            "phase_offsets puts it, and it will not be removed properly. Check the order and unit "
-            "of phase_offsets, or leave it out to find each channel's phase."
-        )
-    return problem.starting(match.direction * offsets[:, None] + match.common)
+    match = align(
+        problem, offsets, may_mirror=problem.tables.is_even and not has_column, may_shift=True
+    )
+    common = match.common
+    if has_column:
+        common = _mean_phase(common)
+        common = common * (np.abs(common) > _NEAR_ZERO)
+    solved = problem.starting(match.direction * offsets[:, None] + common).fit(
+        NEAR, verbose=verbose
+    )
+    return Solution(solved, step, astray=list(np.flatnonzero(match.astray)))
+
+
+def _fit_by_column(problem: Problem, verbose: int) -> Problem:
+    """Put each source at the column's zero, unless ABIC prefers a phase found from the data."""
+    at_zero, free = problem.starting(0.0).fit(FIXED), problem.fit(FREE, verbose=verbose)
+    if problem.n_records > 1:
+        free = problem.starting(_mean_phase(free.phases)).fit(FIXED)
+        free = free.setting(deviance=free.fits["deviance"] + 2 * np.log(len(free.values)))
+    is_better = (at_zero.fits["shape"] < 0) | (free.fits["deviance"] < at_zero.fits["deviance"])
+    moved = np.flatnonzero(is_better & (free.fits["shape"] >= 0))
+    at_zero.fits[moved], at_zero.phases[moved] = free.fits[moved], free.phases[moved]
+    return at_zero
+
+
+def _mean_phase(phases: Floats) -> Floats:
+    return np.angle(np.exp(1j * phases).sum(axis=-1, keepdims=True))
+
+
+def _suspects(solved: Problem) -> Integers:
+    must_learn = solved.tables.must_learn & (solved.fits["shape"] >= 0)
+    return np.flatnonzero((solved.fits["misfit"] > 0) | must_learn)
+
+
+def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: int) -> Solution:
+    """Search again if the paper's model found no period, or does not fit at the one it found."""
+    fits = paper.problem.fits
+    lit = fits[fits["shape"] >= 0]
+    if len(lit) and lit["misfit"].mean() <= _DOUBTFUL_SHARE:
+        return paper
+    found = _any_shape.find_step(problem, is_lit=len(lit) > 0)
+    if found is None or abs(found.step - abs(paper.step)) < _AGREEMENT * found.std:
+        return paper
+    step = found.step
+    pilots = problem.turning(step).select(found.channels).despiked(range(len(found.channels)))
+    if not problem.tables.is_even:
+        forwards, backwards = (pilots.turning(way).survey()[0].sum() for way in (step, -step))
+        step *= 1 if forwards >= backwards else -1
+    elif guess.start is not None:
+        nominal = _nominal(problem, guess)[found.channels]
+        step *= align(pilots, nominal, may_mirror=True, may_shift=False).direction
+    solution = _fit_paper(problem.turning(step), guess._replace(step=step), verbose)
+    solution.problem.fits["misfit"][found.channels] = True
+    return solution
+
+
+def _revised(paper: Solution, guess: Guess, verbose: int) -> Solution:
+    """Give the channels that contradict the paper's model a better one."""
+    solved, suspects = paper.problem, _suspects(paper.problem)
+    if not len(suspects):
+        return paper
+    despiked, second = solved.despiked(suspects), paper
+    if np.isnan(despiked.values).sum() > np.isnan(solved.values).sum():
+        second = _fit_paper(despiked, guess._replace(step=paper.step), 0)
+    is_free = guess.start is None
+    revisions = revise(
+        [(solved.channel(c), second.problem.channel(c)) for c in suspects],
+        phase_is_free=is_free,
+        records_differ=is_free and not guess.has_column,
+        verbose=verbose,
+    )
+    solution = replace(paper, problem=replace(solved.setting(), phases=solved.phases.copy()))
+    for c, revision in zip(suspects, revisions, strict=True):
+        solution.problem.fits[c] = revision.solved.fits[0]
+        solution.problem.phases[c] = revision.solved.phases[0]
+        if revision.curve is not None:
+            solution.curves[c] = revision.curve
+        if revision.std is not None:
+            solution.stds[c] = revision.std
+        solution.slipping += [c] * int(revision.slips)
+        solution.misshapen += [c] * int(revision.needs_learning)
+    solution.astray = second.astray
+    return solution

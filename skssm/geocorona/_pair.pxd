@@ -67,11 +67,12 @@ cdef inline double update(State* x, double response, double error, double noise)
     return precision
 
 
-cdef inline void predict(State* x, const Model* model, double intensity_step) noexcept nogil:
+cdef inline void predict(State* x, const Model* model, double intensity_step,
+                         double trend_step) noexcept nogil:
     cdef int i, j
     if State is Levels:
         x.P[0][0] += intensity_step
-        x.P[1][1] += model.trend_step
+        x.P[1][1] += trend_step
     else:
         for i in range(2):
             x.a[i] += x.a[i + 2]
@@ -82,4 +83,4 @@ cdef inline void predict(State* x, const Model* model, double intensity_step) no
                 x.P[i][j] += x.P[i][j + 2]
         i, j = 2 * model.intensity_order - 2, 2 * model.trend_order - 1
         x.P[i][i] += intensity_step
-        x.P[j][j] += model.trend_step
+        x.P[j][j] += trend_step

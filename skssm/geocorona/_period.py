@@ -18,7 +18,12 @@ from ._steps import threshold
 
 FEWEST_CYCLES = 2.0
 _PADDING = 4  # periodogram ordinates for each independent frequency
-_N_PEAKS = 4
+_N_PEAKS = 4  # enough for the paper's shapes' harmonics, and a wave besides
+_FAINT_PEAK = 0.1  # of the highest peak's power: a lower one is not worth a fit
+_FAINT_FUNDAMENTAL = 0.02  # of a peak's power: with less, a frequency is not its fundamental
+_SAME = 1 / 16  # of the resolution: closer candidates are one
+_TRIALS_PER_ROW = 0.6  # independent frequencies that a search in effect tries
+_MEDIAN_DEFICIT = 0.31  # 1 - log 2: how far the median of one record's power is below its mean
 _NEIGHBOURS = 12  # independent frequencies on each side that show the clutter
 _N_PILOTS = 8  # the strongest channels, which fix the period for all
 
@@ -33,7 +38,7 @@ def find_phase_step(problem: Problem, power: Floats) -> tuple[float, Integers] |
             step = sign * position * bin_width
             ranked.append((problem.select(channels).turning(step).survey()[0], step, channels))
     ranked.sort(key=lambda candidate: -_excess(candidate[0], problem))
-    cost_of_search = 2 * np.log(0.6 * problem.longest) * np.sqrt(problem.n_records)
+    cost_of_search = 2 * np.log(_TRIALS_PER_ROW * problem.longest) * np.sqrt(problem.n_records)
     for evidence, step, channels in ranked:
         pilots = at_step(problem.select(channels), power[channels], step)
         if _is_sinusoid(pilots, evidence):
@@ -51,7 +56,7 @@ def periodograms(problem: Problem) -> Floats:
 
 def at_step(problem: Problem, power: Floats, step: float) -> Problem:
     """Return the problem with an evenly advancing phase, and the clutter at its frequency."""
-    return problem.turning(step).cluttered(clutter(problem, power, step))
+    return problem.turning(step).setting(clutter=clutter(problem, power, step))
 
 
 def clutter(problem: Problem, power: Floats, step: float) -> Floats:
@@ -64,7 +69,7 @@ def clutter(problem: Problem, power: Floats, step: float) -> Floats:
     reach = _NEIGHBOURS * 2 * n_bins / problem.longest
     first = max(1, int(centre - reach))
     typical = np.median(power[:, first : first + int(2 * reach)], axis=1)
-    return np.maximum(typical / (1 - 0.31 / problem.n_records), 1.0)  # the median of noise is less
+    return np.maximum(typical / (1 - _MEDIAN_DEFICIT / problem.n_records), 1.0)
 
 
 def refine_drift(pilots: Problem, knowledge: int) -> float:
@@ -104,12 +109,16 @@ def _candidates(power: Floats, problem: Problem) -> list[float]:
     peaks = peaks[(peaks >= lowest) & (pooled[peaks] > 0)]
     peaks = peaks[np.argsort(-pooled[peaks], kind="stable")[:_N_PEAKS]]
     found: list[float] = []
-    for peak in peaks[pooled[peaks] > 0.1 * pooled[peaks[:1]]]:
+    for peak in peaks[pooled[peaks] > _FAINT_PEAK * pooled[peaks[:1]]]:
         before, top, after = pooled[peak - 1 : peak + 2]
         summit = peak + (after - before) / (2 * (2 * top - before - after))
         for position in summit / np.arange(1, problem.tables.n_harmonics + 1):
-            is_new = all(abs(position - other) > resolution / 16 for other in found)
-            if is_new and position >= lowest - 1 and pooled[round(position)] > 0.02 * top:
+            is_new = all(abs(position - other) > _SAME * resolution for other in found)
+            if (
+                is_new
+                and position >= lowest - 1
+                and pooled[round(position)] > _FAINT_FUNDAMENTAL * top
+            ):
                 found.append(float(position))
     return found
 

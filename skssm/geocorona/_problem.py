@@ -1,6 +1,6 @@
 """Hand channels to the compiled procedure, in batches that can run side by side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -9,13 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._utils.parallel import parallel_map
-from .._utils.typing import Floats, Integers
+from .._utils.typing import Components, Floats, Integers, Mask
 from . import _procedure
 from ._channel import Channel
 from ._responses import Tables
+from ._screening import misfits, winsorise
+from ._series import Series
 
 Fits = NDArray[np.void]  # one for each channel, with the fields of `_procedure.FIELDS`
 Result = TypeVar("Result")
+
+# In standard deviations. Under the paper's model a larger forecast error is a spike: the start of
+# an agitated stretch can give five or six.
+PAPER_GATE = 8.0
+
+_RESTLESS_STEP = 0.05  # a variance that takes the intensity across the data's sd in 20 rows
+_RESTLESS_IN_NOISE = 2e-3  # times the noise's: the intensity is then known to 15% of that sd
 
 _FIT = np.dtype([(name, float) for name in _procedure.FIELDS])
 _BATCH = 2**14  # values in one task: a few tens of milliseconds of work
@@ -27,6 +36,7 @@ class Problem:
 
     values: Floats  # (n_rows, n_channels)
     bounds: Integers  # record r is rows bounds[r]:bounds[r + 1]
+    elapsed: Floats  # each row's time since its record's first, in rows
     base_phase: Floats  # radians, within a turn of zero
     phases: Floats  # (n_channels, n_records), added to the base phase
     fits: Fits
@@ -34,6 +44,7 @@ class Problem:
     orders: tuple[int, int]  # of the intensity and the trend
     is_poisson: bool
     has_envelope: bool
+    is_robust: bool
     max_iter: int
     n_jobs: int | None
 
@@ -46,6 +57,14 @@ class Problem:
         """Rows in the longest record."""
         return int(np.diff(self.bounds).max())
 
+    def is_learned(self, channel: int) -> bool:
+        """Say whether a contaminated channel's response is a learned one."""
+        return self.tables.names[int(self.fits["shape"][channel])] == "learned"
+
+    def channel(self, position: int) -> Self:
+        """Return the problem of one channel."""
+        return self.select(slice(position, position + 1))
+
     def select(self, channels: slice | Integers) -> Self:
         """Return the problem of some of the channels."""
         values, phases, fits = self.values[:, channels], self.phases[channels], self.fits[channels]
@@ -53,12 +72,42 @@ class Problem:
 
     def turning(self, phase_step: float) -> Self:
         """Return the problem with a phase that advances by `phase_step` radians a row."""
-        rows = np.arange(self.bounds[-1]) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
-        return replace(self, base_phase=phase_step * rows % (2 * np.pi))
+        return replace(self, base_phase=phase_step * self.elapsed % (2 * np.pi))
 
-    def cluttered(self, clutter: Floats) -> Self:
-        """Return the problem with each channel's evidence divided by `clutter`."""
-        return replace(self, fits=new_fits(self.fits["scale"], clutter=clutter))
+    def setting(self, **fields: Any) -> Self:
+        """Return the problem with other values in some fields of `fits`."""
+        fits = self.fits.copy()
+        for name, value in fields.items():
+            fits[name] = value
+        return replace(self, fits=fits)
+
+    def series(self) -> Series:
+        """Return the first channel on the unit scale, at the base phase."""
+        fit = self.fits[0]
+        count = 1 / fit["scale"]
+        return Series(
+            values=self.values[:, 0] * count,
+            bounds=self.bounds,
+            phase=self.base_phase,
+            count=count * self.is_poisson,
+            ceiling=fit["ceiling"] if fit["saturates"] else np.nan,
+            orders=self.orders,
+            has_envelope=self.has_envelope,
+            is_robust=self.is_robust,
+            max_iter=self.max_iter,
+        )
+
+    def winsorised(self) -> Self:
+        """Return the problem with any spikes cut short, which needs no phase."""
+        return replace(self, values=winsorise(self.values)) if self.is_robust else self
+
+    def despiked(self, channels: Iterable[int]) -> Self:
+        """Return the problem with gaps for the spikes and the saturated rows of some channels."""
+        values = self.values.copy()
+        for c in channels if self.is_robust else ():
+            series = self.channel(c).series()
+            values[series.spikes | (series.values == series.ceiling), c] = np.nan
+        return replace(self, values=values)
 
     def starting(self, phases: Floats | float) -> Self:
         """Return the problem with other `phases`."""
@@ -80,49 +129,55 @@ class Problem:
         surveyed = replace(
             self, tables=tables or self.tables.first, fits=new_fits(self.fits["scale"])
         )
-        surveyed = surveyed._solve("survey", surveyed.tables.n_scan_points)
+        surveyed = surveyed._solve(partial(_call_with, "survey", (surveyed.tables.n_scan_points,)))
         return surveyed.fits["deviance"], surveyed.phases
 
     def fit(self, knowledge: int, *, may_drift: bool = False, verbose: int = 0) -> Self:
         """Fit every channel. With `may_drift`, each also refines the phase step for itself."""
         most_drift = 2 * may_drift / self.longest  # a radian at either end
         settings = self.tables.n_scan_points, knowledge, most_drift, self.max_iter
-        return self._solve("fit", *settings, verbose=verbose)
+        return self._solve(partial(_fit_batch, settings), verbose)
 
     def fit_trend_alone(self, verbose: int) -> Self:
         """Fit every channel with no background."""
-        return self._solve("fit", 0, _procedure.FIXED, 0.0, self.max_iter, verbose=verbose)
+        return self._solve(partial(_fit_batch, (0, _procedure.FIXED, 0.0, self.max_iter)), verbose)
 
-    def deviance(self, knowledge: int) -> Floats:
-        """Return minus twice each channel's log-likelihood of one record, on the unit scale."""
+    def scored(self, knowledge: int) -> Self:
+        """Return the problem with the phases that its rows show, and their deviance."""
         settings = self.tables.n_scan_points, knowledge, self.max_iter
-        return self._solve("score", *settings).fits["deviance"]
+        return self._solve(partial(_call_with, "score", settings))
 
-    def smooth(self, knowledge: int, names: Sequence[str]) -> dict[str, Floats]:
-        """Return the named components of one record."""
-        parts = self.map(partial(_smooth_batch, knowledge=knowledge, names=names))
-        return {name: _as_columns([part[name] for part in parts]) for name in names}
+    def smooth(self, knowledge: int, names: Sequence[str]) -> tuple[Components, Fits]:
+        """Return the named components of one record, and the fits with its `surprise`."""
+        work = partial(_smooth_batch, knowledge=knowledge, names=names)
+        parts, fits = zip(*self.map(work), strict=True)
+        components = {name: _as_columns([part[name] for part in parts]) for name in names}
+        return components, np.concatenate(fits)
 
-    def advance(self, trackers: Floats) -> dict[str, Floats]:
-        """Return the components of the next rows causally, and carry `trackers` on."""
-        out = np.empty((len(_procedure.COMPONENTS), *self.values.T.shape))
-        _call(self, "advance", trackers, out)
-        return {
-            name: _as_columns([part]) for name, part in zip(_procedure.COMPONENTS, out, strict=True)
-        }
+    def advance(self, trackers: Floats) -> tuple[Components, Floats]:
+        """Return the next rows' components and noise variances causally. Carry `trackers` on."""
+        out = np.empty((len(_procedure.COMPONENTS) + 1, *self.values.T.shape))
+        _call(self, "advance", trackers, out[:-1], out[-1])
+        parts = [_as_columns([part]) for part in out[:-1]]
+        return dict(zip(_procedure.COMPONENTS, parts, strict=True)), out[-1].T
 
-    def _solve(self, entry: str, *settings: Any, verbose: int = 0) -> Self:
-        parts = self.map(partial(_call_with, entry, settings), verbose)
-        phases, fits = map(np.concatenate, zip(*parts, strict=True))
+    def _solve(self, work: Callable[[Self], tuple[Floats, Fits]], verbose: int = 0) -> Self:
+        phases, fits = map(np.concatenate, zip(*self.map(work, verbose), strict=True))
         return replace(self, phases=phases, fits=fits)
 
 
-def new_fits(scale: Floats, **fields: Floats) -> Fits:
+def new_fits(scale: Floats, **fields: Any) -> Fits:
     """Return the channels' fits, with zero in the fields not given."""
     fits = np.zeros(len(scale), dtype=_FIT)
     for name, value in {"scale": scale, "clutter": 1.0, **fields}.items():
         fits[name] = value
     return fits
+
+
+def is_restless(fits: Fits) -> Mask:
+    """Mark the channels whose intensity changes so fast that it could hide a wrong response."""
+    step = fits["intensity_step"]
+    return (step > _RESTLESS_STEP) | (step * fits["noise"] > _RESTLESS_IN_NOISE)
 
 
 def _call(batch: Problem, entry: str, *settings: Any) -> tuple[Floats, Fits]:
@@ -149,10 +204,26 @@ def _call_with(entry: str, settings: tuple[Any, ...], batch: Problem) -> tuple[F
     return _call(batch, entry, *settings)
 
 
-def _smooth_batch(batch: Problem, knowledge: int, names: Sequence[str]) -> dict[str, Floats]:
+def _fit_batch(settings: tuple[Any, ...], batch: Problem) -> tuple[Floats, Fits]:
+    """Fit the paper's model, and note which channels contradict it."""
+    errors = np.empty(batch.values.T.shape)
+    phases, fits = _call(batch.setting(surprise=0.0), "fit", *settings, errors)
+    own_phases = (
+        np.repeat(phases - phases[:, :1], np.diff(batch.bounds), 1) if batch.n_records > 1 else 0
+    )
+    fits["misfit"] = (
+        misfits(errors, batch.base_phase + own_phases, fits["noise"])
+        | (fits["surprise"] > PAPER_GATE)
+        | (fits["saturates"] > 0)
+        | is_restless(fits)
+    )
+    return phases, fits
+
+
+def _smooth_batch(batch: Problem, knowledge: int, names: Sequence[str]) -> tuple[Components, Fits]:
     out = np.empty((len(_procedure.COMPONENTS), *batch.values.T.shape))
-    _call(batch, "smooth", batch.tables.n_scan_points, knowledge, batch.max_iter, out)
-    return {name: out[_procedure.COMPONENTS.index(name)].copy() for name in names}
+    _, fits = _call(batch, "smooth", batch.tables.n_scan_points, knowledge, batch.max_iter, out)
+    return {name: out[_procedure.COMPONENTS.index(name)].copy() for name in names}, fits
 
 
 def _as_columns(parts: list[Floats]) -> Floats:

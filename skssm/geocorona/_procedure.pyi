@@ -1,4 +1,4 @@
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Integers
 from ._channel import Channel
 
 FIXED: int
@@ -19,6 +19,7 @@ def fit(
     knowledge: int,
     most_drift: float,
     max_iter: int,
+    errors: Floats,
 ) -> None: ...
 def score(
     ch: Channel,
@@ -40,5 +41,21 @@ def smooth(
     out: Floats,
 ) -> None: ...
 def advance(
-    ch: Channel, values: Floats, phases: Floats, fits: Floats, trackers: Floats, out: Floats
+    ch: Channel,
+    values: Floats,
+    phases: Floats,
+    fits: Floats,
+    trackers: Floats,
+    out: Floats,
+    noises: Floats,
+) -> None: ...
+def smooth_record(
+    rows: Floats,
+    details: Floats,
+    variances: Floats,
+    intensity_has_slope: bool,
+    trend_has_slope: bool,
+) -> float: ...
+def inform(
+    rows: Floats, details: Floats, has_slope: bool, columns: Integers, entries: Floats, half: Floats
 ) -> None: ...

@@ -2,26 +2,33 @@
 
 `values` has one row for each channel, and so has `fits`, whose columns are `FIELDS`. `phases` is
 in radians, with a row for each channel and a column for each record. Both are updated in place.
+
+The last two entries serve the extended model, which keeps one record's `rows` and `details` in
+Python, as arrays with a column for each number of a Row or a Detail.
 """
 
 import numpy as np
 
 from libc.math cimport INFINITY, sqrt
+from libc.string cimport memset
 
-from ._background cimport Row
+from ._background cimport (
+    Detail, Model, Regressors, Row, Scores, add_information, filter_rows, history_size, smooth_rows
+)
 from ._tracker cimport Estimate, Tracker
 from .._statespace.interrupt cimport check_at_row
 from ._channel cimport NO_RESPONSE, Channel
 from ._steps cimport (
-    _FIXED, _FREE, _LIKELY, _NEAR, Fit, adapt, copy, fit_channel, fit_trend_alone,
-    forecast_deviance, take_fit, track, weigh_evidence
+    _FIXED, _FREE, _LIKELY, _NEAR, MOST_POINTS, Fit, adapt, copy, fit_channel, fit_trend_alone,
+    forecast_deviance, forecast_error, take_fit, track, weigh_evidence
 )
 
 FIXED, NEAR, LIKELY, FREE = _FIXED, _NEAR, _LIKELY, _FREE
 TRACKER_SIZE = sizeof(Tracker) // sizeof(double)
 FIELDS = (
     "scale", "clutter", "shape", "noise", "trend_step", "intensity_step",
-    "deviance", "drift", "drift_information", "n_iter", "converged",
+    "deviance", "drift", "drift_information", "n_iter", "converged", "surprise",
+    "gate", "pace", "shot", "flicker", "saturates", "ceiling", "misfit", "is_extended",
 )
 COMPONENTS = (
     "background", "background_std", "intensity", "intensity_std", "trend", "trend_std", "envelope"
@@ -38,7 +45,7 @@ cdef int check(Channel ch, const double[:, ::1] values, const double[:, ::1] pha
                const double[:, ::1] fits, int n_points) except -1:
     require(values.shape[0] == phases.shape[0] == fits.shape[0] and values.shape[1] == ch.n_rows)
     require(phases.shape[1] == ch.n_records and fits.shape[1] == len(FIELDS))
-    require(0 <= n_points <= 128)
+    require(0 <= n_points <= MOST_POINTS)
     for c in range(fits.shape[0]):
         require(NO_RESPONSE <= (<const Fit*>&fits[c, 0]).shape < ch.cells.shape[0])
     return 0
@@ -68,10 +75,11 @@ def survey(Channel ch not None, const double[:, ::1] values not None,
 
 def fit(Channel ch not None, const double[:, ::1] values not None, double[:, ::1] phases not None,
         double[:, ::1] fits not None, int n_points, int knowledge, double most_drift,
-        int max_iter):
-    """Fit each channel. With `n_points` of 0, fit the trend alone."""
-    cdef Py_ssize_t c
+        int max_iter, double[:, ::1] errors not None):
+    """Fit each channel, and write its forecast errors. With `n_points` of 0, fit a trend alone."""
+    cdef Py_ssize_t c, i
     check(ch, values, phases, fits, n_points)
+    require(errors.shape[0] == values.shape[0] and errors.shape[1] == ch.n_rows)
     ch.pivot = 0.0 if knowledge == _FIXED else 0.5
     with nogil:
         for c in range(values.shape[0]):
@@ -79,16 +87,18 @@ def fit(Channel ch not None, const double[:, ::1] values not None, double[:, ::1
             fit_channel(
                 ch, &phases[c, 0], knowledge, n_points, most_drift, max_iter, <Fit*>&fits[c, 0]
             )
+            for i in range(ch.n_rows):
+                errors[c, i] = forecast_error(ch, i)
 
 
 def score(Channel ch not None, const double[:, ::1] values not None,
           double[:, ::1] phases not None, double[:, ::1] fits not None, int n_points,
           int knowledge, int max_iter):
-    """Set `deviance` to that of a new record."""
+    """Set `deviance` to that of new records, of which there is one unless the phases are fixed."""
     cdef Py_ssize_t c
     cdef Fit* fit
     check(ch, values, phases, fits, n_points)
-    require(ch.n_records == 1)
+    require(ch.n_records == 1 or knowledge == _FIXED)
     with nogil:
         for c in range(values.shape[0]):
             fit = <Fit*>&fits[c, 0]
@@ -143,15 +153,16 @@ def smooth(Channel ch not None, const double[:, ::1] values not None,
                 row = &ch.rows[i]
                 x = Estimate(
                     row.intensity, row.trend, variances[i, 0], variances[i, 1],
-                    ch.model.intensity_step * row.envelope,
+                    ch.model.intensity_step * row.envelope, row.variance,
                 )
                 write_row(out, c, i, row, x, phase_variance, fit.scale)
 
 
 def advance(Channel ch not None, const double[:, ::1] values not None,
             double[:, ::1] phases not None, double[:, ::1] fits not None,
-            double[:, ::1] trackers not None, double[:, :, ::1] out not None):
-    """Write the components of the next rows causally, carrying `trackers` on."""
+            double[:, ::1] trackers not None, double[:, :, ::1] out not None,
+            double[:, ::1] noises not None):
+    """Write the next rows' components and noise variances causally, carrying `trackers` on."""
     cdef double[:, ::1] room = np.empty((ch.n_rows, sizeof(Estimate) // sizeof(double)))
     cdef Estimate* estimates = <Estimate*>&room[0, 0]
     cdef Py_ssize_t c, i
@@ -159,6 +170,7 @@ def advance(Channel ch not None, const double[:, ::1] values not None,
     check(ch, values, phases, fits, 0)
     check_output(ch, out, values.shape[0])
     require(trackers.shape[0] == values.shape[0] and trackers.shape[1] == TRACKER_SIZE)
+    require(noises.shape[0] == values.shape[0] and noises.shape[1] == ch.n_rows)
     with nogil:
         for c in range(values.shape[0]):
             fit = <Fit*>&fits[c, 0]
@@ -168,3 +180,48 @@ def advance(Channel ch not None, const double[:, ::1] values not None,
             for i in range(ch.n_rows):
                 check_at_row(i)
                 write_row(out, c, i, &ch.rows[i], estimates[i], 0.0, fit.scale)
+                noises[c, i] = estimates[i].noise * fit.scale * fit.scale
+
+
+cdef int check_rows(const double[:, ::1] rows, const double[:, ::1] details) except -1:
+    require(rows.shape[0] == details.shape[0] > 0 and rows.shape[1] * sizeof(double) == sizeof(Row))
+    return require(details.shape[1] * sizeof(double) == sizeof(Detail))
+
+
+def smooth_record(double[:, ::1] rows not None, double[:, ::1] details not None,
+                  double[:, ::1] variances not None, bint intensity_has_slope,
+                  bint trend_has_slope):
+    """Smooth rows that each carry their own three variances, and return the deviance."""
+    cdef Model model = Model(1.0, 1.0, 1.0, 1 + intensity_has_slope, 1 + trend_has_slope)
+    cdef Py_ssize_t n = rows.shape[0]
+    cdef double[:, ::1] history = np.empty((n + 1, history_size(&model)))
+    cdef Scores unused
+    cdef double deviance
+    check_rows(rows, details)
+    require(variances.shape[0] == n and variances.shape[1] == 2)
+    memset(&unused, 0, sizeof(Scores))
+    with nogil:
+        deviance = filter_rows(<Row*>&rows[0, 0], n, &model, &history[0, 0], NULL)
+        smooth_rows(
+            <Row*>&rows[0, 0], n, &model, &history[0, 0], 0.0, &unused, &variances[0, 0],
+            <Detail*>&details[0, 0],
+        )
+    return deviance
+
+
+def inform(const double[:, ::1] rows not None, const double[:, ::1] details not None,
+           bint has_slope, const Py_ssize_t[:, ::1] columns not None,
+           const double[:, ::1] entries not None, double[:, ::1] half not None):
+    """Add a smoothed record's share of the information on sparse regressors to `half`."""
+    cdef Py_ssize_t width = half.shape[0]
+    cdef double[:, ::1] states = np.empty((5, width + 1))
+    check_rows(rows, details)
+    require(columns.shape[0] == entries.shape[0] == rows.shape[0] and half.shape[1] == width)
+    require(columns.shape[1] == entries.shape[1] and 0 <= np.min(columns))
+    require(np.max(columns) < width)
+    cdef Regressors x = Regressors(&columns[0, 0], &entries[0, 0], columns.shape[1], width)
+    with nogil:
+        add_information(
+            <const Row*>&rows[0, 0], <const Detail*>&details[0, 0], rows.shape[0], has_slope, &x,
+            &states[0, 0], &half[0, 0],
+        )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,12 +17,15 @@ from .._input.reader import channel_names
 from .._utils.memory import check_memory
 from .._utils.parameters import check_flag, check_number, check_option, is_given
 from .._utils.typing import Components, Floats
-from . import _phases, _responses
-from ._fitting import Guess, fit_channels
-from ._problem import Fits, Problem, new_fits
-from ._procedure import COMPONENTS, FIXED, FREE, LIKELY, NEAR, TRACKER_SIZE
+from . import _applying, _complaints, _phases, _responses, _screening, _trackers
+from ._fitting import Guess, Solution, fit_channels
+from ._problem import PAPER_GATE, Fits, Problem, new_fits
+from ._procedure import COMPONENTS, FIXED, FREE, LIKELY, NEAR
 
-_BYTES_PER_ROW, _BYTES_PER_VALUE = 350.0, 130.0
+_BYTES_PER_ROW, _BYTES_PER_VALUE = 700.0, 130.0  # measured, with the extended model
+
+# The fields of a channel's fit that the paper's model lacks, on the unit scale.
+_DEPARTURES = ("is_extended", "gate", "pace", "shot", "flicker")
 
 
 @exported("skssm")
@@ -38,19 +42,21 @@ class GeocoronaRemover(BaseSeparator):
         Period of the background as sampled, shared by all channels. A negative one turns the
         phase backwards. By default it is found from the data, which needs two cycles or more.
     initial_phase : float, optional
-        Phase at the first row, zero being towards the source. By default it is found for each
-        channel. `transform` keeps a given one unless the new record clearly contradicts it.
+        Phase at the first row, zero being towards the source; with `phase_column`, the phase
+        where that column is zero. By default it is found for each channel. Without a column,
+        `transform` keeps a given one unless the new record clearly contradicts it.
     phase_column : str or int, optional
-        The column of `X` that holds the phase, instead of `period` and `initial_phase`.
+        The column of `X` that holds the phase, instead of `period`. Its zero may be anywhere.
     phase_offsets : array-like of shape (n_channels,), optional
         Each channel's nominal phase relative to the others, as from
         `skssm.geocorona.phase_offsets`. Each phase is refined within 45 degrees of it.
     phase_unit : {"degrees", "radians"}, default="degrees"
         Unit of the three parameters above and of `initial_phase_`.
-    response : {"auto", "cos", "cos_squared", "exp_sin_squared", "quadratic"} or callable, \
-            default="auto"
-        The named shapes are 1 at phase zero and 0 beyond 90 degrees; "auto" chooses among them
-        by AIC, for each channel. A callable maps an array of radians in (-pi, pi] to the
+    response : {"auto", "learned", "cos", "cos_squared", "exp_sin_squared", "quadratic"} or \
+            callable, default="auto"
+        "learned" is a smooth non-negative curve found from the data, with a peak of 1. The other
+        named shapes are 1 at phase zero and 0 beyond 90 degrees. "auto" chooses among all five
+        by ABIC, for each channel. A callable maps an array of radians in (-pi, pi] to the
         response, and is used over the whole turn.
     noise : {"gaussian", "poisson"}, default="gaussian"
         "poisson" treats the data as counts, with a variance that follows the fitted rate.
@@ -77,6 +83,9 @@ class GeocoronaRemover(BaseSeparator):
     resume : bool, default=False
         With `causal=True`, let a record whose times follow the training record go on from that
         record's last state, across any gap. Other records start afresh.
+    robust : bool, default=True
+        Allow for spikes, saturation, noise that changes with time, and a source that flickers,
+        wherever the data show them. False, with one of the paper's responses, is the paper's model.
 
     Attributes
     ----------
@@ -87,10 +96,14 @@ class GeocoronaRemover(BaseSeparator):
         Phase at the first row, or with `phase_column` the offset from it. NaN if clean.
     response_ : ndarray of str of shape (n_channels,)
         The name of the shape, "callable", or "none" for a clean channel.
+    learned_response_ : list of length n_channels
+        A learned response at 256 evenly spaced phases from zero on, or else None.
+    saturation_ : ndarray of shape (n_channels,)
+        The value at which a channel saturates, or NaN.
     contaminated_ : ndarray of bool of shape (n_channels,)
         Whether the channel has a background.
     noise_variance_ : ndarray of shape (n_channels,)
-        Variance of the noise. For counts, the variance divided by the rate: 1 or more.
+        Typical variance of the noise. For counts, the variance divided by the rate: 1 or more.
     intensity_variance_, trend_variance_ : ndarray of shape (n_channels,)
         Variance of each walk's steps. The intensity's is the mean over time.
     abic_ : ndarray of shape (n_channels,)
@@ -112,7 +125,8 @@ class GeocoronaRemover(BaseSeparator):
     -----
     `decompose` returns `background`, `intensity` and `trend`, each with its `*_std`; `cleaned`,
     which is NaN where the value or its phase is missing; and `envelope`, the standard deviation
-    of the intensity's step. The method is validated on simulation only.
+    of the intensity's step. Spikes stay in `cleaned`. Where the data saturate, `background` is
+    what an unsaturated instrument would have seen, and `cleaned` is at least the trend.
 
     References
     ----------
@@ -138,10 +152,18 @@ class GeocoronaRemover(BaseSeparator):
         "intensity_variance_": np.nan,
         "trend_variance_": np.nan,
         "abic_": np.nan,
+        "learned_response_": None,
+        "saturation_": np.nan,
+        "_response_std": None,
+        "_departures": 0.0,
         "_centre": np.nan,
         "_scale": np.nan,
     }
     _shared_attributes: ClassVar = {"period_": np.nan, "_phase_step": 0.0}
+
+    learned_response_: list[Any]
+    _response_std: list[Any]
+    _scale: Floats
     _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "resume")
 
     def __init__(
@@ -165,6 +187,7 @@ class GeocoronaRemover(BaseSeparator):
         verbose: int = 0,
         time_column: str | int | None = None,
         resume: bool = False,
+        robust: bool = True,
     ) -> None:
         self.period = period
         self.initial_phase = initial_phase
@@ -184,6 +207,16 @@ class GeocoronaRemover(BaseSeparator):
         self.verbose = verbose
         self.time_column = time_column
         self.resume = resume
+        self.robust = robust
+
+    def _migrate(self, version: int) -> None:
+        """Keep the paper's model, which was the only one in format 1."""
+        self.robust = False
+        if hasattr(self, "_scale"):
+            n_channels = len(self._scale)
+            self.learned_response_, self._response_std = [None] * n_channels, [None] * n_channels
+            self.saturation_ = np.full(n_channels, np.nan)
+            self._departures = np.zeros((n_channels, len(_DEPARTURES)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -195,19 +228,20 @@ class GeocoronaRemover(BaseSeparator):
         check_number("period", self.period, also=[None, "auto"])
         check_number("initial_phase", self.initial_phase, also=[None, "auto"])
         if not callable(self.response):
-            check_option("response", self.response, ("auto", *_responses.NAMES))
+            check_option("response", self.response, ("auto", "learned", *_responses.NAMES))
         check_option("noise", self.noise, ("gaussian", "poisson"))
         check_flag("envelope", self.envelope)
+        check_flag("robust", self.robust)
         check_number("intensity_order", self.intensity_order, at_least=1, at_most=2, integer=True)
         check_number("trend_order", self.trend_order, at_least=1, at_most=2, integer=True)
         check_number("max_iter", self.max_iter, at_least=1, at_most=2**31 - 1, integer=True)
         if self.period == 0:
             raise ValueError("period must not be 0. Leave it out to find it from the data.")
         given = [is_given(self.period), is_given(self.initial_phase)]
-        if self.phase_column is not None and any(given):
+        if self.phase_column is not None and is_given(self.period):
             raise ValueError(
-                "phase_column already gives the phase, so leave out period and initial_phase. "
-                "To shift a channel from the column, use phase_offsets."
+                "phase_column already gives the phase, so leave out period. To shift the phase "
+                "from the column, use initial_phase or phase_offsets."
             )
         if self.causal and self.phase_column is None and not all(given):
             raise ValueError(
@@ -233,23 +267,36 @@ class GeocoronaRemover(BaseSeparator):
 
     def _fit(self, records: Sequence[Record]) -> None:
         joined = np.concatenate([record.values for record in records])
+        self.saturation_ = np.full(joined.shape[1], np.nan)
+        if self.robust:
+            self.saturation_ = _screening.ceilings(joined)
+            joined[joined == self.saturation_] = np.nan
+            joined = _screening.winsorise(joined)
         self._scale = np.nanstd(joined, axis=0)
         self._centre = np.nanmean(joined, axis=0) * (self.noise == "gaussian")
-        guess = Guess(self._given_step(records), self._given_start(), self._given_offsets(records))
+        del joined  # a long record's fit needs the room
+        guess = Guess(
+            step=self._given_step(records),
+            start=self.initial_phase * self._radians if is_given(self.initial_phase) else None,
+            offsets=self._given_offsets(records),
+            has_column=self.phase_column is not None,
+        )
         self._phase_step = guess.step or 0.0  # radians a row
-        problem = self._problem(records, new_fits(self._scale))
-        solved, self._phase_step = fit_channels(problem, guess, self.verbose)
-        self._keep(solved)
+        fits = new_fits(self._scale, gate=PAPER_GATE * self.robust)
+        problem = self._problem(records, _responses.tabulate(self.response), fits, self.saturation_)
+        solution = fit_channels(problem, guess, self.verbose)
+        self._keep(solution)
+        self._complain(_complaints.ASTRAY, records[0], solution.astray)
+        self._complain(_complaints.SLIPPING, records[0], solution.slipping)
+        self._complain(_complaints.MISSHAPEN, records[0], solution.misshapen)
+        if solution.other_step:
+            period = math.tau / (solution.other_step * self.sampling_rate_)
+            _complaints.complain_of_period("phase_column" if guess.has_column else "period", period)
 
     def _given_step(self, records: Sequence[Record]) -> float | None:
         if self.phase_column is not None:
             return math.tau * phase_step([column / math.tau for column in _phase_columns(records)])
         return 2 * np.pi / (self.period * self.sampling_rate_) if is_given(self.period) else None
-
-    def _given_start(self) -> float | None:
-        if self.phase_column is not None:
-            return 0.0
-        return self.initial_phase * self._radians if is_given(self.initial_phase) else None
 
     def _given_offsets(self, records: Sequence[Record]) -> Floats | None:
         if self.phase_offsets is None:
@@ -266,8 +313,9 @@ class GeocoronaRemover(BaseSeparator):
             )
         return offsets[records[0].channels].astype(float) * self._radians
 
-    def _keep(self, solved: Problem) -> None:
+    def _keep(self, solution: Solution) -> None:
         """Set the fitted attributes, in the data's unit."""
+        solved, self._phase_step = solution.problem, solution.step
         fits, scale = solved.fits, self._scale
         period = (
             2 * np.pi / (self._phase_step * self.sampling_rate_) if self._phase_step else np.nan
@@ -276,8 +324,11 @@ class GeocoronaRemover(BaseSeparator):
         self.contaminated_ = fits["shape"] >= 0
         phases = solved.phases[:, 0] % (2 * np.pi) / self._radians
         self.initial_phase_ = np.where(self.contaminated_, phases, np.nan)
-        names = np.array([*solved.tables.names, "none"], dtype=object)
+        names = np.array([*solved.tables.names, "learned", "none"], dtype=object)
         self.response_ = names[fits["shape"].astype(int)]
+        self.learned_response_ = [solution.curves.get(c) for c in range(len(fits))]
+        self._response_std = [solution.stds.get(c) for c in range(len(fits))]
+        self._departures = np.column_stack([fits[name] for name in _DEPARTURES])
         self.noise_variance_ = fits["noise"] * scale ** (1 if solved.is_poisson else 2)
         self.trend_variance_ = fits["trend_step"] * scale**2
         self.intensity_variance_ = fits["intensity_step"] * (scale / solved.tables.height) ** 2
@@ -285,12 +336,23 @@ class GeocoronaRemover(BaseSeparator):
         self.log_likelihood_ = float(-self.abic_.sum() / 2)
         self.n_iter_, self.converged_ = int(fits["n_iter"].max()), bool(fits["converged"].all())
 
-    def _fitted(self, tables: _responses.Tables) -> Fits:
+    def _complain(self, complaint: str, record: Record, positions: list[int]) -> None:
+        if positions:
+            _complaints.complain(complaint, list(channel_names(self)[record.channels[positions]]))
+
+    @cached_property
+    def _fitted(self) -> tuple[_responses.Tables, Fits]:
         """Undo `_keep`."""
-        scale, shapes = self._scale, {name: k for k, name in enumerate(tables.names)}
-        return new_fits(
+        tables, scale = _responses.tabulate(self.response), self._scale
+        shapes = {name: k for k, name in enumerate(tables.names)}
+        shape = np.array([shapes.get(name, -1) for name in self.response_])
+        if (learned := np.flatnonzero(self.response_ == "learned")).size:
+            shape[learned] = len(tables.names) + np.arange(len(learned))
+            tables = tables.including([self.learned_response_[c] for c in learned])
+        return tables, new_fits(
             scale,
-            shape=np.array([shapes.get(name, -1) for name in self.response_]),
+            shape=shape,
+            **dict(zip(_DEPARTURES, self._departures.T, strict=True)),
             noise=self.noise_variance_ / scale ** (1 if self.noise == "poisson" else 2),
             trend_step=self.trend_variance_ / scale**2,
             intensity_step=self.intensity_variance_ * (tables.height / scale) ** 2,
@@ -300,9 +362,14 @@ class GeocoronaRemover(BaseSeparator):
         return deviance + 2 * np.log(self._scale) * np.sum(~np.isnan(problem.values), axis=0)
 
     def _problem(
-        self, records: Sequence[Record], fits: Fits | None = None, state: Any = None
+        self,
+        records: Sequence[Record],
+        tables: _responses.Tables,
+        fits: Fits,
+        ceilings: Floats,
+        state: Any = None,
     ) -> Problem:
-        """Set records before the procedure, with the fitted model unless `fits` is given."""
+        """Set records before the procedure."""
         bounds = np.cumsum([0, *(len(record.values) for record in records)], dtype=np.intp)
         check_memory(
             bounds[-1] * (_BYTES_PER_ROW + _BYTES_PER_VALUE * len(self._scale)),
@@ -313,17 +380,21 @@ class GeocoronaRemover(BaseSeparator):
         values -= self._centre
         if self.phase_column is not None:
             values[np.isnan(np.concatenate(_phase_columns(records)))] = np.nan
-        tables = _responses.tabulate(self.response)
+        fits = fits.copy()
+        fits["saturates"] = ~np.isnan(ceilings)
+        fits["ceiling"] = (ceilings - self._centre) * (1 / self._scale)
         return Problem(
             values=values,
             bounds=bounds,
+            elapsed=np.concatenate([record.elapsed for record in records]),
             base_phase=np.concatenate([self._base_phase(record, state) for record in records]),
             phases=np.zeros((len(self._scale), len(records))),
-            fits=self._fitted(tables) if fits is None else fits,
+            fits=fits,
             tables=tables,
             orders=(self.intensity_order, self.trend_order),
             is_poisson=self.noise == "poisson",
             has_envelope=self.envelope,
+            is_robust=bool(fits["gate"].any()),
             max_iter=self.max_iter,
             n_jobs=self.n_jobs,
         )
@@ -335,18 +406,24 @@ class GeocoronaRemover(BaseSeparator):
             if state is None:
                 return math.tau * bridge_gaps(turns, step)
             return math.tau * np.nan_to_num(extend_through_gaps(turns, step, state))
-        return _phases.steady(len(record.values), self._phase_step, {} if state is None else state)
+        return _phases.steady(record.elapsed, self._phase_step, {} if state is None else state)
 
     def _new_record(self, record: Record, state: Any = None) -> tuple[Problem, int]:
         """Return the problem of a new record, and what is known of its phases."""
         fitted = np.nan_to_num(self.initial_phase_) * self._radians
-        problem = self._problem([record], state=state).starting(fitted[:, None])
+        tables, fits = self._fitted
+        ceilings = self.saturation_
+        if not self.causal and fits["gate"].any():
+            ceilings = _screening.ceilings(record.values, known=ceilings)
+        problem = self._problem([record], tables, fits, ceilings, state).starting(fitted[:, None])
         if self.causal or self.phase_column is not None or not self.contaminated_.any():
             return problem, FIXED
         if self.phase_offsets is None:
             return problem, LIKELY if is_given(self.initial_phase) else FREE
         lit = np.flatnonzero(self.contaminated_)
-        shift = _phases.align(problem.select(lit), fitted[lit], may_mirror=False, may_shift=True)
+        shift = _phases.align(
+            problem.select(lit).winsorised(), fitted[lit], may_mirror=False, may_shift=True
+        )
         return problem.starting(fitted[:, None] + shift.common), NEAR
 
     def _channel_components(self) -> dict[str, Any]:
@@ -358,10 +435,21 @@ class GeocoronaRemover(BaseSeparator):
         if state is None:
             wanted = ["background" if name == "cleaned" else name for name in names or COMPONENTS]
             problem, knowledge = self._new_record(record)
-            return self._finish(problem.smooth(knowledge, wanted), record, problem)
+            if problem.fits["saturates"].any():
+                wanted = list({*wanted, "trend"})
+            components, slipping = _applying.smooth(problem, knowledge, wanted, self._response_std)
+            self._complain(_complaints.SLIPPING, record, slipping)
+            return self._finish(components, record, problem)
         problem, _ = self._new_record(record, state)
-        trackers = state.setdefault("trackers", np.zeros((len(self._scale), TRACKER_SIZE)))
-        return self._finish(problem.advance(trackers), record, problem)
+        trackers = _trackers.pack(state.get("filter", {}), len(self._scale), problem.orders)
+        components = _applying.advance(problem, trackers, self._response_std)
+        state["filter"] = _trackers.unpack(trackers, problem.orders)
+        return self._finish(components, record, problem)
+
+    def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
+        if "trackers" in state:  # the struct itself, without its last field
+            trackers = np.pad(state.pop("trackers"), [(0, 0), (0, 1)])
+            state["filter"] = _trackers.unpack(trackers, (self.intensity_order, self.trend_order))
 
     def _finish(self, components: Components, record: Record, problem: Problem) -> Components:
         """Undo the centring and the response's scaling, and subtract the background."""
@@ -371,12 +459,17 @@ class GeocoronaRemover(BaseSeparator):
             components[name] *= self.contaminated_ / problem.tables.height
         if "background" in components:
             cleaned = components["cleaned"] = record.values - components["background"]
+            for c in np.flatnonzero(self.contaminated_ & (problem.fits["saturates"] > 0)):
+                # The ceiling is only a lower bound, so less than the trend is no measurement.
+                fit = problem.fits[c]
+                rows = problem.values[:, c] * (1 / fit["scale"]) == fit["ceiling"]
+                cleaned[rows, c] = np.maximum(cleaned[rows, c], components["trend"][rows, c])
             cleaned[np.isnan(problem.values) & self.contaminated_] = np.nan
         return components
 
     def _score(self, record: Record) -> Score:
         problem, knowledge = self._new_record(record)
-        return Score(-self._in_data_unit(problem.deviance(knowledge), problem).sum() / 2)
+        return Score(-self._in_data_unit(_applying.deviance(problem, knowledge), problem).sum() / 2)
 
     def _n_parameters(self) -> int:
         n_lit, n_modelled = int(self.contaminated_.sum()), int(np.isfinite(self._scale).sum())

@@ -1,17 +1,22 @@
 """The response to the source as a function of phase, tabulated for the compiled loops."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from .._utils.typing import Floats
+from ._learning import interpolate
 
 Response = Callable[[Floats], Floats]
 
 # A multiple of 4, so that the edges at 90 degrees, where a response may jump, fall between cells.
 N_CELLS = 2048
+_JUMP = 0.05  # of the height: a larger change within half a cell is a discontinuity
+_MOST_HARMONICS = 32  # that could pass for the fundamental
+_RIVAL = 0.7  # of the highest line in a whitened spectrum: noise may put such a line first
+_FEWEST_HARMONICS = 3  # a steep trend can leave the paper's shapes' third harmonic the highest
 
 _SHAPES: dict[str, Response] = {
     "cos": np.cos,
@@ -32,6 +37,23 @@ class Tables:
     height: float  # the cells are the responses divided by this
     n_harmonics: int  # how many harmonics of the first response could pass for its fundamental
     is_even: bool
+    may_learn: bool = False  # whether a learned response is a candidate too
+    must_learn: bool = False  # whether the others only serve to find the background
+
+    def including(self, curves: Sequence[Floats]) -> "Tables":
+        """Return the tables with learned responses after the others."""
+        edges = np.arange(N_CELLS + 1, dtype=float) * (2 * np.pi / N_CELLS)
+        values = np.reshape([interpolate(curve, edges) for curve in curves], (-1, N_CELLS + 1))
+        return replace(
+            self,
+            names=self.names + ("learned",) * len(curves),
+            cells=np.concatenate([self.cells, np.stack([values[:, :-1], np.diff(values)], -1)]),
+            jumps=np.r_[self.jumps, np.zeros(len(curves))],
+        )
+
+    def response(self, shape: int) -> Response:
+        """Return one of the responses as a function of radians."""
+        return partial(_look_up, self.cells[shape])
 
     @property
     def first(self) -> "Tables":
@@ -77,8 +99,16 @@ def sinusoid() -> Tables:
 
 @cache
 def _named(response: str) -> Tables:
-    names = NAMES if response == "auto" else (response,)
-    return _tabulate(names, list(names))
+    if response in NAMES:
+        return _tabulate((response,), [response])
+    return replace(_tabulate(NAMES, list(NAMES)), may_learn=True, must_learn=response == "learned")
+
+
+def _look_up(cells: Floats, phase: Floats) -> Floats:
+    position = phase * (N_CELLS / (2 * np.pi))
+    floor = np.floor(position)
+    start, rise = cells.take(floor.astype(np.intp) % N_CELLS, axis=0).T
+    return start + (position - floor) * rise
 
 
 def _tabulate(names: tuple[str, ...], responses: list[str | Response]) -> Tables:
@@ -92,14 +122,15 @@ def _tabulate(names: tuple[str, ...], responses: list[str | Response]) -> Tables
         )
     values /= height
     early, late = values[:, ::2], values[:, 1::2]
-    jumps = np.abs(np.diff(values, axis=1, append=values[:, :1])).max(axis=1) > 0.05
-    rise = np.where(np.abs(late - early) > 0.05, 0.0, 2 * (late - early))
-    harmonics = np.abs(np.fft.rfft(values[0])[1:33]) * np.arange(1, 33) ** 0.5
+    jumps = np.abs(np.diff(values, axis=1, append=values[:, :1])).max(axis=1) > _JUMP
+    rise = np.where(np.abs(late - early) > _JUMP, 0.0, 2 * (late - early))
+    orders = np.arange(1, _MOST_HARMONICS + 1)
+    harmonics = np.abs(np.fft.rfft(values[0])[orders]) * np.sqrt(orders)
     return Tables(
         names=names,
         cells=np.stack([(early + late - rise) / 2, rise], axis=-1),
         jumps=jumps.astype(float),
         height=height,
-        n_harmonics=max(3, int(np.flatnonzero(harmonics > 0.7 * harmonics.max())[-1]) + 1),
+        n_harmonics=max(_FEWEST_HARMONICS, int(orders[harmonics > _RIVAL * harmonics.max()][-1])),
         is_even=bool(np.allclose(values, values[:, ::-1], atol=1e-6)),
     )

@@ -1,5 +1,8 @@
-from ._tracker cimport Estimate, Tracker
+from ._tracker cimport Departures, Estimate, Tracker
 from ._channel cimport Channel
+
+cdef enum:
+    MOST_POINTS = 128  # in a scan of the phase
 
 cdef enum:  # what is known of the phases that are passed in
     _FIXED
@@ -20,6 +23,10 @@ cdef struct Fit:
     double drift_information
     double n_iter
     double converged
+    double surprise  # the largest forecast error before an envelope can absorb it, in sd
+    Departures departures
+    double misfit  # these two are Python's: whether the errors contradict the paper's model,
+    double is_extended  # and whether the extended one has replaced it
 
 
 cpdef double threshold(Py_ssize_t n_records, bint is_free) noexcept nogil
@@ -31,6 +38,7 @@ cdef double forecast_deviance(Channel ch, const Fit* fit, int knowledge) except?
 cdef void copy(const double* source, double* target, Py_ssize_t n) noexcept nogil
 cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, double most_drift,
                      int max_iter, Fit* fit) except -1 nogil
+cdef double forecast_error(Channel ch, Py_ssize_t i) noexcept nogil
 cdef void take_fit(Channel ch, const Fit* fit, const double* phases) noexcept nogil
-cdef int adapt(Channel ch, const Fit* fit, double* phase, int knowledge, int n_points,
+cdef int adapt(Channel ch, Fit* fit, double* phase, int knowledge, int n_points,
                int max_iter) except -1 nogil

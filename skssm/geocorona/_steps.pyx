@@ -1,6 +1,10 @@
-"""The steps from one channel's data to its fit, and from a fit to a new record's components."""
+"""The steps from one channel's data to its fit, and from a fit to a new record's components.
 
-from libc.math cimport INFINITY, M_PI, NAN, log, sqrt
+Every step works on the `Channel` that it is given, on the unit scale. `phases` and `centres` hold
+one number for each record, in radians.
+"""
+
+from libc.math cimport INFINITY, M_PI, NAN, fabs, log, sqrt
 from libc.string cimport memset
 
 from .._statespace.smoothness_kernel cimport Choice, Series, choose
@@ -9,19 +13,39 @@ from ._channel cimport NO_RESPONSE, Channel
 
 cdef double REACH = M_PI / 4  # how far a phase may be refined
 cdef double CLEAR_LEAD = 30.0  # in ABIC: a fitted response this far ahead is not questioned again
+cdef double FREE_EVIDENCE = 2.6  # a clean record's mean evidence, at its best phase
+cdef double FIXED_EVIDENCE = 0.5  # and at a given one: half of chi-squared, as the sign is known
+cdef double EVIDENCE_MARGIN = 7.5  # above that mean, for 1 clean channel in 200 to pass
+cdef double LEAST_NOISE = 1e-9  # below this, rounding against the wide start would show
+cdef double NO_STEP = 1e-20  # stands for a variance of zero, which has no logarithm
+cdef double SLIGHT = 1e-3  # in deviance or freedom: it breaks ties and keeps ratios finite
+cdef double TOLERANCE = 0.1  # in ABIC: a round that gains less than this ...
+cdef double ROW_TOLERANCE = 2e-4  # ... and this for each row is the last
+cdef double FULL_RATE_ROUNDS = 3.0  # after these, counts' variances take ever shorter steps ...
+cdef double SHORTEST_RATE_STEP = 0.2  # ... down to this: at low counts, full steps can cycle
+cdef double LEAST_ENVELOPE = 1e-2  # of the noise: from next to nothing, an envelope could not rise
+
+# First variances, as shares of the trend-only model's: most of that is the background's doing.
+cdef double FIRST_NOISE = 0.25
+cdef double[2] FIRST_TREND_STEP = [1e-3, 1e-5]  # at order 1 and 2
+cdef double[2] FIRST_INTENSITY_STEP = [0.5, 0.05]
+cdef int N_STRIDES = 3  # from there, to within the optimiser's easy reach
 
 
 cpdef double threshold(Py_ssize_t n_records, bint is_free) noexcept nogil:
     """Return the evidence that about 1 in 200 clean channels exceeds, at a known period."""
-    return (2.6 if is_free else 0.5) * n_records + 7.5 * sqrt(n_records)
+    return (
+        (FREE_EVIDENCE if is_free else FIXED_EVIDENCE) * n_records
+        + EVIDENCE_MARGIN * sqrt(n_records)
+    )
 
 
 cdef int fit_trend_alone(Channel ch, int order) except -1 nogil:
     cdef Choice best
     cdef Series series = Series(&ch.values[0], NULL, &ch.bounds[0], ch.n_records, order, False)
     choose(&series, NAN, False, &best)
-    ch.model.noise = max(best.noise_variance, 1e-9)
-    ch.model.trend_step = best.noise_variance / best.smoothness + 1e-20
+    ch.model.noise = max(best.noise_variance, LEAST_NOISE)
+    ch.model.trend_step = best.noise_variance / best.smoothness + NO_STEP
     ch.model.intensity_step = 0.0
     return 0
 
@@ -35,16 +59,16 @@ cdef double z_score(Channel ch, double phase) except? -1 nogil:
 
 cdef double scan(Channel ch, int n_points) except? -1 nogil:
     """Move the covered record to the phase where the intensity is most clearly positive."""
-    cdef double[128] z
+    cdef double[MOST_POINTS] z
     cdef double before, after, bend, spacing = 2 * M_PI / n_points
     cdef int k, best = 0
     z[0] = z_score(ch, 0.0)
     for k in range(1, n_points):
         z[k] = z_score(ch, k * spacing)
-        if z[k] > z[best] + 1e-6:
+        if z[k] > z[best] + SLIGHT * SLIGHT:
             best = k
     before, after = z[(best + n_points - 1) % n_points], z[(best + 1) % n_points]
-    bend = max(2 * z[best] - before - after, 1e-3)
+    bend = max(2 * z[best] - before - after, SLIGHT)
     return z_score(ch, (best + (after - before) / (2 * bend)) * spacing)
 
 
@@ -81,15 +105,15 @@ cdef int approach_variances(Channel ch) except -1 nogil:
     cdef double[3] ratio
     cdef double spread = ch.model.noise + ch.model.trend_step
     cdef int _stride, k
-    ch.model.noise = ch.count if ch.is_poisson else spread / 4
-    ch.model.trend_step = spread * (1e-3 if ch.model.trend_order == 1 else 1e-5)
-    ch.model.intensity_step = spread * (0.5 if ch.model.intensity_order == 1 else 0.05)
+    ch.model.noise = ch.count if ch.is_poisson else spread * FIRST_NOISE
+    ch.model.trend_step = spread * FIRST_TREND_STEP[ch.model.trend_order - 1]
+    ch.model.intensity_step = spread * FIRST_INTENSITY_STEP[ch.model.intensity_order - 1]
     start_rate(ch)
-    for _stride in range(3):
+    for _stride in range(N_STRIDES):
         ch.smooth()
         ch.update_rate()
         for k in range(3):
-            ratio[k] = (ch.scores.squares[k] + 1e-3) / (max(ch.scores.freedom[k], 0.0) + 1e-3)
+            ratio[k] = (ch.scores.squares[k] + SLIGHT) / (max(ch.scores.freedom[k], 0.0) + SLIGHT)
         ch.model.noise = max(ch.model.noise * ratio[0], ch.least_noise())
         ch.model.trend_step *= ratio[1]
         ch.model.intensity_step *= ratio[2]
@@ -127,7 +151,7 @@ cdef double choose_response(Channel ch) except? -1 nogil:
     for k in range(ch.cells.shape[0]):
         if k != present:
             ch.shape = k
-            deviance = ch.filter() + 1e-3 * (k + 1)  # the earliest of equals
+            deviance = ch.filter() + SLIGHT * (k + 1)  # the earliest of equals
             if deviance < least:
                 least, rival = deviance, k
     ch.shape = rival if least < ch.deviance else present
@@ -141,7 +165,7 @@ cdef int settle(
     Fit* fit,
 ) except -1 nogil:
     """Alternate between the envelope and everything else, until neither gains."""
-    cdef double moved, lead, tolerance = 0.1 + 2e-4 * ch.n_rows
+    cdef double moved, lead, tolerance = TOLERANCE + ROW_TOLERANCE * ch.n_rows
     cdef bint is_open = fitting and ch.shape != NO_RESPONSE and ch.cells.shape[0] > 1
     cdef int iteration, since_switch = 0
     for iteration in range(1, max_iter + 1):
@@ -153,7 +177,7 @@ cdef int settle(
             if lead < 0:
                 since_switch = 0
                 continue
-        ch.update_rate(max(min(3.0 / iteration, 1.0), 0.2))  # at low counts, full steps can cycle
+        ch.update_rate(max(min(FULL_RATE_ROUNDS / iteration, 1.0), SHORTEST_RATE_STEP))
         if ch.has_envelope and ch.shape != NO_RESPONSE:
             ch.update_envelope()
             ch.smooth()
@@ -179,7 +203,8 @@ cdef double track(Channel ch, const Fit* fit, Py_ssize_t record, Tracker* tracke
     cdef Py_ssize_t n = ch.respond(record)
     ch.model.intensity_step = fit.intensity_step
     return track_rows(
-        ch.rows + ch.bounds[record], n, &ch.model, adaptive, ch.lowest_rate, tracker, estimates
+        ch.rows + ch.bounds[record], n, &ch.model, adaptive, ch.lowest_rate, &fit.departures,
+        tracker, estimates,
     )
 
 
@@ -192,6 +217,25 @@ cdef double forecast_deviance(Channel ch, const Fit* fit, int knowledge) except?
         memset(&tracker, 0, sizeof(Tracker))
         deviance += track(ch, fit, r, &tracker, NULL)
     return deviance
+
+
+cdef double forecast_error(Channel ch, Py_ssize_t i) noexcept nogil:
+    """Return a row's forecast error in the last smoothing, in standard deviations."""
+    cdef double precision = ch.rows[i].precision, scaled = ch.rows[i].scaled_error
+    if not precision:
+        return NAN
+    if ch.is_poisson:  # counts have a long tail, which Bernstein's inequality allows for
+        precision *= 1 + ch.count * fabs(scaled) / 3
+    return scaled / sqrt(precision)
+
+
+cdef double largest_error(Channel ch) noexcept nogil:
+    cdef double largest = 0.0
+    cdef Py_ssize_t i
+    for i in range(ch.n_rows):
+        if ch.rows[i].scaled_error ** 2 > largest * largest * ch.rows[i].precision:
+            largest = max(largest, fabs(forecast_error(ch, i)))
+    return largest
 
 
 cdef double mean_step(Channel ch) noexcept nogil:
@@ -219,6 +263,7 @@ cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, do
     if n_points and weigh_evidence(ch, n_points * is_free) > needed:
         copy(&ch.phases[0], phases, n_records)
         approach_variances(ch)
+        fit.surprise = largest_error(ch)
         ch.deviance = ch.filter()
         choose_response(ch)
         settle(ch, True, phases, REACH * (knowledge != _FIXED), most_drift, max_iter, fit)
@@ -229,8 +274,8 @@ cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, do
             fit_trend_alone(ch, 2)
         ch.shape, knowledge, ch.model.intensity_step = NO_RESPONSE, _FIXED, 1.0
         fit.intensity_step, fit.n_iter, fit.converged = 0.0, 1, True
+        ch.smooth()
         if ch.is_poisson:
-            ch.smooth()
             ch.update_rate()
             ch.model.noise = ch.count
             settle(ch, True, phases, 0.0, 0.0, max_iter, fit)
@@ -242,11 +287,22 @@ cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, do
 
 cdef void take_fit(Channel ch, const Fit* fit, const double* phases) noexcept nogil:
     ch.shape, ch.model.noise, ch.model.trend_step = <int>fit.shape, fit.noise, fit.trend_step
-    ch.model.intensity_step = fit.intensity_step + 1e-24
+    ch.model.intensity_step = fit.intensity_step + NO_STEP
     copy(phases, &ch.phases[0], ch.n_records)
 
 
-cdef int adapt(Channel ch, const Fit* fit, double* phase, int knowledge, int n_points,
+cdef double find_surprise(
+    Channel ch, const double* phase, int knowledge, double gate
+) except? -1 nogil:
+    """Return a new record's largest forecast error, leaving out those of a rough phase."""
+    ch.smooth()
+    if knowledge != _FIXED and largest_error(ch) > gate:
+        refine(ch, False, phase, REACH, 0.0, True)
+        ch.phases[0] = phase[0]
+    return largest_error(ch)
+
+
+cdef int adapt(Channel ch, Fit* fit, double* phase, int knowledge, int n_points,
                int max_iter) except -1 nogil:
     """Find one new record's phase, envelope and rate, with the other parameters as fitted."""
     cdef double given = phase[0], found
@@ -259,9 +315,11 @@ cdef int adapt(Channel ch, const Fit* fit, double* phase, int knowledge, int n_p
         weigh_evidence(ch, n_points)
         phase[0] = ch.phases[0]
         take_fit(ch, fit, phase)
-    if ch.has_envelope:  # from next to nothing, it could not rise
-        ch.model.intensity_step = max(ch.model.intensity_step, 1e-2 * ch.model.noise)
+    if ch.has_envelope:
+        ch.model.intensity_step = max(ch.model.intensity_step, LEAST_ENVELOPE * ch.model.noise)
     start_rate(ch)
+    if fit.departures.gate and ch.shape != NO_RESPONSE:
+        fit.surprise = find_surprise(ch, phase, knowledge, fit.departures.gate)
     if ch.is_poisson or ch.shape != NO_RESPONSE:
         settle(ch, False, phase, REACH * (knowledge != _FIXED), 0.0, max_iter, &progress)
     phase[0] = ch.phases[0]

@@ -9,7 +9,9 @@ from skssm import GeocoronaRemover
 from skssm.datasets import make_geocorona
 from skssm.geocorona import _procedure, _responses
 from skssm.geocorona._channel import Channel
+from skssm.geocorona._smoother import Smoother
 
+N_FIELDS = len(_procedure.FIELDS)
 orders = pytest.mark.parametrize("orders", [(1, 1), (1, 2), (2, 1), (2, 2)])
 
 
@@ -62,9 +64,19 @@ def make_channel(n_rows=200, orders=(1, 1), **changes):
 @orders
 def test_gradient_matches_finite_differences_and_vanishes_at_the_fit(orders):
     record = make_geocorona(200, response="cos_squared", missing_fraction=0.1, random_state=0)
-    channel, phases, fits = make_channel(orders=orders), np.zeros((1, 1)), np.ones((1, 11))
+    channel, phases, fits = make_channel(orders=orders), np.zeros((1, 1)), np.zeros((1, N_FIELDS))
     fits[0, :3] = 50, 1, 0
-    _procedure.fit(channel, record.data.T.copy(), phases, fits, 12, _procedure.FREE, 0.01, 100)
+    _procedure.fit(
+        channel,
+        record.data.T.copy(),
+        phases,
+        fits,
+        12,
+        _procedure.FREE,
+        0.01,
+        100,
+        np.empty((1, 200)),
+    )
     fit = dict(zip(_procedure.FIELDS, fits[0], strict=True))
     x = np.array([-6, -9, -6, phases[0, 0], fit["drift"]])
     away = x + np.array([0, 0, 0, 0.03, 2e-4])
@@ -93,11 +105,48 @@ def test_kernel_entries_check_shapes():
         lambda: make_channel(orders=(1, 3)),
         lambda: _procedure.survey(channel, np.ones((2, 100)), phases, fits, 12),
         lambda: _procedure.survey(channel, values, phases, fits, 1000),
-        lambda: _procedure.fit(channel, values, phases[:1], fits, 12, 0, 0.0, 5),
+        lambda: _procedure.fit(channel, values, phases[:1], fits, 12, 0, 0.0, 5, out[0]),
         lambda: _procedure.score(channel, values, phases, fits + 4, 12, 0, 5),
         lambda: _procedure.smooth(channel, values, phases, fits, 12, 0, 5, out[:6]),
-        lambda: _procedure.advance(channel, values, phases, fits, np.zeros((2, 3)), out),
+        lambda: _procedure.advance(channel, values, phases, fits, np.zeros((2, 3)), out, out[0]),
     ]
     for call in calls:
         with pytest.raises(ValueError, match=r"shape|bounds|order"):
             call()
+
+
+@orders
+def test_rowwise_smoother_matches_dense_linear_algebra(orders):
+    rng, n = np.random.default_rng(0), 40
+    y, response = rng.normal(size=n), rng.uniform(0, 1, n)
+    y[[7, 8, 30]] = np.nan
+    noise, intensity_step, trend_step = rng.uniform(0.05, 1, (3, n))
+    smoother = Smoother(y, np.array([0, n]), orders)
+    rows, details, seen = smoother.rows, smoother.details, ~np.isnan(y)
+    rows["response"], rows["noise"] = response, noise
+    rows["intensity_step"], rows["trend_step"] = intensity_step, trend_step
+
+    def walk(order, steps):
+        lags = np.arange(n)[:, None] - np.arange(n) - 1
+        effects = np.maximum(lags, 0) if order == 2 else lags >= 0
+        return (
+            100 + (order - 1) * np.outer(np.arange(n), np.arange(n)) + effects * steps @ effects.T
+        )
+
+    intensity, trend = walk(orders[0], intensity_step), walk(orders[1], trend_step)
+    covariance = (np.outer(response, response) * intensity + trend + np.diag(noise))[seen][:, seen]
+    precision, centred = np.linalg.inv(covariance), y[seen] - y[0]
+    deviance = centred @ precision @ centred + np.linalg.slogdet(2 * np.pi * covariance)[1]
+    assert_allclose(smoother.run(), deviance)
+    residual = precision @ centred
+    assert_allclose(details["residual"][seen], residual, atol=1e-7)
+    assert_allclose(details["weight"][seen], np.diag(precision), atol=1e-7)
+    pull = ((np.outer(residual, residual) - precision) * intensity[seen][:, seen]) @ response[seen]
+    assert_allclose(details["pull"][seen], pull, atol=1e-5)
+
+    columns, entries, design = rng.integers(0, 5, (n, 2)), rng.normal(size=(n, 2)), np.zeros((n, 5))
+    np.add.at(design, (np.arange(n)[:, None], columns), entries)
+    (information,) = smoother.information(columns, entries, 5)
+    assert_allclose(information, design[seen].T @ precision @ design[seen], atol=1e-6)
+    with pytest.raises(ValueError, match="shape"):
+        next(smoother.information(columns, entries, 4))

@@ -1,0 +1,118 @@
+"""Apply fitted channels to a new record.
+
+The compiled procedure serves the paper's model. The extended model takes over in the channels
+that were fitted with it, and in any other where this record has spikes or saturates.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .._utils.parallel import parallel_map
+from .._utils.typing import Components, Floats, Mask
+from ._extended import Extended, Variances
+from ._learning import interpolate
+from ._problem import PAPER_GATE, Problem
+from ._procedure import FIXED, LIKELY
+from ._responses import wrap
+from ._revision import HARMFUL, phase_cost
+
+_LEAST_STEP = 1e-2  # of the noise's variance: from next to nothing, an envelope could not rise
+_AGREEMENT = 3.0  # standard errors, within which a record's phase confirms the given one
+
+Stds = Sequence[Floats | None]  # the standard error of each channel's response, at the knots
+
+
+def smooth(
+    problem: Problem, knowledge: int, names: Sequence[str], stds: Stds
+) -> tuple[Components, list[int]]:
+    """Return the named components, given all the rows, and the channels whose phase slips."""
+    components, fits = _paper_part(problem).smooth(knowledge, names)
+    channels = np.flatnonzero(_needs_extension(problem, fits["surprise"])).tolist()
+    tasks = [(problem.channel(c), stds[c]) for c in channels]
+    work = partial(_smooth_channel, knowledge=knowledge, names=names)
+    results = parallel_map(work, tasks, problem.n_jobs, holds_gil=True)
+    for c, (parts, _) in zip(channels, results, strict=True):
+        for name, part in parts.items():
+            components[name][:, c] = part * problem.fits["scale"][c]
+    return components, [c for c, (_, slips) in zip(channels, results, strict=True) if slips]
+
+
+def deviance(problem: Problem, knowledge: int) -> Floats:
+    """Return minus twice each channel's log-likelihood, on the unit scale."""
+    if knowledge == FIXED:
+        return problem.scored(FIXED).fits["deviance"]
+    fits = _paper_part(problem).scored(knowledge).fits
+    for c in np.flatnonzero(_needs_extension(problem, fits["surprise"])).tolist():
+        channel = problem.channel(c)
+        model, phases = _adapt(channel, knowledge)
+        scored = channel.starting(phases).scored(FIXED)
+        fits["deviance"][c] = scored.fits["deviance"][0] + phase_cost(model)
+    return fits["deviance"]
+
+
+def advance(problem: Problem, trackers: Floats, stds: Stds) -> Components:
+    """Return the components of the next rows causally, and carry `trackers` on."""
+    parts, noises = problem.advance(trackers)
+    for c in np.flatnonzero(problem.fits["is_extended"]).tolist():
+        fit, response_std, noise = problem.fits[c], stds[c], noises[:, c]
+        background, std = parts["background"][:, c], parts["background_std"][:, c]
+        light = np.abs(background)
+        counting = fit["noise"] * fit["scale"] * light * problem.is_poisson
+        shot, flicker = fit["shot"] * fit["scale"] * light + counting, fit["flicker"] * light**2
+        own, total = flicker + shot * problem.is_learned(c), noise + shot + flicker
+        residual = problem.values[:, c] - background - parts["trend"][:, c]
+        share = np.where(residual**2 < fit["gate"] ** 2 * total, own / total, 0)
+        variance = std**2 + own
+        if response_std is not None:
+            phase = problem.base_phase + problem.phases[c, 0]
+            variance += (interpolate(response_std, phase) * parts["intensity"][:, c]) ** 2
+        background += share * np.nan_to_num(residual)
+        std[:] = np.sqrt((1 - share) * variance + share * parts["trend_std"][:, c] ** 2)
+    return parts
+
+
+def _paper_part(problem: Problem) -> Problem:
+    return problem.setting(shape=np.where(problem.fits["is_extended"], -1, problem.fits["shape"]))
+
+
+def _needs_extension(problem: Problem, surprise: Floats) -> Mask:
+    fits = problem.fits
+    is_spoilt = (surprise > PAPER_GATE) | (fits["saturates"] > 0)
+    return (fits["is_extended"] > 0) | (is_spoilt & (fits["shape"] >= 0))
+
+
+def _smooth_channel(
+    task: tuple[Problem, Floats | None], knowledge: int, names: Sequence[str]
+) -> tuple[Components, bool]:
+    """Return components on the unit scale, unless the paper's will do, and whether it slips."""
+    channel, std = task
+    model, _ = _adapt(channel, knowledge)
+    slips = model.slip() > HARMFUL
+    if not channel.fits["is_extended"][0] and not model.excess.any():
+        return {}, slips
+    at_rows = 0.0 if std is None else interpolate(std, model.phase)
+    parts = model.components(at_rows, is_learned=channel.is_learned(0))
+    return {name: parts[name].copy() for name in names}, slips
+
+
+def _adapt(channel: Problem, knowledge: int) -> tuple[Extended, Floats]:
+    """Return the model of a new record, with the parameters as fitted, and its phase."""
+    fit, series, given = channel.fits[0], channel.series(), channel.phases[0]
+    shape = int(fit["shape"])
+    response = channel.tables.response(shape)
+    if knowledge == FIXED:
+        start = given
+    elif channel.is_learned(0):
+        start = series.locate(response)
+    else:
+        start = channel.despiked([0]).scored(knowledge).phases[0]
+    step = max(fit["intensity_step"], _LEAST_STEP * fit["noise"] * series.has_envelope)
+    variances = Variances(fit["noise"], fit["trend_step"], step, fit["shot"], fit["flicker"])
+    model = Extended(series.shifted(start), response, variances)
+    model.settle(fitting=False, may_shift=knowledge != FIXED and not channel.tables.jumps[shape])
+    found = start + model.shifts
+    if knowledge == LIKELY and wrap(found - given) ** 2 < _AGREEMENT**2 * model.shift_variances:
+        return _adapt(channel, FIXED)
+    return model, found

@@ -1,0 +1,121 @@
+"""Find the period of pulses of any shape, from the comb of harmonics that they leave.
+
+A narrow pulse spreads its power over many harmonics, of which the first need not be the highest,
+and those beyond half the sampling rate fold back. So each peak of the periodogram proposes every
+frequency that it could be a harmonic of. A proposal earns the logarithm of the power on each of
+its teeth and pays for each tooth: twice the true frequency misses half the lines, and half the
+true frequency pays for empty teeth.
+"""
+
+import math
+
+import numpy as np
+
+from .._utils.fourier import rfft
+from .._utils.typing import Floats, Integers
+from ._period import FEWEST_CYCLES
+
+_PADDING = 8  # periodogram ordinates for each independent frequency
+_N_PEAKS = 12
+_N_TEETH = 32  # enough for a pulse some 10 degrees wide
+_TOOTH_COST = 1.3  # log(1 + power), which noise exceeds on 7% of teeth
+_EQUAL_TEETH = 4  # the first teeth weigh about alike, and later ones less, as they are less sure
+_N_TRIALS = 16  # frequencies on each side of a rough one, eight to the width of the last tooth
+_BAND = 48  # independent frequencies, at least, that share a level of noise
+_N_BANDS = 32  # at most
+_SMOOTHER = 0.75  # a ratio of roughness that noise in a bright fold does not reach
+N_BINS = 256  # of phase, in a fold
+
+
+def whitened_power(errors: Floats, pieces: Integers) -> Floats:
+    """Return a channel's power from frequency 0 to 1/2, which is about 1 between its lines.
+
+    Piece p is rows pieces[p]:pieces[p + 1], which are evenly spaced.
+    """
+    from scipy.fft import next_fast_len
+
+    longest = int(np.diff(pieces).max())
+    n_fft = 2 * next_fast_len(_PADDING * longest // 2, real=True)
+    power = np.zeros(n_fft // 2 + 1)
+    for piece in np.split(errors, pieces[1:-1]):
+        power += np.abs(rfft(piece, n_fft)) ** 2
+    n_bands = int(np.clip(longest // (2 * _BAND), 1, _N_BANDS))
+    width = len(power) // n_bands
+    levels = np.median(power[: n_bands * width].reshape(n_bands, width), axis=1) / np.log(2)
+    floor = np.interp(np.arange(len(power)), width * (np.arange(n_bands) + 0.5), levels)
+    return power / (floor + np.finfo(float).tiny)
+
+
+def best_comb(power: Floats, longest: int) -> tuple[float, int]:
+    """Return the best fundamental in cycles a row, or 0, and the number of its teeth."""
+    n_fft = 2 * (len(power) - 1)
+    mirrored = np.r_[power, power[-2]]
+    peaks = 1 + np.flatnonzero((mirrored[1:-1] > mirrored[:-2]) & (mirrored[1:-1] >= mirrored[2:]))
+    peaks = peaks[np.argsort(-power[peaks], kind="stable")[:_N_PEAKS]]
+    before, top, after = (mirrored[peaks + offset] for offset in (-1, 0, 1))
+    lines = (peaks + (after - before) / (2 * (2 * top - before - after))) / n_fft
+    teeth = np.arange(1, _N_TEETH + 1)
+    unfolded = np.abs(lines[:, None] + np.arange(-_N_TEETH // 4, _N_TEETH // 4))
+    proposals = np.unique(unfolded[:, :, None] / teeth[: _N_TEETH // 2])
+    proposals = np.r_[proposals, (lines[:, None] / teeth[_N_TEETH // 2 :]).ravel()]
+    proposals = proposals[(proposals >= FEWEST_CYCLES / longest) & (proposals <= 0.5)]
+    if not len(proposals):
+        return 0.0, 1
+
+    multiples = proposals[:, None] * np.arange(1, 2 * _N_TEETH + 1)
+    folded = np.abs(multiples - np.rint(multiples))
+    # If q turns take a whole number of rows, the teeth beyond q / 2 fall on earlier ones.
+    closes = folded < 1 / longest
+    n_distinct = np.where(closes.any(axis=1), (closes.argmax(axis=1) + 1) // 2, _N_TEETH)
+    gains = np.log1p(power[np.rint(folded[:, :_N_TEETH] * n_fft).astype(np.intp)]) - _TOOTH_COST
+    gains *= (teeth <= n_distinct[:, None]) / np.sqrt(teeth + _EQUAL_TEETH)
+    scores = np.cumsum(gains, axis=1)
+    best, last = np.unravel_index(np.argmax(scores), scores.shape)
+    return float(proposals[best]), int(last) + 1
+
+
+def rows_in_cycle(frequency: float, n_rows: int) -> int:
+    """Return the fewest rows that hold whole turns, as far as a record shows, or 1 if many."""
+    multiples = frequency * np.arange(1, 2 * _N_TEETH + 1)
+    return int(np.argmax(np.abs(multiples - np.rint(multiples)) < 1 / n_rows)) + 1
+
+
+def untangle(values: Floats, pieces: Integers, frequency: float) -> float:
+    """Choose among the frequencies that share their teeth, if q rows hold whole turns.
+
+    Those are j / q, and each puts the same q phases in another order. The smoothest order is the
+    true one, and the longest period where none is clearly smoother.
+    """
+    piece = max(np.split(values, pieces[1:-1]), key=len)
+    q = rows_in_cycle(frequency, len(piece))
+    if q == 1:
+        return frequency
+    places = np.arange(len(piece)) % q
+    fold = np.bincount(places, piece, q) / np.maximum(np.bincount(places, minlength=q), 1)
+    turns = [j for j in range(1, q // 2 + 1) if math.gcd(j, q) == 1]
+    roughness = [np.sum((fold - np.roll(fold, pow(j, -1, q))) ** 2) for j in turns]
+    best = turns[np.argmin(roughness)] if min(roughness) < _SMOOTHER * roughness[0] else 1
+    return frequency if best == round(frequency * q) else best / q
+
+
+def sharpen(
+    errors: Floats, elapsed: Floats, bounds: Integers, frequency: float, n_teeth: int
+) -> float:
+    """Return the nearby frequency whose teeth hold most power, at the rows' true times."""
+    record = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+
+    def power(trial: float) -> float:
+        bins = np.rint(trial * N_BINS * elapsed).astype(np.intp) % N_BINS + N_BINS * record
+        folds = np.bincount(bins, errors, N_BINS * (len(bounds) - 1)).reshape(-1, N_BINS)
+        return float(np.sum(np.abs(np.fft.rfft(folds)[:, 1 : n_teeth + 1]) ** 2))
+
+    width = 1 / (np.diff(bounds).max() * n_teeth)  # of the highest tooth
+    offsets = np.array(sorted(np.linspace(-2, 2, 2 * _N_TRIALS + 1) * width, key=abs))
+    return frequency + offsets[np.argmax([power(frequency + offset) for offset in offsets])]
+
+
+def strongest_tooth(values: Floats, phase: Floats) -> int:
+    """Return the harmonic of a phase in radians that holds most of the values' power."""
+    bins = np.rint(phase * (N_BINS / (2 * np.pi))).astype(np.intp) % N_BINS
+    teeth = np.abs(np.fft.rfft(np.bincount(bins, values, N_BINS))[1 : _N_TEETH + 1])
+    return 1 + int(np.argmax(teeth))

@@ -1,0 +1,131 @@
+"""Give the channels that contradict the paper's model the extended one, where that is better."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._utils.parallel import parallel_map
+from .._utils.typing import Floats
+from ._extended import GATE, Extended
+from ._learning import KNOT_PHASES, LearnedResponse, interpolate
+from ._problem import Problem, is_restless
+from ._procedure import FIXED
+from ._screening import chance_of_recurrence, tamed_errors
+from ._starting import fit_named, learn_pulses, sketch
+
+CHANCE = 5e-4  # that a clean channel's errors recur well enough to be given a response
+CLEAR_GAIN = 10.0  # in ABIC: the simpler model stays unless it is this far behind
+_PACES = (0.0, 0.02, 0.08)  # of the causal filter's noise level: none, or some 50 or 12 rows
+HARMFUL = 0.15  # of the background's sd: an error that the user must hear of
+
+
+@dataclass(frozen=True)
+class Revision:
+    """A channel's model, and what is wrong with it."""
+
+    solved: Problem  # of this channel alone
+    curve: Floats | None = None  # a learned response, at the knots
+    std: Floats | None = None  # the standard error of an extended model's response, likewise
+    slips: bool = False
+    needs_learning: bool = False
+
+
+def revise(
+    pairs: list[tuple[Problem, Problem]], *, phase_is_free: bool, records_differ: bool, verbose: int
+) -> list[Revision]:
+    """Revise channels, each given as the paper's fit to all its rows and to those without spikes.
+
+    With `records_differ`, each record has a phase of its own.
+    """
+    work = partial(_revise, phase_is_free=phase_is_free, records_differ=records_differ)
+    return parallel_map(work, pairs, pairs[0][0].n_jobs, verbose, "Revising", holds_gil=True)
+
+
+def _revise(pair: tuple[Problem, Problem], phase_is_free: bool, records_differ: bool) -> Revision:
+    paper, despiked = pair
+    series, is_lit = paper.series(), despiked.fits["shape"][0] >= 0
+    errors = tamed_errors(series.values[:, None], series.bounds)[:, 0]
+    if not is_lit and chance_of_recurrence(errors, series.phase, series.bounds) > CHANCE:
+        return Revision(_clean(paper))
+
+    nominal = np.zeros(paper.n_records) if phase_is_free else paper.phases[0]
+    learner = learn_pulses if paper.tables.may_learn else sketch  # only to judge the given one
+    free, curve = learner(series.shifted(nominal), may_shift=records_differ)
+    learned = _as_learned(paper, free, curve, nominal, phase_is_free)
+    if not is_lit or paper.tables.must_learn:
+        return learned if paper.tables.may_learn else Revision(_clean(paper), needs_learning=True)
+
+    start = series.shifted(despiked.phases[0])
+    shape = int(despiked.fits["shape"][0])
+    height = float(np.abs(free.rows["intensity"]).mean())
+    is_smooth, is_own = not paper.tables.jumps[shape], records_differ or paper.n_records == 1
+    may_shift = phase_is_free and is_smooth and is_own
+    named = fit_named(start, paper.tables.response(shape), height, may_shift=may_shift)
+    best = _scored(paper, named, shape, despiked.phases[0] + named.shifts, 0.0)
+    std = _doubt(named, free, curve.std) if paper.tables.may_learn else None
+    is_sound = paper.fits["shape"][0] >= 0 and not is_restless(paper.fits)[0]
+    if is_sound and _abic(paper) < _abic(best) + CLEAR_GAIN:
+        best, std = paper, None
+    if _abic(best) < _abic(learned.solved) + CLEAR_GAIN:
+        return Revision(best, std=std, slips=named.slip() > HARMFUL)
+    if paper.tables.may_learn:
+        return learned
+    ours, theirs = (model.components()["background"] for model in (free, named))
+    return Revision(best, needs_learning=np.std(ours - theirs) > HARMFUL * np.std(ours))
+
+
+def _doubt(named: Extended, free: Extended, std: Floats) -> Floats:
+    """Return how far a named response may be from the truth, by its distance from a learned one."""
+    phase = KNOT_PHASES + free.phase[0] - named.phase[0]
+    seen = named.rows["response"], free.rows["response"]
+    scale = seen[0] @ seen[1] / (seen[1] @ seen[1])
+    distance = named.response(KNOT_PHASES) - scale * free.response(phase)
+    return np.hypot(distance, scale * interpolate(std, phase))
+
+
+def _clean(paper: Problem) -> Problem:
+    return paper if paper.fits["shape"][0] < 0 else paper.fit_trend_alone(0)
+
+
+def _as_learned(
+    paper: Problem, model: Extended, response: LearnedResponse, nominal: Floats, is_free: bool
+) -> Revision:
+    """Express a learned model as a solved problem. A free phase is zero at the peak."""
+    peak = response.peak() if is_free else 0
+    curve, std = np.roll([response.curve, response.std], -peak, axis=1)
+    problem = replace(paper, tables=paper.tables.including([curve]))
+    phases = nominal + model.shifts - KNOT_PHASES[peak]
+    solved = _scored(problem, model, len(paper.tables.names), phases, response.cost)
+    return Revision(solved, curve, std, slips=model.slip() > HARMFUL)
+
+
+def _scored(problem: Problem, model: Extended, shape: int, phases: Floats, cost: float) -> Problem:
+    """Return the problem with the model's parameters, and the deviance of its forecasts."""
+    variances, is_robust = model.variances, problem.is_robust
+    unrest = float(np.median(model.unrest.factor))
+    fitted = problem.starting(phases).setting(
+        is_extended=True,
+        shape=shape,
+        noise=max(variances.noise * unrest, model.series.count),
+        trend_step=variances.trend_step * unrest,
+        intensity_step=model.rows["intensity_step"].mean(),
+        shot=variances.shot,
+        flicker=variances.flicker,
+        gate=GATE * is_robust,
+        n_iter=model.n_iter,
+        converged=model.converged,
+    )
+    paces = _PACES if is_robust else (0.0,)
+    best = min((fitted.setting(pace=pace).scored(FIXED) for pace in paces), key=_abic)
+    return best.setting(deviance=_abic(best) + cost + phase_cost(model))
+
+
+def phase_cost(model: Extended) -> float:
+    """Return the deviance due for phases taken from the data: they are integrated out."""
+    variances = model.shift_variances
+    return float(np.log1p(2 * np.pi / variances[variances > 0]).sum())
+
+
+def _abic(problem: Problem) -> float:
+    return float(problem.fits["deviance"][0])
