@@ -274,7 +274,7 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
             output = twin._join_features(collection, batches)
         elif then_transform:
             output = twin._join_series(collection, twin._map(_transformed, collection, batches))
-        self.__dict__ = vars(twin)
+        self.__dict__ = twin.__dict__
         return output
 
     def _fit_shared(self, collection: Collection) -> Collection:
@@ -375,13 +375,13 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
 
     def _join_features(self, collection: Collection, batches: list[Batch]) -> Any:
         shape = len(collection.series), len(self._owners), len(self._features)
-        table, start = np.full(shape, np.nan), 0
+        cube, start = np.full(shape, np.nan), 0
         for batch in batches:
             for column, name in enumerate(self._features):
                 if (part := (batch.result or {}).get(name)) is not None:
-                    table[start : start + batch.size, : part.shape[1], column] = part
+                    cube[start : start + batch.size, : part.shape[1], column] = part
             start += batch.size
-        table = table.reshape(len(table), -1)
+        table = cube.reshape(len(cube), -1)
         _warn_of_lacking(collection, np.isnan(table).all(axis=1), batches)
         config = getattr(self, "_sklearn_output_config", {})
         wants_frame = config.get("transform", get_config()["transform_output"]) == "pandas"
@@ -439,7 +439,7 @@ def _warn_of_constant(channels: NDArray[np.object_]) -> None:
 
 
 def _warn_of_lacking(collection: Collection, lacking: Any, batches: list[Batch]) -> None:
-    if names := [repr(collection.names[i]) for i in np.flatnonzero(lacking)]:
+    if names := [repr(collection.names[i]) for i in np.flatnonzero(lacking).tolist()]:
         cause = next((f" {batch.model}" for batch in batches if batch.result is None), "")
         warn(
             f"{len(names)} series are empty, flat or too short to model, and give NaN: "

@@ -160,5 +160,6 @@ def _patterns(first: Floats, lags: Sequence[int]) -> Floats:
     both = first + second
     rises = [(step > _RESOLUTION).view(np.uint8) for step in (first, second, both)]
     codes = rises[0] + 2 * rises[1] + 4 * rises[2] + 8 * np.isnan(both).view(np.uint8)
-    counts = (codes == np.reshape(np.uint8([*_PATTERNS.values()]), (-1, 1, 1, 1))).sum(axis=-1)
+    wanted = np.array([*_PATTERNS.values()], dtype=np.uint8).reshape(-1, 1, 1, 1)
+    counts = (codes == wanted).sum(axis=-1)
     return (counts / np.maximum(counts.sum(axis=0), 1)).swapaxes(0, 1)
