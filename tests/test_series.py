@@ -156,7 +156,8 @@ def test_padding_changes_nothing_and_an_empty_series_is_nan(name, features):
 @pytest.mark.parametrize("pooled", [True, False])
 @pytest.mark.parametrize("features", ["basic", "full"])
 def test_padding_and_empty_series_do_not_reach_the_fit(pooled, features):
-    series = list(np.cumsum(make_epochs(3, 80, 1)[0], axis=1)[:, None])
+    # Noisy ramps: a ring pays for their jump, unless padding lets it return at leisure.
+    series = list(np.linspace(0, 9, 80) + np.random.default_rng(0).normal(size=(3, 1, 80)))
     make = SeriesTransformer(TrendSmoother(periodic=True), pooled=pooled, features=features)
     expected = clone(make).fit_transform(series)
     with pytest.warns(UserWarning, match="NaN: 0"):
