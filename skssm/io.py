@@ -118,7 +118,10 @@ def _open_cdf(path: str | PathLike[str]) -> Any:
     try:
         import cdflib
     except ImportError as error:
-        raise ImportError('read_cdf needs cdflib: pip install "skssm[cdf]".') from error
+        raise ImportError(
+            "read_cdf needs cdflib. Install it with `python -m pip install cdflib`, or install "
+            "skssm with its [cdf] extra."
+        ) from error
     # cdflib would download a string that looks like an address. Latin-1 decodes any attribute.
     return cdflib.CDF(Path(path).expanduser(), string_encoding="latin-1")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from ._base.fitted import Deviance
 from ._base.fitting import fit_layout
 from ._base.persistence import Versioned, exported
 from ._base.profile import measure_typical
+from ._base.routing import UnweightedScore
 from ._input import Record
 from ._input.collection import Collection, read_collection
 from ._input.reader import check_input_features, validate_columns
@@ -42,7 +43,7 @@ def _has_shared_model(transformer: "SeriesTransformer") -> bool:
 
 
 @exported("skssm")
-class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
+class SeriesTransformer(Versioned, UnweightedScore, TransformerMixin, BaseEstimator):
     """Make each row of X a whole series, and turn it into features or a transformed series.
 
     X is (n_series, n_times), (n_series, n_channels, n_times), a list of series of any lengths, a
@@ -90,8 +91,6 @@ class SeriesTransformer(Versioned, TransformerMixin, BaseEstimator):
     >>> SeriesTransformer(OscillatorDecomposer(2)).fit(epochs).get_feature_names_out()
     array(['oscillator0_log_power', 'oscillator1_log_power'], dtype=object)
     """
-
-    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     _fit_parameters: dict[str, Any]
     _layout: BaseSeparator | None  # reads the series, if their features need no fit

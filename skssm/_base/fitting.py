@@ -25,7 +25,7 @@ def fit_pooled(estimator: "BaseSeparator", inputs: Sequence[Any], *, padded: boo
     With `padded`, the empty steps at the ends of each input are no part of it.
     """
     twin = type(estimator)(**estimator.get_params(deep=False))
-    if getattr(twin, "warm_start", False) is not False and estimator.__sklearn_is_fitted__():
+    if vars(twin).get("warm_start") and estimator.__sklearn_is_fitted__():
         vars(twin)["_last_fit"] = estimator  # for `_fit` to read; it is not carried over
     blank = set(vars(twin))
     twin._check_parameters()

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import issparse
 
 from .._utils.warnings import warn
 from .containers import as_table
@@ -53,7 +52,7 @@ def read_collection(
     """Split `X` into its series. The `n_channels` seen in fit settle which axis is the time."""
     if _is_epochs(X):
         X = [X]
-    X = X if issparse(X) else as_table(X)  # read_values refuses a sparse X
+    X = as_table(X)
     if hasattr(X, "to_frame") and getattr(getattr(X, "index", None), "nlevels", 1) > 1:
         X = X if X.dtype == object else X.to_frame("x0")
     if hasattr(X, "columns"):

@@ -5,11 +5,12 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 
 def as_table(X: Any) -> Any:
     """Return `X` as an array-like, or a pandas or polars frame. Refuse what holds no table."""
-    if isinstance(X, np.ndarray):
+    if isinstance(X, np.ndarray) or issparse(X):  # read_values has the message for sparse input
         return X
     kind = type(X).__name__
     if hasattr(type(X), "column_names") and hasattr(X, "to_pandas"):  # Arrow

@@ -87,3 +87,5 @@ def test_weights_for_the_score_are_refused_when_asked_for(case):
             fitted.set_score_request(sample_weight=True)
         pipeline = make_pipeline(fitted.set_score_request(sample_weight=None))
         assert pipeline.score(case.X) == case.fitted.score(case.X)
+        with pytest.raises(ValueError, match="no sample_weight"):
+            skssm.SeriesTransformer(fitted).set_score_request(sample_weight=True)
