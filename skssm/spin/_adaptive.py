@@ -5,14 +5,14 @@ least squares in the log background and another in the log spread of the noise.
 """
 
 import numpy as np
-import pandas as pd
 
 from .._utils.typing import Floats
 from . import _burst_kernel, _bursts
-from ._background import has_settled, resolution
+from ._background import MOST_FOLLOWING_ROUNDS, has_settled, resolution
 from ._drift import Drift, choose_drift
 from ._model import GATE, AdaptiveModel, Background, ChannelFit, Family, Layout, to_counts
 from ._response import median_levels
+from ._robust import running_median, without_extremes
 from ._surface import Surface
 
 #: In spreads. A row further from the background counts for less, so dropouts do no harm.
@@ -26,7 +26,6 @@ _LARGEST_COUNT_STEP = 2.0  # of the log rate in a round, beyond which its linear
 _FREE_ROUNDS = (
     10  # after these the spread and the parameters stay, and the rows' weights are averaged
 )
-_MOST_FOLLOWING_ROUNDS = 30
 _SHAPE_ROUND = 3  # when the response's shape is chosen: the weights are nearly right by then
 _FEWEST_ROUNDS = 5  # so that the rest can follow that choice
 
@@ -64,7 +63,7 @@ def fit_adaptive(
 def follow_adaptive(values: Floats, layout: Layout, model: AdaptiveModel) -> Background:
     """Find a record's own trend, spread and bursts, and its drift if the model has one."""
     estimate = _Estimate(values, layout, model, learns=False, with_drift=False)
-    estimate.settle(_MOST_FOLLOWING_ROUNDS)
+    estimate.settle(MOST_FOLLOWING_ROUNDS)
     return estimate.background()
 
 
@@ -90,7 +89,7 @@ class _Estimate:
         self.spread = self._first_spread()
         self._update_spread_at_rows()
         if learns:
-            mean_count = float(np.nanmean(self.data)) if model.gain else None
+            mean_count = float(self.rate[self.usable].mean()) if model.gain else None
             model.sizes = _bursts.first_sizes(model.usual_spread, mean_count)
             self.chance = np.zeros(len(values))
             _bursts.learn_correlation(model, self._standard(), self._pair_weights())
@@ -291,22 +290,10 @@ class _Estimate:
 
 def _first_response(values: Floats, layout: Layout, n_bins: int) -> Floats:
     """Return a phase-folded median, smoothed."""
-    residual = values - running_median(values, layout)
+    residual = without_extremes(values - running_median(values, layout))
     known = np.abs(residual[~np.isnan(residual)])
     std = max(_STD_PER_MAD * float(np.median(known)), float(known.mean()), resolution(values))
     surface = Surface(layout, np.zeros(n_bins), np.zeros(len(values)))
     medians = median_levels(residual, layout.phase, n_bins)
     surface.update_response(medians, ~np.isnan(residual) / (_MEDIAN_COST * std**2))
     return surface.response
-
-
-def running_median(values: Floats, layout: Layout) -> Floats:
-    """Return each record's median over twice the longest burst, carried across the gaps."""
-    out = np.full(len(values), np.nan)
-    for start, stop in zip(layout.bounds[:-1], layout.bounds[1:], strict=True):
-        known = start + np.flatnonzero(~np.isnan(values[start:stop]))
-        if len(known):
-            width = 2 * min(layout.settings.longest_burst, len(known)) + 1
-            medians = pd.Series(values[known]).rolling(width, 1, center=True).median()
-            out[start:stop] = np.interp(np.arange(start, stop), known, medians.to_numpy())
-    return out

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats
-from ._adaptive import running_median
 from ._causal import log_likelihood
 from ._either import fit_channel, follow
 from ._lines import CLEAR_EVIDENCE, LARGEST_MULTIPLE, SOME_EVIDENCE, Lines
@@ -15,6 +14,7 @@ from ._model import AdaptiveModel, ChannelModel, Family, Layout, Settings
 from ._period import FEW_SPINS, N_GUIDES, find_spin, fold
 from ._phase import NO_RANGES
 from ._response import cluster_levels, default_n_bins, mean_levels, median_levels
+from ._robust import running_median, without_extremes
 from ._rotation import Guide, Rotation, Series
 from ._search import refine_minimum
 from ._tracking import refine_slip, rough_slip
@@ -31,6 +31,7 @@ _FINE_ENOUGH = 2e-4  # turns
 _SLIGHT_GAIN = 0.25  # squared standard errors: a step this short ends the search too
 _START_UNCERTAINTY = 0.4  # turns: a Gaussian whose peak is the density of an unknown phase
 _STEP_UNCERTAINTY = 1e-3  # how far a record's period may be from the fitted one, as a share
+_TRIED_PER_SPIN = 20  # distinct periods at least as long, for each spin in the record
 _NOISE_REACH = 3  # standard deviations
 
 Estimate = Callable[[Layout], list[Guide]]
@@ -138,7 +139,8 @@ def _find_template(
         return template, 0.0
     # Tracking gathers some power even from noise, so it must clear the bar by more.
     n_searches = 1 if template.rotation.slip is None else 2
-    return template, lines.evidence() - n_searches * np.log(len(head.values))
+    n_tried = len(head.values) * min(_TRIED_PER_SPIN * template.rotation.step, 1)
+    return template, lines.evidence() - n_searches * np.log(max(n_tried, 1))
 
 
 def _best_multiple(head: Series, family: Family, settings: Settings) -> float:
@@ -271,7 +273,7 @@ def _best_shift(values: Floats, layout: Layout, models: Sequence[ChannelModel]) 
 def _own_levels(values: Floats, layout: Layout, model: ChannelModel) -> tuple[Floats, Floats]:
     """Return a record's level in each bin, and the rows that it rests on."""
     if isinstance(model, AdaptiveModel):
-        residual = values - running_median(values, layout)
+        residual = without_extremes(values - running_median(values, layout))
         known = 1.0 - np.isnan(residual)
         if not model.gain:  # the median of low counts is blind
             residual = median_levels(residual, layout.phase, len(model.response))

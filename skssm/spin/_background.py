@@ -8,9 +8,19 @@ from ._model import GATE, Background, ChannelFit, ChannelModel, Layout
 from ._response import choose_smoothness, cluster_levels, first_levels, mean_levels, smooth_levels
 from ._trend import Trend, trend_of_minima
 
-_ROBUST_ROUNDS = 3
+_ROBUST_ROUNDS = 3  # which bring the trend and the response within the gate of each other
 _TOLERANCE = 0.02  # the background's RMS change in a round, in noise standard deviations
-_MOST_FOLLOWING_ROUNDS = 30
+MOST_FOLLOWING_ROUNDS = 30  # a record mostly takes two to six
+_REACHES_PER_BURST = 8  # the first trend averages at least this part of the longest burst
+_ERRORS_TOLERATED = 5  # with _TOLERANCE, a tenth of the response's standard error
+_SLIGHT_SHARE = 0.005  # of the response's range: a scale for data without noise
+_PRIOR_ROWS = 100  # with one row of signal among them, seen before any data
+_PRIOR_SIGNAL_SIZE = 10  # noise standard deviations
+_MOST_SIGNAL = 0.9  # share of rows, so that the background keeps a likelihood
+_SAMPLED_ROWS = 2000  # that show the telemetry's step
+_NOISE_PER_STEP = 0.4  # so that the gate spans 1.4 steps
+_FINEST_NOISE = 1e-5  # of the data's range
+_LEAST_STD = 1e-100  # whose square is still a number
 
 
 def fit_steady(
@@ -38,7 +48,7 @@ def follow_steady(values: Floats, layout: Layout, model: ChannelModel) -> Backgr
     trend.restart(flat, model.noise_std)
     trend.sharpen(flat, model.step_ratio, model.noise_std)
     steady, residual = flat, flat - trend.level
-    for _ in range(_MOST_FOLLOWING_ROUNDS):
+    for _ in range(MOST_FOLLOWING_ROUNDS):
         trend.select(residual, model.noise_std)
         if drift:
             drift.update(residual, trend.weights, model)
@@ -87,7 +97,9 @@ class _Fitter:
         if first:
             model.step_ratio = trend.choose_step_ratio(usable, None)[0]
         # A trend that can turn within a spin would take over what the response still lacks.
-        stiff = min(model.step_ratio, (8 / self.layout.settings.longest_burst) ** 2)
+        stiff = min(
+            model.step_ratio, (_REACHES_PER_BURST / self.layout.settings.longest_burst) ** 2
+        )
         (trend.sharpen if first else trend.smooth)(usable, stiff, model.noise_std)
         self.residual = flat - trend.level
         selection = trend.select(usable - trend.level, model.noise_std)
@@ -111,7 +123,10 @@ class _Fitter:
         self._update_variances(usable, *selection)
         # Changes far below the estimate's own error, or the response's size, do not matter.
         error = np.sqrt(self.degrees_of_freedom / max(selection[0], 1))
-        scale = max(model.noise_std * max(1, 5 * error), 0.005 * np.ptp(model.response))
+        scale = max(
+            model.noise_std * max(1, _ERRORS_TOLERATED * error),
+            _SLIGHT_SHARE * np.ptp(model.response),
+        )
         return has_settled(previous, self.residual, scale)
 
     def finish(self) -> tuple[ChannelModel, Floats, Floats]:
@@ -119,8 +134,10 @@ class _Fitter:
         model, residual = self.model, self.layout.without_excluded(self.residual)
         signal = residual[residual > GATE * model.noise_std]
         n_observed = np.count_nonzero(~np.isnan(residual))
-        model.signal_fraction = min((len(signal) + 1) / (n_observed + 100), 0.9)
-        model.signal_size = float(np.median(np.append(signal, 10 * model.noise_std)))
+        model.signal_fraction = min((len(signal) + 1) / (n_observed + _PRIOR_ROWS), _MOST_SIGNAL)
+        model.signal_size = float(
+            np.median(np.append(signal, _PRIOR_SIGNAL_SIZE * model.noise_std))
+        )
         model.response = model.response - model.response.min()
         return model, residual, self.trend.weights
 
@@ -163,7 +180,12 @@ def has_settled(previous: Floats, residual: Floats, scale: float) -> bool:
 
 def resolution(values: Floats) -> float:
     """Return a floor for the noise, so that one step of quantised telemetry is never signal."""
-    sample = values[:: len(values) // 2000 + 1]
-    gaps = np.diff(np.unique(sample[~np.isnan(sample)]))
+    sample = values[:: len(values) // _SAMPLED_ROWS + 1]
+    levels = np.unique(sample[~np.isnan(sample)])
     spread = float(np.fmax.reduce(values) - np.fmin.reduce(values))
-    return max(0.4 * float(np.median(gaps)) if len(gaps) > 2 else 0.0, 1e-5 * spread, 1e-100)
+    if len(levels) <= 3:  # too few to show a step
+        return max(_FINEST_NOISE * spread, _LEAST_STD)
+    step = float(np.median(np.diff(levels)))
+    # A wild value says nothing of the noise, so the range is at most that of even steps tenfold.
+    spread = min(spread, 10 * step * len(levels))
+    return max(_NOISE_PER_STEP * step, _FINEST_NOISE * spread, _LEAST_STD)

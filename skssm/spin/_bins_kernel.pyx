@@ -1,4 +1,8 @@
-"""Work in the phase domain, for the spin separator. Phases are in turns, from 0 to 1."""
+"""Work in the phase domain, for the spin separator. Phases are in turns, from 0 to 1.
+
+Bin i of n spans i / n to (i + 1) / n. Arrays are `(n_rows,)` or `(n_bins,)`, except `bounds`,
+which is `(n_bins + 1,)` and says where each bin's values lie in `ordered`.
+"""
 
 from libc.math cimport INFINITY, NAN, log, sqrt
 

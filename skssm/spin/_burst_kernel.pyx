@@ -59,7 +59,7 @@ cdef struct State:  # all zero before the first row
     double log_spread  # relative to the fitted spread
     double in_burst
     double support  # rows that agree with the level
-    double run  # rows in succession that do not, negative if they are under it
+    double run  # recent rows that do not, negative if they are under it
     double row
     Row previous
 
@@ -70,6 +70,7 @@ cdef double FORGETS = 0.01  # the chance that the background ignores the row bef
 cdef double DROPOUT_CHANCE = 0.002  # per row
 cdef double WILD_WIDTH = 10  # in spreads, of dropouts and of rows at excluded phases
 cdef double FAR = 3.5  # in spreads: a row this far under the level disagrees with it
+cdef double RUN_DECAY = 3  # rows of a run that one agreeing row undoes: low counts overlap by chance
 cdef double NEGLIGIBLE = 1e-150  # a density whose square is still a number
 cdef double FARTHEST_SIZE = 100  # squared standard deviations: a size further away adds nothing
 
@@ -262,7 +263,7 @@ cdef inline bint _is_outlasted(State *now, const Row *row, const Filter *model) 
     cdef double side = copysign(1, row.deviation), patience
     if now.in_burst < 0.5 and row.deviation > -FAR * row.spread:
         now.support += 1
-        now.run = 0
+        now.run = copysign(max(fabs(now.run) - RUN_DECAY, 0.0), now.run)
         return False
     now.run = side + (now.run if now.run * side > 0 else 0)
     patience = model.longest_burst if now.in_burst >= 0.5 else model.longest_dip

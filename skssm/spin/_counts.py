@@ -5,6 +5,7 @@ import numpy as np
 from .._utils.typing import Floats
 
 _MOST_ROWS = 2**16  # that are looked at
+_GLANCE = 500  # rows, among which low counts are sure to recur
 _N_COMMONEST = 12  # values whose spacing is taken for the gain
 _OFF_LATTICE = 0.05  # in counts: how far rounding in a file may move a value
 _ON_LATTICE_SHARE = 0.75  # of the rows: the rest may hold signal that was never counted
@@ -20,6 +21,9 @@ _SINGLE_SHARE = 0.1  # the quantile of those values that is taken for one count
 
 def gain_of_low_counts(values: Floats) -> float:
     """Return the gain if the values are low counts times a constant, and otherwise 0."""
+    glance = np.sort(values[:: len(values) // _GLANCE + 1])
+    if not np.isnan(glance[min(_BLOCK, len(glance) - 1)]) and np.diff(glance).all():
+        return 0.0  # no value recurs
     known = _sample(values)
     gain = _lattice_step(known)
     if not gain or np.quantile(known, _LOW_SHARE) > _LOW_COUNT * gain:

@@ -7,6 +7,7 @@ import numpy as np
 from .._utils.typing import Floats, Integers
 from ._drift import Drift, choose_drift
 from ._model import GATE, ChannelFit, Layout
+from ._response import mean_levels
 
 _SIGNIFICANT = 5.0  # standard errors, for tests that the fit's own errors inflate a little
 _SUGGESTIVE = 3.5  # standard errors, for tests that they do not
@@ -50,19 +51,16 @@ def has_steady_noise(fit: ChannelFit, layout: Layout) -> bool:
     if _differs_by_group(squares, low // _BLOCK) or _differs_by_group(squares, sectors):
         return False
 
-    sizes = sizes[sizes < GATE]
-    if len(low) - len(sizes) > max(_MOST_DROPOUTS * len(standard), _FEW_DROPOUTS):
+    n_dropouts = np.count_nonzero(sizes == GATE)
+    if n_dropouts > max(_MOST_DROPOUTS * len(standard), _FEW_DROPOUTS):
         return False
-    excess = len(sizes) * (sizes @ sizes) / sizes.sum() ** 2 - _GAUSSIAN_SHAPE
-    if excess > max(_SUGGESTIVE * _SHAPE_ERROR / np.sqrt(len(sizes)), _MATERIAL_SHAPE):
+    n_rest, total, power = len(low) - n_dropouts, sizes.sum(), squares.sum()
+    shape = n_rest * (power - n_dropouts * GATE**2) / (total - n_dropouts * GATE) ** 2
+    if shape - _GAUSSIAN_SHAPE > max(_SUGGESTIVE * _SHAPE_ERROR / np.sqrt(n_rest), _MATERIAL_SHAPE):
         return False
-    # The mean of the row after a low one, since weak bursts correlate the high ones.
-    after = np.take(standard, low + 1, mode="clip")
-    quiet = np.abs(after) < GATE
-    lagged = np.sqrt(squares[quiet])
-    correlation = -(lagged @ (after[quiet] - np.mean(standard[fit.weights > 0]))) / (
-        lagged @ lagged
-    )
+    # The rows after the low ones show the correlation, since weak bursts correlate the high ones.
+    quiet = np.where(fit.weights > 0, standard, 0)
+    correlation = (total * quiet.mean() - sizes @ np.take(quiet, low + 1, mode="clip")) / power
     return not correlation > max(_SIGNIFICANT / np.sqrt(len(low)), _MATERIAL_CORRELATION)
 
 
@@ -75,14 +73,15 @@ def leaves_drift(fit: ChannelFit, layout: Layout) -> bool:
     # First a quick test, which a trend cannot fool: does one block's pattern recur in the next?
     block = max(min(_SPINS_PER_BLOCK * rows_per_spin, n_rows / _FEWEST_BLOCKS), _N_SECTORS)
     n_sectors = int(np.clip(block / _SPINS_PER_BLOCK, _SPINS_PER_BLOCK, _N_SECTORS))
-    rows = np.flatnonzero(fit.weights)
-    cells = (rows / block).astype(np.intp) * n_sectors
-    cells += (layout.phase[rows] * n_sectors).astype(np.intp) % n_sectors
-    size = (int(n_rows / block) + 1) * n_sectors
-    weights = fit.weights[rows]
-    totals = np.bincount(cells, weights, size).reshape(-1, n_sectors)
-    sums = np.bincount(cells, weights * fit.residual[rows], size).reshape(-1, n_sectors)
-    sums -= np.nan_to_num(totals * (sums.sum(axis=1) / totals.sum(axis=1))[:, None])
+    n_blocks = round(n_rows / block)
+    # Laid end to end, the blocks' phases make one long turn.
+    places = np.repeat(np.arange(n_blocks, dtype=float), -(-n_rows // n_blocks))[:n_rows]
+    places += layout.phase
+    places /= n_blocks
+    cells = mean_levels(fit.residual, fit.weights, places, n_blocks * n_sectors)
+    means, totals = (each.reshape(n_blocks, n_sectors) for each in cells)
+    common = np.sum(means * totals, axis=1) / (totals.sum(axis=1) + np.finfo(float).tiny)
+    sums = totals * (means - common[:, None])
     products = sums[1:] * sums[:-1]
     if not products.sum() > _SUGGESTIVE * np.sqrt(np.sum(products**2)):
         return False

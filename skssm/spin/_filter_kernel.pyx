@@ -36,9 +36,10 @@ cdef struct Model:
     double signal_size
     double drift_start  # rows of drift assumed before the first row
 
-cdef double DROPOUT_FRACTION = 0.002
+cdef double DROPOUT_FRACTION = 0.002  # of rows: enough that a dropout costs the score little
 cdef double EXCLUDED_FRACTION = 0.4  # of rows at excluded phases, on each side of the background
-cdef double BIAS_WEIGHT = 0.1
+cdef double BIAS_WEIGHT = 0.1  # per row, so that a ramp shows within about ten
+cdef double RIVAL_MEMORY = 4  # rows, so that a rival keeps up with a ramp
 cdef double BIAS_LIMIT = 0.6  # in noise standard deviations: 2.6 times the bias's own
 
 
@@ -131,7 +132,7 @@ cdef inline void _challenge(State *now, const Model *model, double error) noexce
         rival.level, rival.support = value, 1
     elif value < rival.level + reach:
         rival.support += 1
-        rival.level += (value - rival.level) / min(rival.support, 4.0)
+        rival.level += (value - rival.level) / min(rival.support, RIVAL_MEMORY)
     rival.run += 1
     # A young level may itself be a burst or a dropout, so it yields sooner.
     if rival.run > min(patience, 2 * now.support if error > 0 else now.support / 2):

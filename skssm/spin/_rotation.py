@@ -7,6 +7,7 @@ import numpy as np
 from .._input.phase import wrap
 from .._utils.typing import Floats, Integers
 from ._model import ChannelModel, Layout
+from ._robust import without_extremes
 
 _LEVELLING_ROWS = 129  # enough to hold most spins whole
 _LEAST_SIZE = 0.1  # of the mean step, so that a flat stretch is not blown up
@@ -74,15 +75,15 @@ def bridged_steps(series: Series) -> Floats:
     """Return the change from row to row, of shape (n_channels, n_rows), and 0 in the gaps.
 
     A trend leaks nothing into them. Each is divided by their size nearby, so that a stormy stretch
-    does not drown the rest, and by the same rule a spike is clipped.
+    does not drown the rest.
     """
     from scipy.ndimage import uniform_filter1d
 
     out = np.zeros(series.values.shape[::-1])
     for steps, values in zip(out, series.values.T, strict=True):
         known = np.flatnonzero(~np.isnan(values))
-        changes = np.diff(values[known])
-        sizes = np.sqrt(np.abs(uniform_filter1d(changes**2, _LEVELLING_ROWS)))
+        changes = without_extremes(np.diff(values[known]))
         if changes.any():
+            sizes = np.sqrt(np.abs(uniform_filter1d(changes**2, _LEVELLING_ROWS)))
             steps[known[1:]] = changes / (sizes + _LEAST_SIZE * sizes.mean())
     return out

@@ -2,6 +2,7 @@
 
 The trend is a random walk whose step variance is raised where the data call for it. Variances are
 in units of the noise variance. Series lie end to end: series i is rows `bounds[i]:bounds[i + 1]`.
+`values`, `weights`, `extra` and the outputs by row are all `(n_rows,)`.
 """
 
 from libc.math cimport NAN, copysign, fabs, log
@@ -10,12 +11,13 @@ import numpy as np
 
 cdef enum:
     MOST_RATES = 16  # step variances tried in one pass, which hides the latency of the division
-    ROWS_PER_LOG = 32
+    ROWS_PER_LOG = 32  # variances multiplied before a logarithm is taken, short of overflow
 
-cdef double FLAT_START = 1e8
-cdef double LARGEST_STEP = 1e6
-cdef double LARGEST_DOUBT = 3
-cdef double EDGE = 0.57  # of the limit
+cdef double FLAT_START = 1e8  # a variance that leaves the first row to itself, and half the digits
+cdef double LARGEST_STEP = 1e6  # a variance: a jump of 1,000 standard deviations is free enough
+cdef double LARGEST_DOUBT = 3  # of the trend's variance: the gate widens by at most twofold
+cdef double EDGE = 0.57  # of the limit, so two standard deviations
+cdef double LARGEST_DENOMINATOR = 1e100  # well short of overflow
 
 
 def walk_likelihood(
@@ -110,7 +112,7 @@ def smooth_walk(
     Repeated, this gathers the extra variance at the jumps and leaves none elsewhere.
     """
     cdef Py_ssize_t i, t, first, n = values.shape[0], n_series = _count_series(bounds, n)
-    cdef double level, spread, gain, step, predicted, pull, learnt
+    cdef double level, spread, gain, step, predicted, pull, learnt, above, below
     if not weights.shape[0] == extra.shape[0] == mean.shape[0] == variance.shape[0] == n:
         raise ValueError("smooth_walk: the shapes do not match.")
     with nogil:
@@ -121,12 +123,18 @@ def smooth_walk(
             while first < bounds[i + 1] and not weights[first] > 0:
                 first += 1
             level = values[first] if first < bounds[i + 1] else NAN
-            spread = FLAT_START
+            # The variance is carried as a fraction, so that no row waits for a division.
+            above, below, spread = FLAT_START, 1, 0
             for t in range(bounds[i], bounds[i + 1]):
-                spread += rate + extra[t]
+                above += (rate + extra[t]) * below
                 if weights[t] > 0:
-                    spread /= 1 + spread * weights[t]
-                    level += spread * weights[t] * (values[t] - level)
+                    below += above * weights[t]
+                spread = above / below
+                if weights[t] > 0:
+                    gain = spread * weights[t]
+                    level = (1 - gain) * level + gain * values[t]
+                if below > LARGEST_DENOMINATOR:
+                    above, below = spread, 1
                 mean[t], variance[t] = level, spread
             for t in range(bounds[i + 1] - 1, bounds[i], -1):
                 step = rate + extra[t]
@@ -135,8 +143,8 @@ def smooth_walk(
                 pull, learnt = level - mean[t - 1], predicted - spread
                 if significant > 0:
                     extra[t] = _revise(step, rate, pull * pull, significant * learnt, predicted)
-                level = mean[t - 1] + gain * pull
-                spread = gain * (step + gain * spread)
+                level = (1 - gain) * mean[t - 1] + gain * level
+                spread = gain * step + gain * gain * spread
                 mean[t - 1], variance[t - 1] = level, spread
 
 
