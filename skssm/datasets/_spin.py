@@ -25,6 +25,9 @@ def make_spin_noise(
     n_dropouts: int = 0,
     response_drift: float = 0.0,
     random_state: Seed = None,
+    mean_count: float | None = None,
+    rate_drift: float = 0.0,
+    rate_step: float = 0.0,
 ) -> Bunch:
     """Simulate bursts of signal on a background that is locked to the spin.
 
@@ -52,13 +55,20 @@ def make_spin_noise(
         Share by which the peaks' logarithmic heights change from the first row to the last.
     random_state : int, Generator or RandomState, optional
         Seed.
+    mean_count : float, optional
+        Make the data Poisson counts, whose background has this mean. `noise_std` then adds to
+        their scatter.
+    rate_drift : float, default=0.0
+        Share by which the spin's rate changes, evenly, from the first row to the last.
+    rate_step : float, default=0.0
+        Share by which it changes at once in the middle of the record, as in an eclipse.
 
     Returns
     -------
     sklearn.utils.Bunch
         `data`, `background` (`trend` times `response`), `trend`, `response`, `signal` and
         `is_signal`, each of shape (n_samples, n_channels); `phase`, in degrees, of shape
-        (n_samples,); and `spin_period`, in rows.
+        (n_samples,); and `spin_period`, in rows, at the first row.
 
     Examples
     --------
@@ -74,9 +84,14 @@ def make_spin_noise(
     check_number("signal_fraction", signal_fraction, at_least=0, at_most=0.95)
     check_number("n_dropouts", n_dropouts, at_least=0, at_most=n_samples, integer=True)
     check_number("response_drift", response_drift)
+    check_number("mean_count", mean_count, above=0, also=[None])
+    check_number("rate_drift", rate_drift, above=-0.5)
+    check_number("rate_step", rate_step, above=-0.5)
     rng = make_generator(random_state)
 
-    phase = (rng.uniform(0, 360) + phase_step * np.arange(n_samples)) % 360
+    rows = np.arange(n_samples)
+    slip = rate_drift * rows**2 / (2 * n_samples) + rate_step * np.maximum(rows - n_samples // 2, 0)
+    phase = (rng.uniform(0, 360) + phase_step * (rows + slip)) % 360
     allowed = np.ones(n_samples, dtype=bool)
     if signal_phases is not None:
         start, stop = signal_phases
@@ -87,11 +102,15 @@ def make_spin_noise(
 
     trend = 1e-14 * np.exp(by_channel(_log_trend, n_samples))
     response = np.exp(by_channel(_log_response, phase, response_drift))
+    if mean_count:
+        trend *= mean_count / np.mean(trend * response, axis=0)
     background = trend * response
     signal = background * by_channel(_bursts, allowed, signal_fraction)
     data = background * np.exp(rng.normal(0, noise_std, background.shape)) + signal
     for channel in range(n_channels):
         data[rng.permutation(np.flatnonzero(signal[:, channel] == 0))[:n_dropouts], channel] /= 1e3
+    if mean_count:
+        data = rng.poisson(data).astype(float)
     return Bunch(
         data=data,
         phase=phase,

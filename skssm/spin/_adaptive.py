@@ -49,6 +49,7 @@ def fit_adaptive(
         gain=family.gain,
         two_sided=family.two_sided,
         varies=varies,
+        restless=layout.settings.restless,
         least_spread=1.0 if family.gain else resolution(values),
         spread_response=np.zeros(min(n_bins, _SPREAD_BINS)),
     )
@@ -62,7 +63,9 @@ def fit_adaptive(
 
 def follow_adaptive(values: Floats, layout: Layout, model: AdaptiveModel) -> Background:
     """Find a record's own trend, spread and bursts, and its drift if the model has one."""
-    estimate = _Estimate(values, layout, model, learns=False, with_drift=False)
+    estimate = _Estimate(
+        values, layout.for_trend(model.restless), model, learns=False, with_drift=False
+    )
     estimate.settle(MOST_FOLLOWING_ROUNDS)
     return estimate.background()
 

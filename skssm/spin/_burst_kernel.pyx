@@ -239,23 +239,33 @@ cdef inline void _learn(
     """Revise the level, the drift and the spread, as far as the row is background."""
     cdef double squared = (row.deviation / row.spread) ** 2, quiet = 1 - now.in_burst
     cdef double weight = quiet * min(1.0, model.full_weight ** 2 / (squared + NEGLIGIBLE))
-    cdef double precision = weight * min(slope / (spread * spread), model.most_precision)
-    cdef double doubt = now.variance + drift.variance, error = row.deviation, variance, gain
-    if chain.counts:  # a gamma law's update, since a few counts are far from linear in the log rate
-        gain = doubt * precision
-        error = log((1 + gain * value / slope) / (1 + gain))
-        precision *= exp(error)
-    variance = doubt + 1 / (precision + NEGLIGIBLE)
-    if chain.counts:
-        error *= variance / doubt
+    cdef double doubt = now.variance + drift.variance, precision = slope / (spread * spread)
+    cdef double capped = min(precision, model.most_precision), error, variance
+    variance = _linearise(row, value / slope, doubt, weight * capped, chain.counts, &error)
     now.level += now.variance * error / variance
     now.variance -= now.variance * now.variance / variance
-    learn_drift(drift, error, variance)
+    if drift.left != NULL:
+        variance = _linearise(row, value / slope, doubt, weight * precision, chain.counts, &error)
+        learn_drift(drift, error, variance)
     # The score of the log spread under Student's t, over its information
     now.log_spread += model.spread_gain * quiet * (chain.tail + 3) / (2 * chain.tail) * min(
         (chain.tail + 1) * squared / (chain.tail + squared) - 1, FAR * FAR
     )
     now.log_spread = max(now.log_spread, log(model.least_spread / model.usual_spread))
+
+
+cdef inline double _linearise(
+    const Row *row, double ratio, double doubt, double precision, bint counts, double *error
+) noexcept nogil:
+    """Give the row's error in the log background, and return that error's variance.
+
+    A few counts are far from linear in it, so theirs is the error that moves it as a gamma law's
+    mean would move. `ratio` is the count over its rate.
+    """
+    cdef double factor = (1 + doubt * precision * ratio) / (1 + doubt * precision) if counts else 1
+    cdef double variance = doubt + 1 / (precision * factor + NEGLIGIBLE)
+    error[0] = log(factor) * variance / doubt if counts else row.deviation
+    return variance
 
 
 cdef inline bint _is_outlasted(State *now, const Row *row, const Filter *model) noexcept nogil:

@@ -41,7 +41,7 @@ def filter_channel(
     That of counts is of the counts themselves.
     """
     if isinstance(model, AdaptiveModel):
-        return _filter_adaptive(values, layout, model, state)
+        return _filter_adaptive(values, layout.for_trend(model.restless), model, state)
     return _filter_steady(values, layout, model, state)
 
 

@@ -11,9 +11,24 @@ from . import _scale
 from ._adaptive import fit_adaptive
 from ._causal import filter_channel, log_likelihood
 from ._counts import gain_of_counts
-from ._diagnostics import has_restless_trend, has_steady_noise, leaves_drift
+from ._diagnostics import (
+    has_restless_trend,
+    has_steady_noise,
+    hides_bursts,
+    leaves_drift,
+    skews_down,
+)
 from ._either import fit_channel, follow
-from ._model import GATE, Background, ChannelFit, ChannelModel, Family, Layout, to_counts
+from ._model import (
+    GATE,
+    AdaptiveModel,
+    Background,
+    ChannelFit,
+    ChannelModel,
+    Family,
+    Layout,
+    to_counts,
+)
 from ._search import refine_minimum
 
 State = dict[str, Any] | None
@@ -132,23 +147,28 @@ def _choose_fit(values: Floats, family: Family, layout: Layout, options: Options
     logarithms = _scale.to_logarithms(values, options.scale, family.gain)
     if np.isnan(layout.without_excluded(logarithms)).all():
         raise ValueError("excluded_phases covers every observed row of a channel. Narrow it.")
-    shared = layout, options.n_bins, options.with_drift, options.max_iter
+    shared = options.n_bins, options.with_drift, options.max_iter
     varies = options.varies is not False
     if family != Family():
-        return fit_adaptive(logarithms, *shared, family, varies)
+        return fit_adaptive(logarithms, layout, *shared, family, varies)
 
-    fit = fit_channel(logarithms, *shared, family)
+    fit = fit_channel(logarithms, layout, *shared, family)
     steady = has_steady_noise(fit, layout)
     if options.varies or (varies and not steady):
         # The paper's response is the better start under dense signal, unless its trend ran wild.
-        start = None if has_restless_trend(fit) else fit.model.response
-        fit = fit_adaptive(logarithms, *shared, family, response=start)
+        restless = has_restless_trend(fit)
+        start = None if restless else fit.model.response
+        fit = fit_adaptive(logarithms, layout.for_trend(restless), *shared, family, response=start)
     noisy = options.may_be_counts and fit.model.noise_std > _COUNT_LIKE_NOISE
+    if noisy and varies and not isinstance(fit.model, AdaptiveModel) and hides_bursts(fit):
+        # Bursts within the noise mask its skew from the paper's fit.
+        other = fit_adaptive(logarithms, layout, *shared, family, response=fit.model.response)
+        fit = other if skews_down(other) else fit
     white = getattr(fit.model, "correlation", 0) < _COUNT_LIKE_CORRELATION
     if noisy and white and not (steady and values.all()):
         family = Family(gain_of_counts(values))
         as_counts = fit_adaptive(
-            _scale.to_logarithms(values, "linear", family.gain), *shared, family, varies
+            _scale.to_logarithms(values, "linear", family.gain), layout, *shared, family, varies
         )
         if _counts_do_better(values, layout, as_counts, fit):
             return as_counts

@@ -11,7 +11,7 @@ _OFF_LATTICE = 0.05  # in counts: how far rounding in a file may move a value
 _ON_LATTICE_SHARE = 0.75  # of the rows: the rest may hold signal that was never counted
 _CHECKED_COUNTS = 200  # beyond it, the gain's own rounding error adds up
 _LOW_COUNT = 25  # where Poisson noise is 20%, and its logarithm is visibly skewed
-_LOW_SHARE = 0.05  # of the rows, at least, that are that low
+_LOW_SHARE = 0.02  # of the rows above zero, at least, that are that low
 _BLOCK = 16  # rows over which variance and mean are compared
 _LEAST_DISPERSION = 0.5  # variance over mean: rounded telemetry is steadier than counts can be
 _DISPERSION_MARGIN = 0.8  # the gain sets a floor to the noise, so it errs on the low side
@@ -26,7 +26,7 @@ def gain_of_low_counts(values: Floats) -> float:
         return 0.0  # no value recurs
     known = _sample(values)
     gain = _lattice_step(known)
-    if not gain or np.quantile(known, _LOW_SHARE) > _LOW_COUNT * gain:
+    if not gain or np.quantile(known[known > 0], _LOW_SHARE) > _LOW_COUNT * gain:
         return 0.0
     return gain if _dispersion(known) > _LEAST_DISPERSION * gain else 0.0
 

@@ -11,6 +11,8 @@ from ._response import mean_levels
 
 _SIGNIFICANT = 5.0  # standard errors, for tests that the fit's own errors inflate a little
 _SUGGESTIVE = 3.5  # standard errors, for tests that they do not
+_HINT = 2.0  # standard errors, for a test that only seconds another
+_HIGH = 2.0  # standard deviations
 _FEWEST_ROWS = 100  # in which to look for a departure
 _BLOCK = 64  # rows in a group by time
 _N_SECTORS = 24  # groups by phase
@@ -24,6 +26,9 @@ _MOST_DROPOUTS, _FEW_DROPOUTS = (
     0.02,
     20,
 )  # a share of rows, and a number: more are part of the noise
+_MATERIAL_SKEW = 0.2  # that of the logarithm of 25 counts of varied value
+_QUIET_NEIGHBOURS = 1.5  # their summed residuals, in standard deviations
+_SKEW_ROWS = 6000  # which can show that skew
 _SPINS_PER_BLOCK = 4  # of the search for a drift, unless the record has few
 _FEWEST_BLOCKS = 8
 _MATERIAL_DRIFT = 0.15  # RMS, in noise standard deviations
@@ -58,6 +63,11 @@ def has_steady_noise(fit: ChannelFit, layout: Layout) -> bool:
     shape = n_rest * (power - n_dropouts * GATE**2) / (total - n_dropouts * GATE) ** 2
     if shape - _GAUSSIAN_SHAPE > max(_SUGGESTIVE * _SHAPE_ERROR / np.sqrt(n_rest), _MATERIAL_SHAPE):
         return False
+    # The skew of the logarithm of counts, in the rows whose neighbours show no burst
+    head = standard[:_SKEW_ROWS]
+    kept = head[1:-1][(head[:-2] + head[2:] < _QUIET_NEIGHBOURS) & (np.abs(head[1:-1]) < GATE)]
+    if len(kept) and -_skew(kept) > max(_SUGGESTIVE * np.sqrt(6 / len(kept)), _MATERIAL_SKEW):
+        return False
     # The rows after the low ones show the correlation, since weak bursts correlate the high ones.
     quiet = np.where(fit.weights > 0, standard, 0)
     correlation = (total * quiet.mean() - sizes @ np.take(quiet, low + 1, mode="clip")) / power
@@ -81,7 +91,7 @@ def leaves_drift(fit: ChannelFit, layout: Layout) -> bool:
     cells = mean_levels(fit.residual, fit.weights, places, n_blocks * n_sectors)
     means, totals = (each.reshape(n_blocks, n_sectors) for each in cells)
     common = np.sum(means * totals, axis=1) / (totals.sum(axis=1) + np.finfo(float).tiny)
-    sums = totals * (means - common[:, None])
+    sums = np.sqrt(totals) * (means - common[:, None])
     products = sums[1:] * sums[:-1]
     if not products.sum() > _SUGGESTIVE * np.sqrt(np.sum(products**2)):
         return False
@@ -91,9 +101,28 @@ def leaves_drift(fit: ChannelFit, layout: Layout) -> bool:
         return False
     drift = Drift(layout, len(rates))
     drift.update(fit.residual, fit.weights, replace(model, drift_rates=rates))
-    return bool(
-        np.average(drift.level**2, weights=fit.weights) > (_MATERIAL_DRIFT * model.noise_std) ** 2
-    )
+    power = fit.weights @ drift.level**2 / np.count_nonzero(fit.weights)
+    return bool(power > (_MATERIAL_DRIFT * model.noise_std) ** 2)
+
+
+def hides_bursts(fit: ChannelFit) -> bool:
+    """Say if high rows come in runs under the threshold, more than a steady noise allows."""
+    standard = fit.residual / fit.model.noise_std
+    high = (standard > _HIGH) & (standard < GATE)
+    n_pairs, expected = np.count_nonzero(high[1:] & high[:-1]), high.sum() ** 2 / len(high)
+    return bool(n_pairs > expected + _SUGGESTIVE * np.sqrt(expected + 1))
+
+
+def skews_down(fit: ChannelFit) -> bool:
+    """Say if the rows outside an adaptive fit's bursts lean as the logarithms of counts do."""
+    kept = fit.residual[fit.weights > np.median(fit.weights) / 2]
+    return _skew(kept) < -_HINT * np.sqrt(6 / len(kept))
+
+
+def _skew(values: Floats) -> float:
+    centered = values - values.mean()
+    squares = centered**2
+    return float(squares @ centered / len(values) / squares.mean() ** 1.5)
 
 
 def _differs_by_group(squares: Floats, groups: Integers) -> bool:

@@ -5,7 +5,7 @@ that only look for a pattern can treat every channel alike. Signed fields stand 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ class Settings:
     excluded_ranges: Floats
     signal_rows: float | None  # the longest burst, if the user has said
     linear: bool
+    restless: bool = False  # whether the trend changes about as fast as the noise
 
     @property
     def rows_per_spin(self) -> float:
@@ -39,7 +40,8 @@ class Settings:
     @property
     def longest_burst(self) -> int:
         """A rise that lasts more rows than this is trend."""
-        return int(np.ceil(min(self.signal_rows or max(self.rows_per_spin, _LONGEST_BURST), 1e9)))
+        usual = _LONGEST_BURST / 2 if self.restless else _LONGEST_BURST
+        return int(np.ceil(min(self.signal_rows or max(self.rows_per_spin, usual), 1e9)))
 
     def lay_out(self, phases: Sequence[Floats], phase_error: float = 0.0) -> "Layout":
         """Join the phases of some records."""
@@ -63,6 +65,10 @@ class Layout:
         out = np.empty(len(self.phase))
         _bins_kernel.response_at(self.phase, response, self.settings.linear, out)
         return out
+
+    def for_trend(self, restless: bool) -> "Layout":
+        """Return the layout for a channel whose trend is restless, or is not."""
+        return replace(self, settings=replace(self.settings, restless=True)) if restless else self
 
     def without_excluded(self, values: Floats) -> Floats:
         """Return `values` with NaN at the excluded phases."""
@@ -110,6 +116,7 @@ class AdaptiveModel(ChannelModel):
     gain: float
     two_sided: bool
     varies: bool  # whether the spread may change with time and phase
+    restless: bool  # as in `Settings`
     least_spread: float
     spread_response: Floats  # the log spread against phase, with mean 0
     usual_spread: float = 1.0

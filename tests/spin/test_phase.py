@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import f1_score
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from skssm import SeriesTransformer, SpinNoiseSeparator
+from skssm import ModelMismatchWarning, SeriesTransformer, SpinNoiseSeparator
 from skssm._input.phase import check_phase_unit
 from skssm.datasets import make_spin_noise
 
@@ -108,5 +108,6 @@ def test_pooled_series_each_find_their_own_phase():
 @pytest.mark.parametrize("channels", ["^mx_0", "^mx|^omni"])
 def test_the_period_of_mms_is_found(shared, channels):
     table = pd.read_csv(shared / "data" / "spin" / "mms1_des_fast_2015-12-01_00.csv")
-    separator = SpinNoiseSeparator(sampling_rate=1 / 4.5).fit(table.filter(regex=channels))
+    with pytest.warns(ModelMismatchWarning, match="Set response_drift=True"):
+        separator = SpinNoiseSeparator(sampling_rate=1 / 4.5).fit(table.filter(regex=channels))
     assert separator.spin_period_ == pytest.approx(19.361, rel=0.005)
