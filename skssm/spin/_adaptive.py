@@ -12,7 +12,7 @@ from ._background import MOST_FOLLOWING_ROUNDS, has_settled, resolution
 from ._drift import Drift, choose_drift
 from ._model import GATE, AdaptiveModel, Background, ChannelFit, Family, Layout, to_counts
 from ._response import median_levels
-from ._robust import running_median, without_extremes
+from ._robust import running_median, telemetry_step, without_extremes
 from ._surface import Surface
 
 #: In spreads. A row further from the background counts for less, so dropouts do no harm.
@@ -49,23 +49,25 @@ def fit_adaptive(
         gain=family.gain,
         two_sided=family.two_sided,
         varies=varies,
-        restless=layout.settings.restless,
         least_spread=1.0 if family.gain else resolution(values),
         spread_response=np.zeros(min(n_bins, _SPREAD_BINS)),
     )
     estimate = _Estimate(values, layout, model, learns=True, with_drift=with_drift)
+    if estimate.is_restless():
+        model.restless = True
+        estimate = _Estimate(values, layout, model, learns=True, with_drift=with_drift)
     converged = estimate.settle(max_iter)
     found = estimate.background()
     degrees = estimate.level.degrees_of_freedom + varies * estimate.spread.degrees_of_freedom
     estimate.store_parameters()
+    if not family.gain:
+        model.telemetry_step = telemetry_step(values, float(np.ptp(model.response)))
     return ChannelFit(model, found.residual, found.weights, estimate.n_rounds, converged, degrees)
 
 
 def follow_adaptive(values: Floats, layout: Layout, model: AdaptiveModel) -> Background:
     """Find a record's own trend, spread and bursts, and its drift if the model has one."""
-    estimate = _Estimate(
-        values, layout.for_trend(model.restless), model, learns=False, with_drift=False
-    )
+    estimate = _Estimate(values, layout, model, learns=False, with_drift=False)
     estimate.settle(MOST_FOLLOWING_ROUNDS)
     return estimate.background()
 
@@ -76,6 +78,7 @@ class _Estimate:
     def __init__(
         self, values: Floats, layout: Layout, model: AdaptiveModel, learns: bool, with_drift: bool
     ) -> None:
+        layout = layout.for_trend(model.restless)
         self.layout, self.model, self.learns, self.with_drift = layout, model, learns, with_drift
         self.data = to_counts(values) if model.gain else values
         self.observed = ~np.isnan(values + layout.phase)
@@ -97,6 +100,11 @@ class _Estimate:
             self.chance = np.zeros(len(values))
             _bursts.learn_correlation(model, self._standard(), self._pair_weights())
         self._weigh()
+
+    def is_restless(self) -> bool:
+        """Say if the trend changes so fast that a long rise is more likely its own than signal."""
+        precision = np.where(self.observed, self._precision(), 0)
+        return self.level.choose_step(self.residual, precision, self._share() * self.usable)
 
     def settle(self, max_iter: int) -> bool:
         """Take rounds until the deviations stop changing. Return whether they have."""

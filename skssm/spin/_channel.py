@@ -12,11 +12,11 @@ from ._adaptive import fit_adaptive
 from ._causal import filter_channel, log_likelihood
 from ._counts import gain_of_counts
 from ._diagnostics import (
+    corrects,
     has_restless_trend,
     has_steady_noise,
     hides_bursts,
     leaves_drift,
-    skews_down,
 )
 from ._either import fit_channel, follow
 from ._model import (
@@ -38,6 +38,7 @@ _COUNT_LIKE_CORRELATION = 0.4  # of neighbouring rows: beyond it, most noise is 
 _EXPLAINED_ZEROS = 0.3  # of the zeros seen, that a Poisson law must expect if it is to own them
 _FEWEST_ZEROS = 10  # that can decide by themselves
 _DECISIVE = 10.0  # log-likelihood
+_STEPS_OF_SIGNAL = 1.15  # of the telemetry, so that a single step never is
 _MIRROR_BINS = 15  # about half a standard deviation each
 
 
@@ -105,13 +106,10 @@ def separate_one(
         found = follow(logarithms, layout, model)
     else:
         found, _ = filter_channel(logarithms, layout, model, state)
-    if found.in_burst is None or found.deviation is None:
-        is_signal = found.residual > threshold
+    if isinstance(model, AdaptiveModel):
+        is_signal = _adaptive_signal(found, model, None if by_chain else threshold)
     else:
-        size = np.abs(found.deviation) if model.family.two_sided else found.deviation
-        is_signal = (
-            (found.in_burst > 0.5) & (size > 0) if by_chain else size > threshold / model.noise_std
-        )
+        is_signal = found.residual > threshold
     is_signal &= ~layout.excluded
     if layout.phase_error:
         is_signal &= ~_within_phase_error(found, layout, model, threshold / model.noise_std)
@@ -124,6 +122,18 @@ def score_one(channel: tuple[Floats, ChannelModel], *, layout: Layout, scale: st
     gain = model.family.gain
     logarithms = _scale.to_logarithms(values, scale, gain)
     return log_likelihood(logarithms, layout, model) + _scale.log_jacobian(logarithms, scale, gain)
+
+
+def _adaptive_signal(found: Background, model: AdaptiveModel, threshold: float | None) -> Mask:
+    """Mark the rows that the chain puts in bursts, or those over a threshold that is given."""
+    assert found.deviation is not None
+    assert found.in_burst is not None
+    size = np.abs(found.deviation) if model.two_sided else found.deviation
+    if threshold is not None:
+        return size > threshold / model.noise_std
+    return (found.in_burst > 0.5) & (
+        size * found.noise_std > _STEPS_OF_SIGNAL * model.telemetry_step
+    )
 
 
 def _within_phase_error(
@@ -156,16 +166,14 @@ def _choose_fit(values: Floats, family: Family, layout: Layout, options: Options
     steady = has_steady_noise(fit, layout)
     if options.varies or (varies and not steady):
         # The paper's response is the better start under dense signal, unless its trend ran wild.
-        restless = has_restless_trend(fit)
-        start = None if restless else fit.model.response
-        fit = fit_adaptive(logarithms, layout.for_trend(restless), *shared, family, response=start)
-    noisy = options.may_be_counts and fit.model.noise_std > _COUNT_LIKE_NOISE
+        start = None if has_restless_trend(fit) else fit.model.response
+        fit = fit_adaptive(logarithms, layout, *shared, family, response=start)
+    noisy = options.scale == "linear" and fit.model.noise_std > _COUNT_LIKE_NOISE
     if noisy and varies and not isinstance(fit.model, AdaptiveModel) and hides_bursts(fit):
-        # Bursts within the noise mask its skew from the paper's fit.
         other = fit_adaptive(logarithms, layout, *shared, family, response=fit.model.response)
-        fit = other if skews_down(other) else fit
+        fit = other if corrects(other, fit) else fit
     white = getattr(fit.model, "correlation", 0) < _COUNT_LIKE_CORRELATION
-    if noisy and white and not (steady and values.all()):
+    if options.may_be_counts and noisy and white and not (steady and values.all()):
         family = Family(gain_of_counts(values))
         as_counts = fit_adaptive(
             _scale.to_logarithms(values, "linear", family.gain), layout, *shared, family, varies

@@ -12,6 +12,8 @@ from ._response import mean_levels
 _SIGNIFICANT = 5.0  # standard errors, for tests that the fit's own errors inflate a little
 _SUGGESTIVE = 3.5  # standard errors, for tests that they do not
 _HINT = 2.0  # standard errors, for a test that only seconds another
+_BACKGROUND_WEIGHT = 0.25  # of the usual weight: that of a row 5 standard deviations under
+_MUCH_MORE = 1.5  # times the rows: the threshold then misses a third of the signal
 _HIGH = 2.0  # standard deviations
 _FEWEST_ROWS = 100  # in which to look for a departure
 _BLOCK = 64  # rows in a group by time
@@ -113,10 +115,15 @@ def hides_bursts(fit: ChannelFit) -> bool:
     return bool(n_pairs > expected + _SUGGESTIVE * np.sqrt(expected + 1))
 
 
-def skews_down(fit: ChannelFit) -> bool:
-    """Say if the rows outside an adaptive fit's bursts lean as the logarithms of counts do."""
-    kept = fit.residual[fit.weights > np.median(fit.weights) / 2]
-    return _skew(kept) < -_HINT * np.sqrt(6 / len(kept))
+def corrects(adaptive: ChannelFit, steady: ChannelFit) -> bool:
+    """Say if the adaptive fit shows that the threshold misses much, or that the noise is skewed."""
+    quiet = (
+        adaptive.weights > np.median(adaptive.weights[adaptive.weights > 0]) * _BACKGROUND_WEIGHT
+    )
+    n_found = np.count_nonzero(~quiet & (adaptive.residual > 0))
+    n_over = np.count_nonzero(steady.residual > GATE * steady.model.noise_std)
+    skew = _skew(adaptive.residual[quiet])
+    return n_found > _MUCH_MORE * n_over or skew < -_HINT * np.sqrt(6 / quiet.sum())
 
 
 def _skew(values: Floats) -> float:

@@ -69,7 +69,8 @@ class SpinNoiseSeparator(BaseSeparator):
         Let the response change slowly with time, at rates chosen by ABIC.
     max_signal_duration : float or "auto", default="auto"
         A rise that lasts longer is trend, not signal. It is in the unit of `spin_period`. "auto"
-        is one spin or 96 rows, whichever is longer; 48 rows if the trend is as restless as the noise.
+        is one spin or 96 rows, whichever is longer; 48 rows where the adaptive model finds a
+        restless trend.
     input_scale : {"linear", "decibel", "log10", "log", "signed"}, default="linear"
         The scale of the data, and of the outputs. Linear data must not be negative. "signed" is
         for a field with an added pattern of mean zero, and signal of either sign.

@@ -30,7 +30,7 @@ class Settings:
     excluded_ranges: Floats
     signal_rows: float | None  # the longest burst, if the user has said
     linear: bool
-    restless: bool = False  # whether the trend changes about as fast as the noise
+    restless: bool = False  # whether the trend changes within the length of a burst
 
     @property
     def rows_per_spin(self) -> float:
@@ -116,9 +116,10 @@ class AdaptiveModel(ChannelModel):
     gain: float
     two_sided: bool
     varies: bool  # whether the spread may change with time and phase
-    restless: bool  # as in `Settings`
     least_spread: float
     spread_response: Floats  # the log spread against phase, with mean 0
+    restless: bool = False  # as in `Settings`
+    telemetry_step: float = 0.0  # between the levels that the values stick to, if they do
     usual_spread: float = 1.0
     spread_step: float = 0.0  # the log spread's variance per row
     correlation: float = 0.0

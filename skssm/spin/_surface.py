@@ -61,10 +61,13 @@ class Surface:
         )
         return residual + before - self.response_at_rows
 
-    def choose_step(self, residual: Floats, precision: Floats, share: Floats) -> None:
-        """Set the step variance by ABIC. `share` is how far each row is background."""
+    def choose_step(self, residual: Floats, precision: Floats, share: Floats) -> bool:
+        """Set the step variance by ABIC. `share` is how far each row is background.
+
+        Return whether the trend is restless: whether ABIC asks for less than the shortest reach.
+        """
         if not (usual := np.mean(precision * share)) > 0:
-            return
+            return False
         bounds = self._layout.bounds
         terms = np.empty((2, len(bounds) - 1, len(_LOG_RATIOS)))
         _trend_kernel.walk_likelihood(
@@ -79,6 +82,7 @@ class Surface:
         best = np.exp(refine_minimum(_LOG_RATIOS, squares * usual + log_determinant)) / usual
         noisy = np.quantile(precision[share > 0], _NOISY_SHARE)
         self.step = float(min(best, 1 / (SHORTEST_REACH**2 * noisy)))
+        return bool(usual > most_precision(best))
 
     def allow_jumps(self, precision: Floats, share: Floats) -> None:
         """Raise the step variance where the present trend jumps.

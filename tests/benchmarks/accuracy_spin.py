@@ -1,12 +1,14 @@
-"""Print the accuracy of SpinNoiseSeparator beside that of iterated medians."""
+"""Print the accuracy of SpinNoiseSeparator on simulations, beside that of iterated medians."""
+
+import sys
+import warnings
 
 import numpy as np
 import pandas as pd
-from harness import DATA
 from scipy.ndimage import median_filter
 from sklearn.metrics import f1_score
 
-from skssm import SpinNoiseSeparator
+from skssm import ModelMismatchWarning, SpinNoiseSeparator
 from skssm.datasets import make_spin_noise
 
 SEEDS = range(20)
@@ -17,6 +19,7 @@ CASES = {
     "33% of rows in bursts": {"signal_fraction": 0.33},
     "80% of one quarter's rows in bursts": {"signal_fraction": 0.8, "signal_phases": (0, 90)},
 }
+SLIPS = [("rate_drift", 0.001), ("rate_drift", 0.005), ("rate_step", 0.003), ("rate_step", -0.005)]
 
 
 def iterated_medians(data, phase):
@@ -73,27 +76,56 @@ def simulated():
         print(f"Error when the peaks change by 30%, response_drift={drift}: {np.mean(errors):.3f}")
 
 
-def real():
-    first, second = (
-        pd.read_csv(DATA / "spin" / f"mms2_des_burst_2017-07-26_{start}.csv")[
-            ["mx_0", "spin_phase_deg"]
-        ]
-        for start in ("071653", "073113")
-    )
-    background = SpinNoiseSeparator("spin_phase_deg").fit(first).decompose(second).background
-    before, after = np.log(second.mx_0).std(), np.log(second.mx_0 / background[:, 0]).std()
-    print(f"MMS 2, sd of the log data: {before:.3f}; of log(data / background): {after:.3f}")
+def fit_and_warnings(X, *column, **parameters):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ModelMismatchWarning)
+        return SpinNoiseSeparator(*column, **parameters).fit(X), len(caught)
 
-    fast = pd.read_csv(DATA / "spin" / "mms1_des_fast_2015-12-01_00.csv")
-    true = 360 * fast.t_s.iloc[-1] / np.ptp(np.unwrap(fast.spin_phase_deg, period=360))
-    for name, X in {"mx_0": fast[["mx_0"]], "all 16 channels": fast.iloc[:, 2:]}.items():
-        found = SpinNoiseSeparator(sampling_rate=1 / 4.5).fit(X).spin_period_
-        print(f"MMS 1, period from {name}: {found:.4f} s, off by {abs(found / true - 1):.4%}")
+
+def counts():
+    rows = np.arange(4000)
+    rate, found = 0.5 * (1 + 9 * (np.abs(rows % 16 - 8) < 2)), []
+    for seed in SEEDS:
+        X = np.column_stack([np.random.default_rng(seed).poisson(rate), rows % 16 * 22.5])
+        separator = SpinNoiseSeparator(1).fit(X)
+        parts = separator.decompose(X)
+        error = np.sqrt(np.mean(np.log(parts.background[:, 0] / rate) ** 2))
+        found.append((separator.phase_response_.max(), error, 100 * parts.is_signal.mean()))
+    print("Half a count a row: peak, log error, % flagged")
+    print(pd.DataFrame(found).agg(["mean", "min", "max"]).round(3))
+
+
+def slips():
+    print("| Change of the rate | Rows flagged, mean (worst) | Phase error |\n|---|--:|--:|")
+    for name, size in SLIPS:
+        flagged, errors = [], []
+        for seed in SEEDS[:5]:
+            record = make_spin_noise(20_870, signal_fraction=0, random_state=seed, **{name: size})
+            parts = SpinNoiseSeparator().fit(record.data).decompose(record.data)
+            turned = np.exp(1j * np.deg2rad(parts.phase[:, 0] - record.phase))
+            flagged.append(parts.is_signal.mean())
+            errors.append(np.angle(turned / turned.mean(), deg=True).std())
+        print(
+            f"| {name} {size:.1%} | {np.mean(flagged):.2%} ({max(flagged):.2%}) "
+            f"| {np.mean(errors):.2f} degrees |"
+        )
+
+
+def false_alarms():
+    """Fit short records of the estimator's own models, and count the fits that warn."""
+    for name, settings in {"log-normal": {}, "counts": {"mean_count": 5, "noise_std": 0}}.items():
+        records = [make_spin_noise(2000, random_state=seed, **settings) for seed in range(50)]
+        fits = [fit_and_warnings(np.column_stack([r.data, r.phase]), 1) for r in records]
+        blind = [fit_and_warnings(r.data) for r in records]
+        print(
+            f"Of 50 {name} records, {sum(n > 0 for _, n in fits)} warn with the phase and "
+            f"{sum(n > 0 for _, n in blind)} without; "
+            f"{sum(fit.varying_noise_[0] for fit, _ in fits)} get the adaptive model"
+        )
 
 
 if __name__ == "__main__":
-    simulated()
-    if DATA.is_dir():
-        real()
-    else:
-        print(f"The real records are skipped: {DATA} is absent.")
+    warnings.simplefilter("ignore", ModelMismatchWarning)
+    for part in (simulated, counts, slips, false_alarms):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
