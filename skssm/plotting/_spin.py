@@ -22,6 +22,9 @@ from ._common import (
 _KINDS = ("time", "phase", "response", "residuals")
 _MOST_POINTS = 20_000
 _SIGNAL_COLOR = "C3"
+_N_BARS = 200
+_DEVIATIONS = np.linspace(-5, 5, 101)
+_GAUSSIAN = np.exp(-(_DEVIATIONS**2) / 2) / np.sqrt(2 * np.pi)
 
 
 class SpinChannel(NamedTuple):
@@ -38,6 +41,8 @@ class SpinChannel(NamedTuple):
     response: Floats
     threshold: float
     noise_std: float
+    # The adaptive model's residuals, in standard deviations of the noise at each row
+    deviation: Floats | None = None
 
 
 class SpinNoiseDisplay(Display):
@@ -73,7 +78,8 @@ class SpinNoiseDisplay(Display):
             The record.
         kind : {"time", "phase", "response", "residuals"}, default="time"
             The data and the cleaned data against time or against phase; the fitted response over
-            the detrended data; or the histogram of the residuals, with the threshold.
+            the detrended data; or the histogram of the residuals, with the threshold. Under
+            varying or Poisson noise each residual is divided by the noise at its row.
         channel : int or str, default=0
             The channel to show.
         ax : matplotlib Axes or array of Axes, optional
@@ -87,12 +93,12 @@ class SpinNoiseDisplay(Display):
         check_option("kind", kind, _KINDS)
         estimator = Fitted(estimator).model
         time, data, position, name = read_channel(estimator, X, channel)
-        turn = read_details(estimator, X, position)["turn"]
+        details = read_details(estimator, X, position)
         parts = estimator.decompose(X)
         shown = SpinChannel(
             name=name,
             time=time,
-            phase=parts.phase[:, position] / turn,
+            phase=parts.phase[:, position] / details["turn"],
             data=np.where(np.isnan(parts.cleaned[:, position]), np.nan, data),
             background=parts.background[:, position],
             trend=parts.trend[:, position],
@@ -101,6 +107,7 @@ class SpinNoiseDisplay(Display):
             response=estimator.phase_response_[position],
             threshold=estimator.threshold_[position],
             noise_std=estimator.noise_std_[position],
+            deviation=details["deviation"],
         )
         unit, scale = estimator.phase_unit, estimator.input_scale
         return cls(channel=shown, kind=kind, phase_unit=unit, scale=scale).plot(ax)
@@ -122,9 +129,21 @@ class SpinNoiseDisplay(Display):
         getattr(self, f"_draw_{self.kind}")(*panels)
         for panel in panels:
             add_legend(panel)
-            if self.scale == "linear" or self.kind == "residuals":
+            if (
+                self.scale == "linear"
+                and self.kind != "residuals"
+                and (self.channel.data == 0).any()
+            ):
+                panel.set_yscale("symlog", linthresh=self._one_count())
+                panel.set_ylim(bottom=0)
+            elif self.scale == "linear" or self.kind == "residuals":
                 panel.set_yscale("log")
         return self
+
+    def _one_count(self) -> float:
+        """Return where an axis of counts turns from linear, which shows the zeros, to log."""
+        positive = self.channel.data[self.channel.data > 0]
+        return float(positive.min()) if len(positive) and self.kind != "response" else 1.0
 
     def _draw_time(self, top: Any, bottom: Any) -> None:
         shown, times = self.channel, self.channel.time.values
@@ -153,20 +172,37 @@ class SpinNoiseDisplay(Display):
 
     def _draw_residuals(self, ax: Any) -> None:
         shown = self.channel
+        if shown.deviation is not None:
+            self._draw_deviations(ax, shown.deviation)
+            return
         residual = to_logarithms(shown.data, self.scale)
         residual = residual - to_logarithms(shown.background, self.scale)
         residual = residual[np.isfinite(residual)]
-        counts, edges = np.histogram(residual, 200)
+        counts, edges = np.histogram(residual, _N_BARS)
         ax.stairs(counts, edges, fill=True, color=DATA_STYLE["color"], label="Rows")
-        deviations = np.linspace(-5, 5, 101)
         bulk = np.count_nonzero(residual <= shown.threshold) * (edges[1] - edges[0])
-        density = np.exp(-(deviations**2) / 2) / (np.sqrt(2 * np.pi) * shown.noise_std)
-        ax.plot(deviations * shown.noise_std, bulk * density, label="Background")
+        ax.plot(
+            _DEVIATIONS * shown.noise_std, bulk * _GAUSSIAN / shown.noise_std, label="Background"
+        )
         ax.axvline(shown.threshold, color=_SIGNAL_COLOR, linestyle="--", label="Threshold")
         ax.set_ylim(0.5, 2 * max(counts.max(), 1))
         linear = self.scale == "linear"
         label = f"log({shown.name} / background)" if linear else f"{shown.name} - background"
         ax.set(xlabel=label, ylabel="Rows")
+
+    def _draw_deviations(self, ax: Any, deviation: Floats) -> None:
+        """No one threshold applies, so the rows that are signal are drawn apart."""
+        known, is_signal = np.isfinite(deviation), self.channel.is_signal
+        edges = np.histogram_bin_edges(deviation[known], _N_BARS)
+        counts = np.histogram(deviation[known], edges)[0]
+        ax.stairs(counts, edges, fill=True, color=DATA_STYLE["color"], label="Rows")
+        ax.stairs(
+            np.histogram(deviation[is_signal], edges)[0], edges, color=_SIGNAL_COLOR, label="Signal"
+        )
+        bulk = np.count_nonzero(known & ~is_signal) * (edges[1] - edges[0])
+        ax.plot(_DEVIATIONS, bulk * _GAUSSIAN, label="Background")
+        ax.set_ylim(0.5, 2 * max(counts.max(), 1))
+        ax.set(xlabel="Residual (standard deviations at its row)", ylabel="Rows")
 
     def _scatter(self, ax: Any, values: Floats) -> None:
         """Draw the rows against phase: a random part of many, as a stride would alias the spin."""

@@ -16,6 +16,7 @@ from ._diagnostics import (
     has_restless_trend,
     has_steady_noise,
     hides_bursts,
+    is_noisier,
     leaves_drift,
 )
 from ._either import fit_channel, follow
@@ -37,7 +38,7 @@ _COUNT_LIKE_NOISE = 0.16  # of the log data: that of 40 counts, beyond which the
 _COUNT_LIKE_CORRELATION = 0.4  # of neighbouring rows: beyond it, most noise is not from counting
 _EXPLAINED_ZEROS = 0.3  # of the zeros seen, that a Poisson law must expect if it is to own them
 _FEWEST_ZEROS = 10  # that can decide by themselves
-_DECISIVE = 10.0  # log-likelihood
+_DECISIVE = 10.0  # log-likelihood by which counts must win, as the paper's law is the default
 _STEPS_OF_SIGNAL = 1.15  # of the telemetry, so that a single step never is
 _MIRROR_BINS = 15  # about half a standard deviation each
 
@@ -64,6 +65,15 @@ class Fitted(NamedTuple):
     n_iter: int
     converged: bool
     leaves_drift: bool
+    leaves_varying_noise: bool
+
+
+class Separated(NamedTuple):
+    """The result of `separate_one`."""
+
+    components: Components
+    state: State  # after the last row, if causal
+    is_noisier: bool  # than a steady model allows
 
 
 def fit_one(channel: tuple[Floats, Family], *, layout: Layout, options: Options) -> Fitted:
@@ -85,6 +95,9 @@ def fit_one(channel: tuple[Floats, Family], *, layout: Layout, options: Options)
         fit.n_iter,
         fit.converged,
         not options.with_drift and leaves_drift(fit, layout),
+        options.varies is False
+        and type(model) is ChannelModel
+        and not has_steady_noise(fit, layout),
     )
 
 
@@ -95,8 +108,8 @@ def separate_one(
     scale: str,
     by_chain: bool,
     names: list[str],
-) -> tuple[Components, State]:
-    """Return the components named, causally if there is a state, and the state after them.
+) -> Separated:
+    """Return the components named, causally if there is a state.
 
     With `by_chain`, an adaptive model's chain says which rows are signal, and not the threshold.
     """
@@ -113,7 +126,13 @@ def separate_one(
     is_signal &= ~layout.excluded
     if layout.phase_error:
         is_signal &= ~_within_phase_error(found, layout, model, threshold / model.noise_std)
-    return _scale.components(logarithms, found, is_signal, scale, model.family.gain, names), state
+    parts = _scale.components(logarithms, found, is_signal, scale, model.family.gain, names)
+    judged = state is None and type(model) is ChannelModel
+    return Separated(
+        parts,
+        state,
+        judged and is_noisier(layout.without_excluded(found.residual), model.noise_std),
+    )
 
 
 def score_one(channel: tuple[Floats, ChannelModel], *, layout: Layout, scale: str) -> float:
@@ -122,6 +141,19 @@ def score_one(channel: tuple[Floats, ChannelModel], *, layout: Layout, scale: st
     gain = model.family.gain
     logarithms = _scale.to_logarithms(values, scale, gain)
     return log_likelihood(logarithms, layout, model) + _scale.log_jacobian(logarithms, scale, gain)
+
+
+def deviation_of(
+    channel: tuple[Floats, ChannelModel], layout: Layout, scale: str, causal: bool
+) -> Floats | None:
+    """Return an adaptive model's residuals, in standard deviations of the noise at each row."""
+    values, model = channel
+    if not isinstance(model, AdaptiveModel):
+        return None
+    logarithms = _scale.to_logarithms(values, scale, model.gain)
+    if causal:
+        return filter_channel(logarithms, layout, model, {})[0].deviation
+    return follow(logarithms, layout, model).deviation
 
 
 def _adaptive_signal(found: Background, model: AdaptiveModel, threshold: float | None) -> Mask:

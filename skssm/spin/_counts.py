@@ -10,6 +10,7 @@ _N_COMMONEST = 12  # values whose spacing is taken for the gain
 _OFF_LATTICE = 0.05  # in counts: how far rounding in a file may move a value
 _ON_LATTICE_SHARE = 0.75  # of the rows: the rest may hold signal that was never counted
 _CHECKED_COUNTS = 200  # beyond it, the gain's own rounding error adds up
+_BLUR, _MOST_BLURRED = 0.25, 3.5  # in counts: how far calibration may move the lowest counts
 _LOW_COUNT = 25  # where Poisson noise is 20%, and its logarithm is visibly skewed
 _LOW_SHARE = 0.02  # of the rows above zero, at least, that are that low
 _BLOCK = 16  # rows over which variance and mean are compared
@@ -22,10 +23,10 @@ _SINGLE_SHARE = 0.1  # the quantile of those values that is taken for one count
 def gain_of_low_counts(values: Floats) -> float:
     """Return the gain if the values are low counts times a constant, and otherwise 0."""
     glance = np.sort(values[:: len(values) // _GLANCE + 1])
-    if not np.isnan(glance[min(_BLOCK, len(glance) - 1)]) and np.diff(glance).all():
+    if np.diff(glance).all() and not np.isnan(glance[len(glance) // 2]):
         return 0.0  # no value recurs
     known = _sample(values)
-    gain = _lattice_step(known)
+    gain = _lattice_step(known) or _blurred_step(known)
     if not gain or np.quantile(known[known > 0], _LOW_SHARE) > _LOW_COUNT * gain:
         return 0.0
     return gain if _dispersion(known) > _LEAST_DISPERSION * gain else 0.0
@@ -34,7 +35,7 @@ def gain_of_low_counts(values: Floats) -> float:
 def gain_of_counts(values: Floats) -> float:
     """Return the gain of values that are taken for counts, even if they lie on no lattice."""
     known = _sample(values)
-    if gain := _lattice_step(known):
+    if gain := _lattice_step(known) or _blurred_step(known):
         return gain
     if np.array_equal(known, np.rint(known)) and _dispersion(known) > _LEAST_DISPERSION:
         return 1.0
@@ -70,6 +71,17 @@ def _lattice_step(known: Floats) -> float:
     if fitting[best] + n_zeros < max(_ON_LATTICE_SHARE * (checked[best].sum() + n_zeros), _BLOCK):
         return 0.0
     return float(candidates[best, 0])
+
+
+def _blurred_step(known: Floats) -> float:
+    """Return the step of sparse counts whose calibration varies a little by row, or 0."""
+    positive = known[known > 0]
+    if not _BLOCK < len(positive) < (1 - _MANY_ZEROS) * len(known):
+        return 0.0
+    gain = float(np.median(positive[positive < 1.5 * np.quantile(positive, _SINGLE_SHARE)]))
+    several = positive[(positive > 1.5 * gain) & (positive < _MOST_BLURRED * gain)] / gain
+    n_whole = np.count_nonzero(np.abs(several - np.rint(several)) < _BLUR)
+    return gain if n_whole >= max(_ON_LATTICE_SHARE * len(several), _BLOCK) else 0.0
 
 
 def _dispersion(known: Floats) -> float:

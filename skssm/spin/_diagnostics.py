@@ -32,7 +32,7 @@ _MATERIAL_SKEW = 0.2  # that of the logarithm of 25 counts of varied value
 _QUIET_NEIGHBOURS = 1.5  # their summed residuals, in standard deviations
 _SKEW_ROWS = 6000  # which can show that skew
 _SPINS_PER_BLOCK = 4  # of the search for a drift, unless the record has few
-_FEWEST_BLOCKS = 8
+_FEWEST_BLOCKS = 8  # of a spin or more, in which a drift can show
 _MATERIAL_DRIFT = 0.15  # RMS, in noise standard deviations
 
 
@@ -50,7 +50,7 @@ def has_steady_noise(fit: ChannelFit, layout: Layout) -> bool:
     low = np.flatnonzero(standard < 0)
     if len(low) < _FEWEST_ROWS / 2:
         return True
-    if has_restless_trend(fit):
+    if has_restless_trend(fit) or is_noisier(standard, 1.0):
         return False
     sizes = np.minimum(-standard[low], GATE)
     squares = sizes**2
@@ -59,8 +59,6 @@ def has_steady_noise(fit: ChannelFit, layout: Layout) -> bool:
         return False
 
     n_dropouts = np.count_nonzero(sizes == GATE)
-    if n_dropouts > max(_MOST_DROPOUTS * len(standard), _FEW_DROPOUTS):
-        return False
     n_rest, total, power = len(low) - n_dropouts, sizes.sum(), squares.sum()
     shape = n_rest * (power - n_dropouts * GATE**2) / (total - n_dropouts * GATE) ** 2
     if shape - _GAUSSIAN_SHAPE > max(_SUGGESTIVE * _SHAPE_ERROR / np.sqrt(n_rest), _MATERIAL_SHAPE):
@@ -74,6 +72,12 @@ def has_steady_noise(fit: ChannelFit, layout: Layout) -> bool:
     quiet = np.where(fit.weights > 0, standard, 0)
     correlation = (total * quiet.mean() - sizes @ np.take(quiet, low + 1, mode="clip")) / power
     return not correlation > max(_SIGNIFICANT / np.sqrt(len(low)), _MATERIAL_CORRELATION)
+
+
+def is_noisier(residual: Floats, noise_std: float) -> bool:
+    """Say if more rows lie far under the background than dropouts would explain."""
+    n_under = np.count_nonzero(residual < -GATE * noise_std)
+    return bool(n_under > max(_MOST_DROPOUTS * len(residual), _FEW_DROPOUTS))
 
 
 def leaves_drift(fit: ChannelFit, layout: Layout) -> bool:

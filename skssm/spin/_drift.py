@@ -10,7 +10,7 @@ from .._utils.typing import Floats
 from . import _trend_kernel
 from ._model import ChannelModel, Layout
 
-_NODE_COUNTS = (6, 12, 24, 48, 96, 192)
+_NODE_COUNTS = (6, 12, 24, 48, 96, 192)  # from a drifting tone to a drifting edge
 _LOG_RATES = np.linspace(-14.0, 1.0, 16)  # per block, over the noise variance
 _LEAST_GAIN = 8.0  # in log-likelihood: AIC's price of the rates' distribution and the node count
 _EM_STEPS = 30  # of the rates' distribution, which by then moves no rate by much

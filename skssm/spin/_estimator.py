@@ -17,11 +17,11 @@ from .._utils.memory import check_memory
 from .._utils.parallel import parallel_map
 from .._utils.parameters import check_flag, check_number, check_option, is_given
 from .._utils.typing import Components, Floats
-from .._utils.warnings import ModelMismatchWarning, warn
-from . import _scale
+from . import _scale, _warnings
 from ._alignment import align, learn_rotations
 from ._causal import named_state
-from ._channel import Fitted, Options, fit_one, score_one, separate_one
+from ._channel import Fitted, Options, deviation_of, fit_one, score_one, separate_one
+from ._combinations import check_combination
 from ._counts import gain_of_counts, gain_of_low_counts
 from ._features import NEEDED, parameter_features, record_features
 from ._model import AdaptiveModel, ChannelModel, Family, Layout, Settings, model_from
@@ -30,9 +30,10 @@ from ._response import default_n_bins
 from ._rotation import Series
 from ._unit_check import check_unit_against_data
 
-_BYTES_PER_ROW = 150  # working arrays of one channel
-_BYTES_PER_BIN = 500
-_ROWS_TO_EXPECT_A_SPIN = 200
+_BYTES_PER_ROW = 300  # working arrays of one channel, in the adaptive model
+_BYTES_PER_BIN = 500  # those of the search for the response's smoothness
+_BYTES_PER_VALUE = 8
+_ROWS_TO_EXPECT_A_SPIN = 200  # in fewer, no period can be clear, and a warning would say nothing
 
 
 @exported("skssm")
@@ -239,25 +240,7 @@ class SpinNoiseSeparator(BaseSeparator):
         if self.varying_noise not in ("auto", None):
             check_flag("varying_noise", self.varying_noise)
         self._excluded_ranges()
-        if self.noise == "poisson" and self.input_scale != "linear":
-            raise ValueError(
-                f"noise='poisson' is for counts, which input_scale={self.input_scale!r} are not. "
-                "Pass the counts with input_scale='linear', or set noise='auto'."
-            )
-        if self.threshold == "mirror" and (
-            self.noise == "poisson" or self.input_scale == "signed" or self._varies()
-        ):
-            raise ValueError(
-                "threshold='mirror' needs log-normal noise of one size. Set threshold='auto' for "
-                "counts, signed fields and varying noise."
-            )
-        if self.phase_column is not None and _given(self.spin_period):
-            raise ValueError("phase_column and spin_period both give the phase. Set only one.")
-        if self.causal and self.phase_column is None:
-            raise ValueError(
-                "causal=True needs phase_column, because finding where in the spin a record "
-                "starts looks ahead. For a steady spin, add the column 360 * time / period."
-            )
+        check_combination(self)
 
     def _screen(self, record: Record) -> Record:
         if self.input_scale != "linear":
@@ -267,7 +250,7 @@ class SpinNoiseSeparator(BaseSeparator):
         if not zeros.any():
             return record
         zeros[:, self._keeps_zeros(record)] = False
-        _scale.warn_of_zeros(np.count_nonzero(zeros))
+        _warnings.of_zeros(np.count_nonzero(zeros))
         return replace(record, values=np.where(zeros, np.nan, record.values))
 
     def _keeps_zeros(self, record: Record) -> list[bool]:
@@ -323,7 +306,8 @@ class SpinNoiseSeparator(BaseSeparator):
         n_observed = int(np.count_nonzero(~np.isnan(values), axis=0).max())
         self.n_bins_ = int(_given(self.n_bins) or default_n_bins(n_observed))
         check_memory(
-            _BYTES_PER_ROW * len(values) + (_BYTES_PER_BIN + 24 * values.shape[1]) * self.n_bins_,
+            _BYTES_PER_ROW * len(values)
+            + (_BYTES_PER_BIN + 3 * _BYTES_PER_VALUE * values.shape[1]) * self.n_bins_,
             f"Fitting {self.n_bins_:,} bins to {len(values):,} rows",
             "Lower n_bins, or fit on a part of the record.",
         )
@@ -343,14 +327,13 @@ class SpinNoiseSeparator(BaseSeparator):
         fits = parallel_map(task, channels, self.n_jobs, self.verbose, "Channels")
         self._keep(fits)
         if self.input_scale == "linear":
-            _scale.warn_of_zeros(np.count_nonzero((values == 0)[:, self.noise_ != "poisson"]))
-        if drifting := [i for i, fit in enumerate(fits) if fit.leaves_drift]:
-            names = channel_names(self)[records[0].channels[drifting]]
-            warn(
-                f"The spin pattern changes with time in {len(names)} channel(s), such as "
-                f"{names[0]}, so a spin line is left in the results. Set response_drift=True.",
-                ModelMismatchWarning,
-            )
+            _warnings.of_zeros(np.count_nonzero((values == 0)[:, self.noise_ != "poisson"]))
+        self._warn(_warnings.DRIFT, records[0], [fit.leaves_drift for fit in fits])
+        self._warn(_warnings.VARYING, records[0], [fit.leaves_varying_noise for fit in fits])
+
+    def _warn(self, message: str, record: Record, concerned: list[bool]) -> None:
+        if any(concerned):
+            _warnings.of_channels(message, channel_names(self)[record.channels[concerned]])
 
     def _family(self, values: Floats) -> Family:
         """Say what a channel is, as far as its values tell without a fit."""
@@ -402,11 +385,7 @@ class SpinNoiseSeparator(BaseSeparator):
         series = [Series(self._logarithms(r.values, families), r.elapsed) for r in records]
         rotations, in_doubt = learn_rotations(series, families, self._settings(), not period)
         if in_doubt and len(records[0].values) >= _ROWS_TO_EXPECT_A_SPIN:
-            warn(
-                "X shows no clear spin, so spin_period_ is a guess. Set phase_column or "
-                "spin_period, or fit on more spins or more channels.",
-                ModelMismatchWarning,
-            )
+            _warnings.of_period()
         pairs = list(zip(rotations, series, strict=True))
         if not period:
             self._phase_step = float(np.median([r.mean_step(x.elapsed) for r, x in pairs]))
@@ -451,7 +430,10 @@ class SpinNoiseSeparator(BaseSeparator):
         ), rotation.log_cost
 
     def _details(self, record: Record, position: int) -> dict[str, Any]:
-        return {"turn": self._turn()}
+        channel = record.values[:, position], self._channel_models[position]
+        found = deviation_of(channel, self._layout(record)[0], self.input_scale, self.causal)
+        deviation = None if found is None else record.at_input_rows(found)
+        return {"turn": self._turn(), "deviation": deviation}
 
     def _channel_components(self) -> dict[str, Any]:
         own_data = dict.fromkeys(["background", "trend", "cleaned", "demodulated"], DATA)
@@ -471,7 +453,7 @@ class SpinNoiseSeparator(BaseSeparator):
         names = names or self._channel_components()
         n_rows, n_channels = record.values.shape
         check_memory(
-            n_rows * (_BYTES_PER_ROW + 16 * len(names) * n_channels),
+            n_rows * (_BYTES_PER_ROW + 2 * _BYTES_PER_VALUE * len(names) * n_channels),
             f"Separating {n_rows:,} rows of {n_channels:,} channel(s)",
             "Pass fewer channels or rows at a time.",
         )
@@ -491,10 +473,11 @@ class SpinNoiseSeparator(BaseSeparator):
         channels = zip(record.values.T, self._channel_models, self.threshold_, states, strict=True)
         results = parallel_map(task, list(channels), self.n_jobs)
         if state is not None:
-            state["channels"] = [after for _, after in results]
+            state["channels"] = [each.state for each in results]
+        self._warn(_warnings.NOISIER, record, [each.is_noisier for each in results])
         shared = {"phase": layout.phase * self._turn()} if "phase" in names else {}
         return {
-            name: np.column_stack([(parts | shared)[name] for parts, _ in results])
+            name: np.column_stack([(each.components | shared)[name] for each in results])
             for name in names
         }
 

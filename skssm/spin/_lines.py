@@ -1,7 +1,7 @@
 """Check a period by its spectral lines, each against the frequencies right beside it.
 
 The search's floor is too coarse where the spectrum is steep, and a fit's likelihood takes coloured
-noise for a pattern. This test is exact whatever the noise's colour.
+noise for a pattern. This test holds for any noise whose spectrum is smooth.
 """
 
 import numpy as np
@@ -12,15 +12,15 @@ from ._rotation import Rotation, Series, bridged_steps
 
 #: Log odds that prove a pattern at a period that was not searched for, and that hint at one.
 CLEAR_EVIDENCE, SOME_EVIDENCE = 4.0, 2.0
-LARGEST_MULTIPLE = 8
+LARGEST_MULTIPLE = 8  # of the spin's period, that a search may return or may have missed
 _ABSENCE = -1.4  # odds of four to one against
-_ENOUGH_SPINS = 6
+_ENOUGH_SPINS = 6  # to leave five frequencies between two lines
 _MULTIPLES = (2, 3, 4)  # an instrument's symmetry may nearly repeat its pattern this often
 _ORDERS = np.arange(1, 49)  # of the harmonics
 _KNOWN_HARMONICS = 64  # as many as the search counts
-_CELLS_PER_SPIN = 256  # which blur the last harmonic by a tenth
+_CELLS_PER_SPIN = 256  # which lower the last harmonic by about a tenth
 _GHOSTS = 1e-3  # of the tallest line: the most that sharing rows between cells puts elsewhere
-_MOST_SPINS = 1024
+_MOST_SPINS = 1024  # which bounds the time on long records
 _N_NEIGHBOURS = 12  # on each side of a line: their mean power is then good to 20%
 
 

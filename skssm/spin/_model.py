@@ -18,6 +18,7 @@ from ._phase import in_ranges
 GATE = 3.5
 #: A fall that lasts fewer rows than this is a dropout, and a longer one is trend.
 LONGEST_DIP = 16
+#: Added to counts, so that a zero has a logarithm.
 HALF_COUNT = 0.5
 _LONGEST_BURST = 96  # rows, by default, unless a spin is longer
 

@@ -13,13 +13,23 @@ from ._search import refine_minimum
 FEW_SPINS = 12  # in a record of fewer, the lines are too close to make clear peaks
 N_GUIDES = 4  # the channels that the phase is taken from
 _MOST_VALUES = 2**23  # of all channels together: the rest are not searched
-_PADDING = 4
-_N_PEAKS = 10
-_N_HARMONICS = 64
+_PADDING = 4  # frequencies per Fourier frequency, so that no peak falls between two
+_N_PEAKS = 10  # the tallest, which propose the periods
+_N_HARMONICS = 64  # enough for a feature a few degrees wide
 _HIGHEST_ORDER = 10  # a peak may be up to this harmonic of the spin
-_SCANNED_SPINS = np.arange(2.0, FEW_SPINS, 0.004)
+_SCANNED_SPINS = np.arange(2.0, FEW_SPINS, 0.004)  # a step moves the last harmonic a quarter line
 _LINE_STRENGTHS = np.array([1.0, 5.0, 30.0])  # a harmonic's power over the noise floor, a priori
-_SATURATION = 60.0
+_SATURATION = 60.0  # log odds, beyond which a line's evidence grows only as its logarithm
+_CLIPPED_SHARE = 0.005  # of the values at each end, so that a spike does not raise the floor
+_TAPER_STEEPNESS = 10  # which tapers the outer tenth at each end
+_FLOOR_BLOCKS, _FLOOR_WIDTHS = 64, (24, 256)  # in the spectrum, and Fourier frequencies in each
+_DYNAMIC_RANGE = 1e-9  # of the tallest line: a lower floor is rounding error
+_LEAKAGE = 0.6  # of a line's power, over the squared distance: a bound on the taper's side lobes
+_LEAKAGE_RADII = 2 ** np.arange(8)  # in Fourier frequencies
+_STEP_PRICE = 3  # in log odds, of a peak being a higher harmonic, and again of its being aliased
+_SCAN_PRICE = 8.0  # in log odds: the logarithm of the number of scanned periods
+_RESOLUTION = 1.5  # Fourier frequencies, within which two lines are one
+_SHARPENING_REACH = 0.2  # Fourier frequencies: about the error of a peak's position
 _TOO_FEW_PHASES = 24  # to judge smoothness well, so that a whole number of rows is favoured
 
 
@@ -60,18 +70,24 @@ def _spectrum_of_steps(records: Sequence[Floats], n_rows: int) -> Floats:
     for values in records:
         known = np.flatnonzero(~np.isnan(values))
         if len(known) > 2:
-            clipped = np.clip(values[known], *np.quantile(values[known], [0.005, 0.995]))
+            clipped = np.clip(
+                values[known], *np.quantile(values[known], [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE])
+            )
             steps = np.diff(np.interp(np.arange(len(values)), known, clipped))
-            taper = np.minimum(1, 10 * np.sin(np.linspace(0, np.pi, len(steps) + 2)[1:-1]) ** 2)
+            taper = np.minimum(
+                1, _TAPER_STEEPNESS * np.sin(np.linspace(0, np.pi, len(steps) + 2)[1:-1]) ** 2
+            )
             power += np.abs(rfft((steps - steps.mean()) * taper, size)) ** 2
     return power
 
 
 def _whiten(power: Floats, n_rows: int) -> Floats:
     """Divide a periodogram by its local floor, so that noise of any colour has mean 1."""
-    width = min(_PADDING * int(np.clip(n_rows // 64, 24, 256)), len(power))
+    width = min(_PADDING * int(np.clip(n_rows // _FLOOR_BLOCKS, *_FLOOR_WIDTHS)), len(power))
     blocks = power[: len(power) // width * width].reshape(-1, width)
-    floor = np.maximum(np.median(blocks, axis=1) / np.log(2), 1e-9 * power.max() + 1e-300)
+    floor = np.maximum(
+        np.median(blocks, axis=1) / np.log(2), _DYNAMIC_RANGE * power.max() + np.finfo(float).tiny
+    )
     centers = width * (np.arange(len(floor)) + 0.5)
     return power / np.exp(np.interp(np.arange(len(power)), centers, np.log(floor)))
 
@@ -81,9 +97,9 @@ def _without_leakage(power: Floats) -> Floats:
     from scipy.ndimage import maximum_filter1d
 
     leakage = np.zeros(len(power))
-    for radius in 2 ** np.arange(8):  # in Fourier frequencies
+    for radius in _LEAKAGE_RADII:
         tallest = maximum_filter1d(power, 2 * _PADDING * radius + 1, mode="mirror")
-        np.maximum(leakage, tallest * 0.6 / radius**2, out=leakage)
+        np.maximum(leakage, tallest * _LEAKAGE / radius**2, out=leakage)
     return np.where(power < leakage, np.minimum(power, 1), power)
 
 
@@ -105,9 +121,11 @@ def _candidates(power: Floats, n_rows: int) -> tuple[Floats, Floats]:
 
     orders, wraps = np.tril_indices(_HIGHEST_ORDER)
     combs = fold((frequencies[:, None] + wraps) / (orders + 1)).ravel()
-    prices = np.tile(2 * np.log(orders + 1) + 3 * (orders > 0) + 3 * (wraps > 0), len(frequencies))
+    prices = np.tile(
+        2 * np.log(orders + 1) + _STEP_PRICE * (np.sign(orders) + np.sign(wraps)), len(frequencies)
+    )
     combs = np.append(combs, _SCANNED_SPINS / n_rows)
-    prices = np.append(prices, np.full(len(_SCANNED_SPINS), 8.0))
+    prices = np.append(prices, np.full(len(_SCANNED_SPINS), _SCAN_PRICE))
     possible = (combs >= min(2 / n_rows, 0.5)) & (combs <= 0.5)
     return combs[possible], prices[possible]
 
@@ -117,12 +135,16 @@ def _comb_evidence(frequencies: Floats, lines: Floats, n_rows: int) -> Floats:
     harmonics = fold(np.outer(frequencies, np.arange(1, 2 * _N_HARMONICS)))
     evidence = lines[np.rint(harmonics[:, :_N_HARMONICS] * 2 * (len(lines) - 1)).astype(np.intp)]
     # If the phase repeats after q rows, the harmonics past q / 2 fall on the earlier ones.
-    repeats = np.logical_or.accumulate(harmonics < 1.5 / n_rows, axis=1)[:, ::2]
+    repeats = np.logical_or.accumulate(harmonics < _RESOLUTION / n_rows, axis=1)[:, ::2]
     return np.cumsum(np.where(repeats, 0, evidence), axis=1)
 
 
 def _sharpen(frequency: float, n_harmonics: int, power: Floats, n_rows: int) -> float:
-    grid = frequency + np.linspace(-0.2, 0.2, 8 * n_harmonics + 1) / n_rows
+    grid = (
+        frequency
+        + np.linspace(-_SHARPENING_REACH, _SHARPENING_REACH, 2 * _PADDING * n_harmonics + 1)
+        / n_rows
+    )
     harmonics = fold(np.outer(grid, np.arange(1, n_harmonics + 1)))
     total = np.interp(harmonics, np.linspace(0, 0.5, len(power)), power).sum(axis=1)
     return min(refine_minimum(grid, -total), 0.5)
@@ -135,7 +157,7 @@ def _smoothest_alias(frequency: float, power: Floats, n_rows: int) -> float:
     order. The true order is taken to be the one that gives the smoothest response.
     """
     multiples = frequency * np.arange(1, 2 * _N_HARMONICS + 1)
-    repeats = np.flatnonzero(fold(multiples) < 1.5 / n_rows)
+    repeats = np.flatnonzero(fold(multiples) < _RESOLUTION / n_rows)
     if not len(repeats) or repeats[0] < 4:
         return frequency
     q = int(repeats[0]) + 1

@@ -8,13 +8,20 @@ from . import _bins_kernel
 from ._search import refine_minimum
 
 _CLUSTER_WIDTH = 4.0  # in noise standard deviations
-_LOG_SMOOTHNESS = np.arange(-9.0, 25.0, 3.0)
-_NEARBY = np.array([-1.0, 0.0, 1.0])
+_LOG_SMOOTHNESS = np.arange(-9.0, 25.0, 3.0)  # from following every bin to a flat response
+_NEARBY = np.array([-1.0, 0.0, 1.0])  # in log smoothness, around the last choice
+_ROWS_PER_BIN = 8  # the fewest in which a cluster can be told from a burst
+_FEWEST_BINS, _MOST_BINS = 4, 360  # what second differences need, and the paper's
+_WIDE_BIN = 1.3  # times the noise: such a bin has kept some signal
+_STRAYS = 6  # a bin with this many times fewer rows than a neighbour holds only strays
+_WEAK_CLUSTER = 0.4  # share of its bin's rows
+_BESIDE = np.arange(-3, 4)  # the bins whose median a weak cluster is checked against
+_DISAGREEMENT = 2.5  # noise standard deviations
 
 
 def default_n_bins(n_observed: int) -> int:
     """Use the paper's one-degree bins, or as many as still hold a few rows each."""
-    return int(np.clip(n_observed // 8, 4, 360))
+    return int(np.clip(n_observed // _ROWS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
 
 
 def first_levels(
@@ -30,9 +37,10 @@ def first_levels(
     levels, counts, spreads = np.empty((3, n_bins))
     _bins_kernel.reject_outliers(ordered, bounds, levels, counts, spreads)
     known = np.sort(spreads[counts > 1])
+    # The lower third's edge, since signal widens many bins
     noise_std = max(float(known[len(known) // 3]) if known.size else 0.0, least_std)
     lowest, lowest_counts = _lowest_clusters(ordered, bounds, np.zeros(n_bins), noise_std)
-    trusted = (spreads < 1.3 * noise_std) & (counts >= lowest_counts) & (lowest_counts > 0)
+    trusted = (spreads < _WIDE_BIN * noise_std) & (counts >= lowest_counts) & (lowest_counts > 0)
     return np.where(trusted, levels, lowest), np.where(trusted, counts, lowest_counts), noise_std
 
 
@@ -102,12 +110,16 @@ def _lowest_clusters(
     _bins_kernel.lowest_cluster(ordered, bounds, _CLUSTER_WIDTH * noise_std, levels, counts)
     sizes = np.diff(bounds)
     ring = np.concatenate([sizes[-1:], sizes, sizes[:1]])
-    counts[6 * sizes < np.maximum(ring[:-2], ring[2:])] = 0  # a few strays
-    weak = np.flatnonzero(counts < 0.4 * sizes)
+    counts[_STRAYS * sizes < np.maximum(ring[:-2], ring[2:])] = 0
+    weak = np.flatnonzero(counts < _WEAK_CLUSTER * sizes)
     total = response + levels
-    beside = (weak[:, None] + np.arange(-3, 4)) % len(response)
+    beside = (weak[:, None] + _BESIDE) % len(response)
     nearby = np.where(counts[beside] > 0, total[beside], total[weak, None])
-    counts[weak[np.abs(total[weak] - np.sort(nearby)[:, 3]) > 2.5 * noise_std]] = 0
+    counts[
+        weak[
+            np.abs(total[weak] - np.sort(nearby)[:, len(_BESIDE) // 2]) > _DISAGREEMENT * noise_std
+        ]
+    ] = 0
     return levels, counts
 
 

@@ -5,7 +5,6 @@ from collections.abc import Collection
 import numpy as np
 
 from .._utils.typing import Components, Floats, Mask
-from .._utils.warnings import warn
 from ._model import HALF_COUNT, Background, to_counts
 
 #: Natural logarithms per unit, for data that are already logarithms.
@@ -22,16 +21,6 @@ def check_intensities(values: Floats) -> None:
             "model is multiplicative, so it needs intensities. For decibel or log data, set "
             "input_scale='decibel', 'log10' or 'log', and for a field with an added pattern, "
             "'signed'. Replace fill values by NaN."
-        )
-
-
-def warn_of_zeros(n_zeros: int) -> None:
-    """Say that the zeros of log-normal channels are missing."""
-    if n_zeros:
-        warn(
-            f"X has {n_zeros} zero(s), which count as missing because the noise is log-normal. "
-            "If they are counts, set noise='poisson'. Otherwise replace them by NaN to silence "
-            "this warning."
         )
 
 

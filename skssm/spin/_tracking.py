@@ -11,8 +11,9 @@ from ._period import fold
 from ._rotation import Guide, Rotation, Series, bridged_steps
 
 _FEWEST_BLOCKS = 8  # in which a slip can be told from noise
-_FEWEST_BLOCK_ROWS = 16
-_MOST_BLOCKS = 2**14
+_FEWEST_BLOCK_ROWS = 16  # so that a block holds rising and falling parts of the response
+_MOST_BLOCKS = 2**14  # which bounds the time on long records
+_NEGLIGIBLE = 1e-6  # of the mean information or power
 _PRICE = 2.0  # in log-likelihood, of each degree of freedom of the slip
 _LEAST_GAIN = 10.0  # in log-likelihood, after that price
 _MATERIAL_SLIP = 0.1  # the RMS error that it causes, in noise standard deviations
@@ -43,7 +44,7 @@ def refine_slip(
         information += np.bincount(blocks, slopes**2, len(centers))
         gradient += np.bincount(blocks, slopes * residual, len(centers))
         n_rows = max(n_rows, np.count_nonzero(guide.weights))
-    known = information > 1e-6 * information.mean()
+    known = information > _NEGLIGIBLE * information.mean()
     if known.sum() < _FEWEST_BLOCKS:
         return rotation, False
 
@@ -98,7 +99,7 @@ def rough_slip(series: Series, steady: Rotation, settings: Settings) -> tuple[Ro
     lines, centers = lines[:, filled], centers[filled]
     # A harmonic that the slip blurs differs from block to block, and so counts as noisy.
     noise = np.mean(np.abs(np.diff(lines, axis=1)) ** 2, axis=1, keepdims=True) / 2
-    lines /= np.sqrt(noise + 1e-6 * noise.mean() + np.finfo(float).tiny)
+    lines /= np.sqrt(noise + _NEGLIGIBLE * noise.mean() + np.finfo(float).tiny)
 
     runs = np.lib.stride_tricks.sliding_window_view(lines, _TEMPLATE_BLOCKS, axis=1).mean(axis=-1)
     template = runs[:, np.argmax(np.sum(np.abs(runs) ** 2, axis=(0, 2)))]

@@ -10,11 +10,14 @@ from ._search import refine_minimum
 
 #: The squared standardised residual from which a step's variance grows.
 JUMP_SIGNIFICANCE = 4.0
-_SHARPENING_PASSES = 3
-_FEWEST_ROWS_PER_MINIMUM = 16
-_LOG_RATIOS = np.linspace(-17.5, 0.0, 8)
-_NEARBY = np.array([-1.5, -0.5, 0.5, 1.5])
-_FREE_SELECTIONS = 10
+_SHARPENING_PASSES = 3  # each of which gathers a jump into fewer rows
+_FEWEST_ROWS_PER_MINIMUM = 16  # so that one of them is likely to be background, in a trough
+_LOG_RATIOS = np.linspace(-17.5, 0.0, 8)  # from a reach of 6,000 rows to one of a single row
+_NEARBY = np.array([-1.5, -0.5, 0.5, 1.5])  # in log ratio, around the last choice
+_FREE_SELECTIONS = 10  # by when an ordinary fit has settled
+_MEDIAN_WIDTH = 5  # minima: their running median ignores two dropouts in succession
+_STRAY, _USUAL_SHARE = 3, 0.7  # a minimum is stray at this multiple of that quantile of deviations
+_FLOOR_ROWS = 99  # at least, so that the floor passes under the longest burst
 
 
 def trend_of_minima(values: Floats, layout: Layout) -> Floats:
@@ -28,7 +31,7 @@ def trend_of_minima(values: Floats, layout: Layout) -> Floats:
     firsts = size * np.arange(len(values) // size)
     minima = np.fmin.reduceat(values, firsts)
     known = ~np.isnan(minima)
-    if known.sum() < 5:  # too few to smooth, or to tell a dropout among them
+    if known.sum() < _MEDIAN_WIDTH:  # too few to smooth, or to tell a dropout among them
         minima[known] = [_low_level(values[first : first + size]) for first in firsts[known]]
     else:
         minima[known] = _without_spikes(minima[known])
@@ -41,22 +44,24 @@ def trend_of_minima(values: Floats, layout: Layout) -> Floats:
 def floor_of_spins(values: Floats, layout: Layout) -> Floats:
     """Return a quick trend of data that still hold the response: their floor from spin to spin."""
     floor = np.empty(len(values))
-    width = int(np.clip(layout.settings.rows_per_spin + 1, 99, len(values) + 99))
+    width = int(np.clip(layout.settings.rows_per_spin + 1, _FLOOR_ROWS, len(values) + _FLOOR_ROWS))
     _trend_kernel.lower_envelope(values, layout.bounds, width, LONGEST_DIP, floor)
     return floor
 
 
 def _low_level(values: Floats) -> float:
     ordered = np.sort(values[~np.isnan(values)])
-    return float(ordered[len(ordered) // 16]) if len(ordered) else 0.0
+    return float(ordered[len(ordered) // _FEWEST_ROWS_PER_MINIMUM]) if len(ordered) else 0.0
 
 
 def _without_spikes(minima: Floats) -> Floats:
     """Replace only the stray values by a running median: replacing all would mislead ABIC."""
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(minima, 2, mode="reflect"), 5)
-    typical = np.sort(windows)[:, 2]
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.pad(minima, _MEDIAN_WIDTH // 2, mode="reflect"), _MEDIAN_WIDTH
+    )
+    typical = np.sort(windows)[:, _MEDIAN_WIDTH // 2]
     deviation = np.abs(minima - typical)
-    return np.where(deviation > 3 * np.quantile(deviation, 0.7), typical, minima)
+    return np.where(deviation > _STRAY * np.quantile(deviation, _USUAL_SHARE), typical, minima)
 
 
 class Trend:

@@ -13,9 +13,11 @@ from ._model import Settings
 from ._phase import NO_RANGES
 from ._response import default_n_bins
 
-_TRIAL_ROWS = 3000
-_FEWEST_ROWS = 60
-_TRIAL_ROUNDS = 3
+_TRIAL_ROWS = 3000  # a few spins of the slowest instruments, and quick to fit
+_FEWEST_ROWS = 60  # whose last third can still be decisive
+_TRIAL_ROUNDS = 3  # the robust ones alone
+_FEWEST_SPINS = 1.5  # so that the first two thirds hold a whole one
+_TRIAL_BURST = 96  # rows, the same under both units
 _DECISIVE = 25.0  # held-out log-likelihood
 _DEGREES_PER_RADIAN = 180 / np.pi
 
@@ -40,7 +42,7 @@ def check_unit_against_data(
     if len(known) < _FEWEST_ROWS:
         return
     factor = _DEGREES_PER_RADIAN if unit == "degrees" else 1 / _DEGREES_PER_RADIAN
-    if abs(settings.step * factor) * len(values) < 1.5:
+    if abs(settings.step * factor) * len(values) < _FEWEST_SPINS:
         return
     split = int(known[2 * len(known) // 3])
     other = _held_out_score(values, column * factor, settings, split, with_response=True)
@@ -58,7 +60,7 @@ def _held_out_score(
     values: Floats, column: Floats, settings: Settings, split: int, with_response: bool
 ) -> float:
     settings = replace(
-        settings, step=phase_step([column]), excluded_ranges=NO_RANGES, signal_rows=96
+        settings, step=phase_step([column]), excluded_ranges=NO_RANGES, signal_rows=_TRIAL_BURST
     )
     phase = bridge_gaps(column, settings.step) * with_response
     layout = settings.lay_out([phase[:split]])

@@ -38,3 +38,14 @@ def test_each_view_draws_what_the_estimator_found(fitted):
 def test_an_unknown_kind_is_refused(fitted):
     with pytest.raises(ValueError, match="kind must be"):
         SpinNoiseDisplay.from_estimator(*fitted, kind="spectrum")
+
+
+def test_counts_show_their_zeros_and_their_residuals_in_local_deviations():
+    record = make_spin_noise(2000, mean_count=3, noise_std=0, signal_fraction=0, random_state=0)
+    X = np.column_stack([record.data, record.phase])
+    separator = SpinNoiseSeparator(1).fit(X)
+    assert SpinNoiseDisplay.from_estimator(separator, X).ax_[0].get_ylim()[0] == 0
+    display = SpinNoiseDisplay.from_estimator(separator, X, kind="residuals")
+    assert display.channel.deviation.std() == pytest.approx(1, abs=0.15)
+    assert [patch.get_label() for patch in display.ax_.patches] == ["Rows", "Signal"]
+    plt.close("all")
