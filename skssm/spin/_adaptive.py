@@ -80,6 +80,7 @@ class _Estimate:
     ) -> None:
         layout = layout.for_trend(model.restless)
         self.layout, self.model, self.learns, self.with_drift = layout, model, learns, with_drift
+        self.values = values
         self.data = to_counts(values) if model.gain else values
         self.observed = ~np.isnan(values + layout.phase)
         self.usable = self.observed & ~layout.excluded
@@ -208,7 +209,11 @@ class _Estimate:
         if learns:
             level.choose_step(residual, precision, share)
         if not self.n_rounds:
-            level.allow_jumps(precision, self.usable * 1.0)
+            # Unlike a count's residual, that of its logarithm holds across a jump.
+            logarithmic = without_extremes(self.values - self.mean)
+            near = level.allow_jumps(logarithmic, precision, self.usable)
+            residual = np.where(near, logarithmic, residual)
+            share[near] = self.usable[near]
         level.update_trend(residual, precision, share)
         if self.model.gain:
             level.trend = before + np.clip(

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats
+from ._adaptive import fit_adaptive
 from ._causal import log_likelihood
+from ._diagnostics import has_steady_noise
 from ._either import fit_channel, follow
 from ._lines import CLEAR_EVIDENCE, LARGEST_MULTIPLE, SOME_EVIDENCE, Lines
-from ._model import AdaptiveModel, ChannelModel, Family, Layout, Settings
+from ._model import AdaptiveModel, ChannelFit, ChannelModel, Family, Layout, Settings
 from ._period import FEW_SPINS, N_GUIDES, find_spin, fold
 from ._phase import NO_RANGES
 from ._response import cluster_levels, default_n_bins, mean_levels, median_levels
@@ -32,16 +34,21 @@ _SLIGHT_GAIN = 0.25  # squared standard errors: a step this short ends the searc
 _START_UNCERTAINTY = 0.4  # turns: a Gaussian whose peak is the density of an unknown phase
 _STEP_UNCERTAINTY = 1e-3  # how far a record's period may be from the fitted one, as a share
 _TRIED_PER_SPIN = 20  # distinct periods at least as long, for each spin in the record
+_N_PIECES = 8  # of 400 spins, each of which a change of 0.5% slips by a quarter turn
 _NOISE_REACH = 3  # standard deviations
 
 Estimate = Callable[[Layout], list[Guide]]
 
 
 class _Template(NamedTuple):
-    """A record's rotation, and the models of its guiding channels."""
+    """A record's rotation, and its guiding channels as fitted at it."""
 
     rotation: Rotation
-    models: list[ChannelModel]
+    guides: list[Guide]
+
+    @property
+    def models(self) -> list[ChannelModel]:
+        return [guide.model for guide in self.guides]
 
 
 def learn_rotations(
@@ -61,6 +68,9 @@ def learn_rotations(
     in_doubt = False
     if find_step:
         template, support = _find_template(head, families, replace(settings, step=step))
+        if support < CLEAR_EVIDENCE and (piecewise := _step_in_pieces(head)):
+            other = _find_template(head, families, replace(settings, step=piecewise))
+            template, support = other if other[1] > CLEAR_EVIDENCE else (template, support)
         # Many short records may show together what none does alone.
         in_doubt = max(support, evidence if len(heads) > 1 else 0) < CLEAR_EVIDENCE
         settings = replace(settings, step=template.rotation.mean_step(head.elapsed))
@@ -143,6 +153,14 @@ def _find_template(
     return template, lines.evidence() - n_searches * np.log(max(n_tried, 1))
 
 
+def _step_in_pieces(head: Series) -> float:
+    """Search the mean spectrum of short pieces, whose lines a slip does not smear. 0 is none."""
+    if len(head.values) < _N_PIECES * _FEWEST_ROWS:
+        return 0.0
+    step, evidence, _ = find_spin(np.array_split(head.values, _N_PIECES))
+    return step if evidence > 0 else 0.0
+
+
 def _best_multiple(head: Series, family: Family, settings: Settings) -> float:
     """Return the step of the best multiple of the period, if the record has only a few spins.
 
@@ -172,14 +190,27 @@ def _fit_template(
     n_bins = default_n_bins(int(np.count_nonzero(~np.isnan(head.values), axis=0).max()))
     columns = list(zip(np.ascontiguousarray(head.values.T), families, strict=True))
 
-    def estimate(layout: Layout) -> list[Guide]:
-        fits = [fit_channel(x, layout, n_bins, False, _TEMPLATE_ROUNDS, f) for x, f in columns]
-        return [Guide(fit.model, fit.residual, fit.weights) for fit in fits]
+    def run(fit: Callable[..., ChannelFit], step: float) -> _Template:
+        def estimate(layout: Layout) -> list[Guide]:
+            fits = [fit(x, layout, n_bins, False, _TEMPLATE_ROUNDS, f) for x, f in columns]
+            return [Guide(each.model, each.residual, each.weights) for each in fits]
 
-    rotation, guides = Rotation(0.0, settings.step), None
-    if find_step:
-        rotation, guides = _refine(rotation, head.elapsed, settings, estimate, find_step)
-    return _follow_slip(rotation, head, settings, estimate, lambda rough: rough, guides)
+        rotation, guides = Rotation(0.0, step), None
+        if find_step:
+            rotation, guides = _refine(rotation, head.elapsed, settings, estimate, find_step)
+        return _follow_slip(rotation, head, settings, estimate, lambda rough: rough, guides)
+
+    template = run(fit_channel, settings.step)
+    layout = settings.lay_out([template.rotation.phases(head.elapsed)])
+    if all(
+        isinstance(each.model, AdaptiveModel) or has_steady_noise(each, layout)
+        for each in template.guides
+    ):
+        return template
+    # The paper's model would take the misfit of its noise for an error of the phase.
+    return run(
+        fit_adaptive, template.rotation.mean_step(head.elapsed) if find_step else settings.step
+    )
 
 
 # Refining a rotation
@@ -206,7 +237,7 @@ def _follow_slip(
 
     layout = settings.lay_out([steady.phases(elapsed)])
     guides = guides or estimate(layout)
-    plain = _Template(steady, [guide.model for guide in guides])
+    plain = _Template(steady, guides)
     rough, is_clear = rough_slip(series, steady, settings)
     if not (is_clear or refine_slip(steady, elapsed, layout, guides)[1]):
         return plain
@@ -218,7 +249,7 @@ def _follow_slip(
         if not moved:
             break
     rotation = rotation._replace(log_cost=rotation.log_cost + steady.log_cost)
-    return max(plain, _Template(rotation, [guide.model for guide in guides]), key=merit)
+    return max(plain, _Template(rotation, guides), key=merit)
 
 
 def _refine(

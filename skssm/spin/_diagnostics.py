@@ -8,6 +8,7 @@ from .._utils.typing import Floats, Integers
 from ._drift import Drift, choose_drift
 from ._model import GATE, ChannelFit, Layout
 from ._response import mean_levels
+from ._rotation import Guide
 
 _SIGNIFICANT = 5.0  # standard errors, for tests that the fit's own errors inflate a little
 _SUGGESTIVE = 3.5  # standard errors, for tests that they do not
@@ -36,12 +37,12 @@ _FEWEST_BLOCKS = 8  # of a spin or more, in which a drift can show
 _MATERIAL_DRIFT = 0.15  # RMS, in noise standard deviations
 
 
-def has_restless_trend(fit: ChannelFit) -> bool:
+def has_restless_trend(fit: ChannelFit | Guide) -> bool:
     """Say if the trend changes from row to row about as much as the noise does."""
     return fit.model.step_ratio > _RESTLESS_TREND
 
 
-def has_steady_noise(fit: ChannelFit, layout: Layout) -> bool:
+def has_steady_noise(fit: ChannelFit | Guide, layout: Layout) -> bool:
     """Say if the noise is white, Gaussian and of one size, as the paper has it.
 
     Its size and shape are judged under the background, where there is no signal.

@@ -19,7 +19,8 @@ _MULTIPLES = (2, 3, 4)  # an instrument's symmetry may nearly repeat its pattern
 _ORDERS = np.arange(1, 49)  # of the harmonics
 _KNOWN_HARMONICS = 64  # as many as the search counts
 _CELLS_PER_SPIN = 256  # which lower the last harmonic by about a tenth
-_GHOSTS = 1e-3  # of the tallest line: the most that sharing rows between cells puts elsewhere
+_BINNING_ERROR = 1e-5  # of the tallest line: what sharing rows between cells puts elsewhere
+_ALIASES = 5e-4  # of the tallest line: twice the power of a sharp edge's first unknown harmonic
 _MOST_SPINS = 1024  # which bounds the time on long records
 _N_NEIGHBOURS = 12  # on each side of a line: their mean power is then good to 20%
 
@@ -72,7 +73,10 @@ class Lines:
         # As many on each side, so that a sloping floor cancels; and none that is itself a line
         beside = (np.abs(offsets) < lines) & (offsets % n_spins != 0)
         floors = np.sum(power[:, np.abs(lines + offsets)] * beside, axis=-1)
-        floors += _GHOSTS * power.max(axis=1, keepdims=True) * beside.sum(axis=1)
+        gains = np.sin(np.pi * step * _ORDERS) ** 2 + np.finfo(float).eps  # of taking steps
+        tallest = np.max(power[:, lines[:, 0]] / np.maximum(gains, gains[0]), axis=1, keepdims=True)
+        ghosts = _ALIASES * tallest * gains + _BINNING_ERROR * power.max(axis=1, keepdims=True)
+        floors += ghosts * beside.sum(axis=1)
         # The F ratio, as the power over a known floor that is just as rare
         ratios = power[:, lines[:, 0]] / (floors + np.finfo(float).tiny)
         odds = line_evidence(beside.sum(axis=1) * np.log1p(ratios)).sum(axis=0)

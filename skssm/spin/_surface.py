@@ -5,7 +5,7 @@ The adaptive model has two: the log background, and the log spread of the noise.
 
 import numpy as np
 
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Mask
 from . import _trend_kernel
 from ._model import Layout
 from ._response import choose_smoothness, mean_levels, smooth_levels
@@ -84,14 +84,26 @@ class Surface:
         self.step = float(min(best, 1 / (SHORTEST_REACH**2 * noisy)))
         return bool(usual > most_precision(best))
 
-    def allow_jumps(self, precision: Floats, share: Floats) -> None:
-        """Raise the step variance where the present trend jumps.
+    def allow_jumps(self, residual: Floats, precision: Floats, usable: Mask) -> Mask:
+        """Raise the step variance where the present trend jumps. Mark the rows around.
 
-        That trend must be a running median. Jumps found in the data would include the edges of
-        every burst that has been missed.
+        That trend must be a running median: jumps found in the data would include the edges of
+        every burst that has been missed. The data then say at which row each jump lies.
         """
+        from scipy.ndimage import maximum_filter1d
+
         for _ in range(_JUMP_PASSES):
-            self._smooth(self.trend, precision, share, JUMP_SIGNIFICANCE)
+            self._smooth(self.trend, precision, 1.0 * usable, JUMP_SIGNIFICANCE)
+        abrupt = self._jumps * np.minimum(precision, most_precision(self.step)) > 1
+        near = maximum_filter1d(abrupt, 2 * SHORTEST_REACH + 1)
+        if near.any():
+            elsewhere = self._jumps.copy()
+            self._jumps = maximum_filter1d(self._jumps, 2 * SHORTEST_REACH + 1) / SHORTEST_REACH
+            values = self.trend + np.where(near, residual, 0)
+            for _ in range(_JUMP_PASSES):
+                self._smooth(values, precision, 1.0 * usable, JUMP_SIGNIFICANCE)
+                self._jumps = np.where(near, self._jumps, elsewhere)
+        return near
 
     def update_trend(self, residual: Floats, precision: Floats, share: Floats) -> None:
         """Smooth the trend. `share` is how far each row is background."""

@@ -118,9 +118,8 @@ def taxi():
 
 
 def tones():
-    print(
-        "| File | RMS error: ours, regression | Median error | Shift of the mean |\n|---|--:|--:|--:|"
-    )
+    print("| File | RMS error: ours, regression | Median error | Shift of the mean |")
+    print("|---|--:|--:|--:|")
     for hour in ("02", "04", "12"):
         table = pd.read_csv(FOLDER / f"mms1_des_fast_2015-12-01_{hour}.csv")
         ours = table.vx - separate(table.vx, table.phase, input_scale="signed").demodulated[:, 0]

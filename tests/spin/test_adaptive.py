@@ -1,12 +1,14 @@
 """Counts, signed fields and noise that changes its size."""
 
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 from sklearn.metrics import f1_score
 
 from skssm import ModelMismatchWarning, SpinNoiseSeparator
@@ -18,7 +20,7 @@ ROWS = np.arange(2400)
 PHASE = 11.3 * ROWS % 360
 PATTERN = np.cos(np.deg2rad(PHASE))
 LOG_BACKGROUND = PATTERN + 0.3 * np.sin(ROWS / 400)
-IN_BURST = (ROWS % 113 > 108) & (ROWS > 5)
+IN_BURST = np.repeat(np.random.default_rng(1).random(600) < 0.04, 4)
 NOISE = np.random.default_rng(0).normal(size=len(ROWS))
 
 
@@ -38,15 +40,17 @@ def sector_counts(seed=0):
     return np.random.default_rng(seed).poisson(rate), rows % 16 * 22.5, rate
 
 
-def record_of(kind):
+def record_of(kind, jump=0.0):
     """Return values with the bursts of IN_BURST, and the parameters that they need."""
+    rise = jump * (ROWS >= 1500)
     if kind == "counts":
-        rate = 3 * np.exp(LOG_BACKGROUND) * (1 + 7 * IN_BURST)
+        rate = 3 * np.exp(LOG_BACKGROUND + rise) * (1 + 7 * IN_BURST)
         return 2.5 * np.random.default_rng(0).poisson(rate), {}
     if kind == "signed":
-        bursts = 10 * IN_BURST * (-1) ** (ROWS // 113)
-        return 5 * PATTERN - 3 + NOISE + bursts, {"input_scale": "signed"}
-    return np.exp(LOG_BACKGROUND + NOISE * np.where(ROWS < 1200, 0.03, 0.2) + 1.5 * IN_BURST), {}
+        bursts = 10 * IN_BURST * (-1) ** (ROWS // 200)
+        return 5 * PATTERN - 3 + NOISE + bursts + 20 * rise, {"input_scale": "signed"}
+    noise = NOISE * np.where(ROWS < 1200, 0.03, 0.2)
+    return np.exp(LOG_BACKGROUND + rise + noise + 1.5 * IN_BURST), {}
 
 
 KINDS = pytest.mark.parametrize("kind", ["counts", "signed", "varying"])
@@ -148,8 +152,6 @@ def test_a_record_that_is_noisier_than_training_is_reported():
 
 
 def test_coloured_noise_is_not_signal():
-    from scipy.signal import lfilter
-
     separator, parts = fit(np.exp(PATTERN + lfilter([0.05], [1, -0.9], NOISE) + IN_BURST))
     assert separator.varying_noise_.all()
     assert f1_score(IN_BURST, parts.is_signal) > 0.98
@@ -189,8 +191,8 @@ def test_a_stream_equals_the_causal_transform_and_outlasts_a_jump(kind):
     X = np.column_stack([values, PHASE])
     separator = SpinNoiseSeparator(1, causal=True, **parameters).fit(X)
     assert f1_score(IN_BURST, separator.decompose(X).is_signal) > 0.9
+    X[:, 0] = record_of(kind, jump=2.3)[0]
     X[[0, 600, 601]] = np.nan
-    X[1500:, 0] = X[1500:, 0] + 50 if kind == "signed" else X[1500:, 0] * 10
     whole, stream, chunks = separator.decompose(X), separator.stream(), []
     for chunk in np.split(X, [1, 2, 601, 1550]):
         stream = pickle.loads(pickle.dumps(stream))
@@ -202,8 +204,7 @@ def test_a_stream_equals_the_causal_transform_and_outlasts_a_jump(kind):
 
 @KINDS
 def test_a_jump_of_the_trend_is_not_signal(kind):
-    values, parameters = record_of(kind)
-    values[1500:] = values[1500:] + 50 if kind == "signed" else values[1500:] * 10
+    values, parameters = record_of(kind, jump=2.3)
     _, parts = fit(values, **parameters)
     assert parts.is_signal[1400:1600][~IN_BURST[1400:1600]].sum() <= 3
 
@@ -264,7 +265,6 @@ def test_the_spin_tone_of_mms_is_removed(shared, hour):
     assert abs(removed.mean()) < 0.05
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("name", "rows", "column", "least_f1"),
     [
@@ -276,12 +276,13 @@ def test_the_spin_tone_of_mms_is_removed(shared, hour):
 def test_bursts_added_to_real_channels_are_found(shared, name, rows, column, least_f1):
     table = read(shared, name)[rows]
     phase = 22.5 * table.sector if "sector" in table else table.filter(like="phase")
+    warnings.filterwarnings("ignore", "The spin pattern changes")
     in_burst, level = IN_BURST[: len(table)], table[column].rolling(33, 1, center=True).median()
     _, parts = fit(table[column] + 2.5 * level * in_burst, phase)
     assert f1_score(in_burst, parts.is_signal) >= least_f1
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_ordinary_weeks_of_taxi_rides_are_not_signal(shared):
+    warnings.filterwarnings("ignore", "The spin pattern changes")
     rides = read(shared, "nyc_taxi.csv").value
     assert 0 < fit(rides, np.arange(len(rides)) * (360 / 336) % 360)[1].is_signal.sum() <= 68
