@@ -112,7 +112,7 @@ class _Estimate:
         while self.n_rounds < max_iter:
             before, learns = self._standard(), self.learns and self.n_rounds < _FREE_ROUNDS
             if learns:
-                _bursts.learn_bursts(self.model, self.bursts, np.count_nonzero(self.usable))
+                _bursts.learn_bursts(self.model, self.bursts, int(self.usable.sum()))
             self._update_background(learns)
             if self.n_rounds < _FREE_ROUNDS:
                 self._update_spread()

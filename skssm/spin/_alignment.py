@@ -23,7 +23,7 @@ from ._tracking import refine_slip, rough_slip
 from ._trend import floor_of_spins
 
 _SEARCHED_ROWS = 2**17  # which fix a period far better than any spin holds it
-_FEWEST_ROWS = 100  # in which to look for a longer period
+_FEWEST_ROWS = 100  # in which to look for a longer period, or for a slip
 _FEWEST_SPINS = 2.5  # that can show a period
 _FIRST_ROWS, _FIRST_SPINS, _GROWTH = 2048, 16, 5  # the stretches on which a step is refined
 _TEMPLATE_ROUNDS = 10  # a template need not have settled
@@ -94,8 +94,8 @@ def align(
     may_slip: bool = True,
 ) -> Rotation:
     """Find where a record starts in the fitted response, its step if that is free, and its slip."""
-    contrasts = [np.std(model.response) / model.noise_std for model in models]
-    contrasts = np.where(np.isnan(series.values).all(axis=0), -1, contrasts)
+    contrasts = np.array([np.std(model.response) / model.noise_std for model in models])
+    contrasts[np.isnan(series.values).all(axis=0)] = -1
     chosen = np.argsort(-contrasts, kind="stable")[:N_GUIDES]
     models = [replace(models[i], drift_rates=np.zeros(0)) for i in chosen]
     series = series.select(chosen).head(len(series.values))
@@ -137,6 +137,8 @@ def _find_template(
     """Settle the period, from the search's. Return its log odds too, less the search's price."""
     step = _best_multiple(head.select(np.arange(1)), families[0], settings)
     template = _fit_template(head, families, replace(settings, step=step), find_step=True)
+    if len(head.values) < _FEWEST_ROWS:
+        return template, 0.0
     lines = Lines(head, template.rotation)
     multiple, odds = lines.best_multiple()
     factor = 1 / multiple if odds > CLEAR_EVIDENCE else lines.n_repeats()
@@ -238,6 +240,8 @@ def _follow_slip(
     layout = settings.lay_out([steady.phases(elapsed)])
     guides = guides or estimate(layout)
     plain = _Template(steady, guides)
+    if len(elapsed) < _FEWEST_ROWS:
+        return plain
     rough, is_clear = rough_slip(series, steady, settings)
     if not (is_clear or refine_slip(steady, elapsed, layout, guides)[1]):
         return plain

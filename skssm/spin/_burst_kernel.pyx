@@ -70,7 +70,7 @@ cdef double FORGETS = 0.01  # the chance that the background ignores the row bef
 cdef double DROPOUT_CHANCE = 0.002  # per row
 cdef double WILD_WIDTH = 10  # in spreads, of dropouts and of rows at excluded phases
 cdef double FAR = 3.5  # in spreads: a row this far under the level disagrees with it
-cdef double RUN_DECAY = 3  # rows of a run that one agreeing row undoes: low counts overlap by chance
+cdef double RUN_DECAY = 3  # rows of a run that an agreeing row undoes: low counts may agree by luck
 cdef double NEGLIGIBLE = 1e-150  # a density whose square is still a number
 cdef double FARTHEST_SIZE = 100  # squared standard deviations: a size further away adds nothing
 

@@ -128,7 +128,7 @@ def corrects(adaptive: ChannelFit, steady: ChannelFit) -> bool:
     n_found = np.count_nonzero(~quiet & (adaptive.residual > 0))
     n_over = np.count_nonzero(steady.residual > GATE * steady.model.noise_std)
     skew = _skew(adaptive.residual[quiet])
-    return n_found > _MUCH_MORE * n_over or skew < -_HINT * np.sqrt(6 / quiet.sum())
+    return bool(n_found > _MUCH_MORE * n_over or skew < -_HINT * np.sqrt(6 / quiet.sum()))
 
 
 def _skew(values: Floats) -> float:

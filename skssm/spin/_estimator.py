@@ -175,6 +175,8 @@ class SpinNoiseSeparator(BaseSeparator):
     )
 
     phase_response_: Floats
+    _models: list[Any]
+    _phase_step: float
 
     def __init__(
         self,
@@ -250,7 +252,7 @@ class SpinNoiseSeparator(BaseSeparator):
         if not zeros.any():
             return record
         zeros[:, self._keeps_zeros(record)] = False
-        _warnings.of_zeros(np.count_nonzero(zeros))
+        _warnings.of_zeros(int(zeros.sum()))
         return replace(record, values=np.where(zeros, np.nan, record.values))
 
     def _keeps_zeros(self, record: Record) -> list[bool]:
@@ -327,7 +329,7 @@ class SpinNoiseSeparator(BaseSeparator):
         fits = parallel_map(task, channels, self.n_jobs, self.verbose, "Channels")
         self._keep(fits)
         if self.input_scale == "linear":
-            _warnings.of_zeros(np.count_nonzero((values == 0)[:, self.noise_ != "poisson"]))
+            _warnings.of_zeros(int((values == 0)[:, self.noise_ != "poisson"].sum()))
         self._warn(_warnings.DRIFT, records[0], [fit.leaves_drift for fit in fits])
         self._warn(_warnings.VARYING, records[0], [fit.leaves_varying_noise for fit in fits])
 

@@ -47,8 +47,8 @@ def _sectors(levels: Floats, precision: Floats, price: float) -> Floats:
     values, weights = levels[seen], precision[seen]
     # The circle is cut where an edge is surest.
     jumps = (values - np.roll(values, 1)) ** 2 / (1 / weights + 1 / np.roll(weights, 1))
-    seen, values, weights = (np.roll(x, -np.argmax(jumps)) for x in (seen, values, weights))
-    values = values - np.average(values, weights=weights)
+    seen = np.roll(seen, -np.argmax(jumps))
+    values, weights = levels[seen] - np.average(values, weights=weights), precision[seen]
     totals, sums = (np.append(0, np.cumsum(x)) for x in (weights, weights * values))
     costs, starts = np.zeros(len(totals)), np.zeros(len(totals), dtype=int)
     for stop in range(1, len(totals)):

@@ -66,7 +66,7 @@ class Surface:
 
         Return whether the trend is restless: whether ABIC asks for less than the shortest reach.
         """
-        if not (usual := np.mean(precision * share)) > 0:
+        if not (usual := float(np.mean(precision * share))) > 0:
             return False
         bounds = self._layout.bounds
         terms = np.empty((2, len(bounds) - 1, len(_LOG_RATIOS)))
@@ -93,7 +93,7 @@ class Surface:
         from scipy.ndimage import maximum_filter1d
 
         for _ in range(_JUMP_PASSES):
-            self._smooth(self.trend, precision, 1.0 * usable, JUMP_SIGNIFICANCE)
+            self._smooth(self.trend, precision, usable.astype(float), JUMP_SIGNIFICANCE)
         abrupt = self._jumps * np.minimum(precision, most_precision(self.step)) > 1
         near = maximum_filter1d(abrupt, 2 * SHORTEST_REACH + 1)
         if near.any():
@@ -101,7 +101,7 @@ class Surface:
             self._jumps = maximum_filter1d(self._jumps, 2 * SHORTEST_REACH + 1) / SHORTEST_REACH
             values = self.trend + np.where(near, residual, 0)
             for _ in range(_JUMP_PASSES):
-                self._smooth(values, precision, 1.0 * usable, JUMP_SIGNIFICANCE)
+                self._smooth(values, precision, usable.astype(float), JUMP_SIGNIFICANCE)
                 self._jumps = np.where(near, self._jumps, elsewhere)
         return near
 

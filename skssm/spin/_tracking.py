@@ -43,7 +43,7 @@ def refine_slip(
         slopes, residual = guide.standardised(layout)
         information += np.bincount(blocks, slopes**2, len(centers))
         gradient += np.bincount(blocks, slopes * residual, len(centers))
-        n_rows = max(n_rows, np.count_nonzero(guide.weights))
+        n_rows = max(n_rows, int(np.count_nonzero(guide.weights)))
     known = information > _NEGLIGIBLE * information.mean()
     if known.sum() < _FEWEST_BLOCKS:
         return rotation, False
