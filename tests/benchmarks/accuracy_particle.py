@@ -1,13 +1,58 @@
-"""Print ParticleSmoother's accuracy figures, as the tables of docs/accuracy/particle.md."""
+"""Print ParticleSmoother's accuracy figures, as the tables of docs/accuracy/particle.md.
+
+Usage: accuracy_particle.py [table ...], with the names of the functions in TABLES.
+"""
+
+import sys
+import warnings
 
 import numpy as np
+import pandas as pd
 from harness import DATA
+from statsmodels.datasets import co2
+from statsmodels.tsa.seasonal import STL
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from skssm import ParticleSmoother, datasets
-from skssm.models import NonlinearGrowth, SeasonalTrend, Trend
+from skssm import ModelMismatchWarning, ParticleSmoother, datasets
+from skssm.models import (
+    NonlinearGrowth,
+    SeasonalTrend,
+    StateSpaceModel,
+    StochasticVolatility,
+    Trend,
+)
+
+
+class SampledWalk(Trend):
+    """A Gaussian walk that runs on particles, although it has an exact answer."""
+
+    def _is_exact(self):
+        return False
+
+
+class ThetaLogistic(StateSpaceModel):
+    def __init__(self, growth=None, crowding=None, power=None, step=None, noise=None):
+        self.growth, self.crowding, self.power = growth, crowding, power
+        self.step, self.noise = step, noise
+
+    def expect(self, x):
+        return x + self.growth - self.crowding * np.exp(self.power * x)
+
+    def sample_initial(self, n_particles, rng):
+        return rng.standard_normal(n_particles)
+
+    def sample_transition(self, state, row, rng):
+        return self.expect(state) + self.step * rng.standard_normal(len(state))
+
+    def log_transition(self, state, previous, row):
+        return -0.5 * ((state - self.expect(previous)) / self.step) ** 2
+
+    def log_observation(self, y, state, row):
+        return -0.5 * ((y - state) / self.noise) ** 2 - np.log(self.noise * np.sqrt(2 * np.pi))
+
 
 SMOOTHERS = ["auto", "backward", "two_filter", "fixed_lag", "path"]
-GAUSSIAN = Trend(1, "gaussian", 0.014**0.5, "gaussian", 1.048**0.5, 0.0, 1.0)
+GAUSSIAN = SampledWalk(1, "gaussian", 0.014**0.5, "gaussian", 1.048**0.5, 0.0, 1.0)
 CAUCHY = Trend(1, "cauchy", 3.53e-5**0.5, "gaussian", 1.045**0.5, 0.0, 1.0)
 
 
@@ -36,6 +81,139 @@ def header(*cells):
 
 def fit(model, X, seed=0, **options):
     return ParticleSmoother(model, random_state=seed, **options).fit(X)
+
+
+def fit_and_listen(model, X, seed=0, **options):
+    """Return the fit, and whether it warned that the data contradict the model."""
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        fitted = fit(model, X, seed, **options)
+    return fitted, any(each.category is ModelMismatchWarning for each in heard)
+
+
+def jumps_in_real_noise():
+    header("RMS error of the level", "Best moving median", "`Trend()`", "With Student t noise")
+    temperatures = load("nottem").reshape(-1, 12)
+    for name, noise in [
+        ("Nottingham's temperature anomalies", (temperatures - temperatures.mean(axis=0)).ravel()),
+        ("Pound-dollar returns", load("svpdx")[:500, 0]),
+        ("Nikkei returns", np.diff(np.log(load("Nikkei225")[:501, 0]))),
+    ]:
+        level = datasets.make_shifting_mean(len(noise), jump=1.5).trend
+        X = level + ((noise - noise.mean()) / noise.std())[:, None]
+        medians = [pd.DataFrame(X).rolling(n, 1, center=True).median() for n in range(5, 82, 4)]
+        cells = [f"{min(rms(median.to_numpy() - level) for median in medians):.3f}"]
+        for model in (Trend(), Trend(observation_noise="student_t")):
+            fitted, warned = fit_and_listen(model, X)
+            cells.append(f"{rms(fitted.transform(X) - level):.3f}" + " (warns)" * warned)
+        row(name, *cells)
+
+
+def annual_cycle():
+    header("Weekly CO2", "Annual cycle left in the trend, ppm")
+    X = co2.load_pandas().data
+    trends = {"STL, gaps interpolated": STL(X.interpolate().to_numpy()[:, 0], 52).fit().trend}
+    for model in (SeasonalTrend(52), SeasonalTrend(52.18), SeasonalTrend(52.18, seasonal_scale=0)):
+        trends[f"`{model}`"] = fit(model, X.to_numpy(), output="trend").transform(X.to_numpy())[
+            :, 0
+        ]
+    for name, trend in trends.items():
+        ripple = (trend - np.convolve(trend, np.ones(52) / 52, "same"))[52:-52]
+        wave = np.exp(2j * np.pi * np.arange(len(ripple)) / (365.2425 / 7))
+        row(name, f"{2 * abs(np.mean(ripple * wave)):.3f}")
+
+
+def real_forecasts():
+    names = ["Last year again", "statsmodels", "`SeasonalTrend(12)`", "With Gaussian steps"]
+    header("Last 24 months: RMS error (share inside the 95% band)", *names)
+    for name, X in [
+        ("nottem", load("nottem")),
+        ("log AirPassengers", np.log(load("AirPassengers"))),
+        ("log UKDriverDeaths", np.log(load("UKDriverDeaths"))),
+        ("Food industry workers", load("food_industry_workers")),
+    ]:
+        past, future = X[:-24], X[-24:, 0]
+        peer = UnobservedComponents(past, "smooth trend", seasonal=12).fit(disp=0).get_forecast(24)
+        forecasts = [(peer.predicted_mean, *peer.conf_int().T)]
+        for noise in ("cauchy", "gaussian"):
+            ours = fit(SeasonalTrend(12, system_noise=noise), past).forecast(24)
+            forecasts.append((ours.mean[:, 0], ours.lower[:, 0], ours.upper[:, 0]))
+        cells = [
+            f"{rms(mean - future):.3g} ({np.mean((lower < future) & (future < upper)):.0%})"
+            for mean, lower, upper in forecasts
+        ]
+        row(name, f"{rms(np.tile(past[-12:, 0], 2) - future):.3g}", *cells)
+
+
+def seeds():
+    header("`Trend()`, ten seeds", "Best log-likelihood", "Range", "Reported error", "Converged")
+    for path in sorted((DATA / "particle").glob("*.csv")):
+        table = pd.read_csv(path).drop(columns=["date", "day", "drivers"], errors="ignore")
+        for column in table:
+            fits = [fit(None, table[[column]], seed) for seed in range(100, 110)]
+            totals = [each.log_likelihood_ for each in fits]
+            row(
+                path.stem + f", {column}" * (table.shape[1] > 1),
+                f"{max(totals):.1f}",
+                f"{np.ptp(totals):.2f}",
+                f"{np.mean([each.log_likelihood_error_ for each in fits]):.2f}",
+                str(sum(each.converged_ for each in fits)),
+            )
+
+
+def known_fits():
+    header("Three seeds", "Found", "Expected")
+    returns = load("svpdx") - load("svpdx").mean()
+    found = [fit(StochasticVolatility(), returns, seed).models_[0] for seed in range(3)]
+    for name, expected in [("persistence", "0.973"), ("system_scale", "0.173")]:
+        row(f"Pound-dollar `{name}`", ", ".join(f"{getattr(m, name):.3f}" for m in found), expected)
+    totals = [fit(ThetaLogistic(), load("nutria"), seed).log_likelihood_ for seed in range(3)]
+    row("Theta-logistic nutria: log-likelihood", ", ".join(f"{t:.1f}" for t in totals), "-16")
+
+
+def own_models():
+    header(
+        "Records from the model", "Records", "Mismatch warnings", "Converged", "Forecasts covered"
+    )
+    rng = np.random.default_rng(1)
+
+    def walk(steps):
+        return steps.cumsum()[:, None] + rng.normal(size=(len(steps), 1))
+
+    def seasonal():
+        pattern = np.resize(rng.normal(0, 3, 12), (160, 1))
+        return pattern + walk(rng.normal(0, 0.02, 160).cumsum())
+
+    for name, model, simulate, n_records in [
+        (
+            "Gaussian walk",
+            Trend(system_noise="gaussian"),
+            lambda: walk(rng.normal(0, 0.3, 160)),
+            200,
+        ),
+        (
+            "Cauchy walk",
+            Trend(),
+            lambda: walk(10 ** rng.uniform(-2, 0) * rng.standard_cauchy(160)),
+            100,
+        ),
+        ("Cauchy slope", Trend(2), lambda: walk(0.01 * rng.standard_cauchy(160).cumsum()), 50),
+        ("Gaussian seasonal", SeasonalTrend(12, system_noise="gaussian"), seasonal, 100),
+        (
+            "Volatility",
+            StochasticVolatility(),
+            lambda: datasets.make_stochastic_volatility(160, random_state=rng).data,
+            50,
+        ),
+    ]:
+        outcomes = []
+        for seed in range(n_records):
+            past, future = np.split(simulate(), [150])
+            fitted, warned = fit_and_listen(model, past, seed, n_particles=1000)
+            ahead = fitted.forecast(10)
+            covered = np.mean((ahead.lower < future) & (future < ahead.upper))
+            outcomes.append((warned, fitted.converged_, covered))
+        row(name, str(n_records), *[f"{share:.1%}" for share in np.mean(outcomes, axis=0)])
 
 
 def exact_cases():
@@ -85,7 +263,7 @@ def calibration():
         truth = rng.normal(size=60) + steps[noise].cumsum(axis=0)
         X, cells = truth + rng.normal(size=truth.shape), []
         for smoother in SMOOTHERS:
-            model = Trend(1, noise, scale, "gaussian", 1.0, 0.0, 1.0)
+            model = SampledWalk(1, noise, scale, "gaussian", 1.0, 0.0, 1.0)
             parts = fit(model, X, smoother=smoother).decompose(X)
             cells.append(f"{np.mean((parts.lower < truth) & (truth < parts.upper)):.1%}")
         row(f"{noise.capitalize()} steps", *cells)
@@ -127,9 +305,22 @@ def seasonal_adjustment():
     row("Correlation of changes a year apart", *[f"{echo:.2f}" for echo in echoes])
 
 
+TABLES = [
+    jumps_in_real_noise,
+    annual_cycle,
+    real_forecasts,
+    seasonal_adjustment,
+    seeds,
+    known_fits,
+    own_models,
+    against_exact,
+    convergence,
+    calibration,
+    sharpness,
+]
+
 if __name__ == "__main__":
-    against_exact()
-    convergence()
-    calibration()
-    sharpness()
-    seasonal_adjustment()
+    warnings.simplefilter("ignore")
+    for table in TABLES:
+        if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            table()

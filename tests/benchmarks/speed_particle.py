@@ -1,16 +1,19 @@
 """ParticleSmoother beside the `particles` package, on one thread."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import Comparison, best_time, peak_megabytes, report, run_peer
+from accuracy_particle import GAUSSIAN as WALK
+from harness import Comparison, best_time, compare, peak_megabytes, report, run_peer
+from statsmodels.datasets import co2
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from skssm import ParticleSmoother
-from skssm.datasets import make_nonlinear_growth, make_shifting_mean
-from skssm.models import StateSpaceModel, Trend
+from skssm.datasets import make_nonlinear_growth, make_shifting_mean, make_stochastic_volatility
+from skssm.models import SeasonalTrend, StateSpaceModel, StochasticVolatility, Trend
 
-WALK = Trend(1, "gaussian", 0.014**0.5, "gaussian", 1.048**0.5, 0.0, 1.0)
 N_PARTICLES = 100_000
 N_SEEDS = 12
 
@@ -88,6 +91,39 @@ def smoothing_at_equal_error(X):
     )
 
 
+def fitting():
+    X = np.random.default_rng(0).normal(size=(1000, 2)).T
+    X = (X[0].cumsum() + X[1])[:, None]
+    ours, theirs = (
+        ParticleSmoother(Trend(system_noise="gaussian")),
+        UnobservedComponents(X, "local level"),
+    )
+    found = ours.fit(X).models_[0]
+    assert abs(found.system_scale**2 / theirs.fit(disp=0).params[1] - 1) < 0.02
+    yield compare(
+        "Gaussian level, fit to 1,000 rows",
+        "statsmodels",
+        lambda: ours.fit(X),
+        lambda: theirs.fit(disp=0),
+        memory=False,
+    )
+    for work, model, X in [
+        (
+            "Volatility, fit to 5,000 rows",
+            StochasticVolatility(),
+            make_stochastic_volatility(5000, random_state=0).data,
+        ),
+        (
+            "`SeasonalTrend(52)`, fit to weekly CO2",
+            SeasonalTrend(52),
+            co2.load_pandas().data.to_numpy(),
+        ),
+    ]:
+        estimator = ParticleSmoother(model, random_state=0)
+        times = [best_time(partial(method, X)) for method in (estimator.fit, estimator.score)]
+        yield Comparison(work, "one pass of our filter", *times, 1 / 18)
+
+
 def comparisons():
     X = make_shifting_mean(400, random_state=0).data
     yield filtering("Particle filter, 100,000 particles", WALK, "filter_walk", X, 0.01, 12)
@@ -95,6 +131,7 @@ def comparisons():
     yield smoothing_at_equal_error(X)
     X = make_nonlinear_growth(random_state=0).data
     yield filtering("A user's NumPy model", Growth(), "filter_growth", X, 0.2, 1.5)
+    yield from fitting()
 
 
 if __name__ == "__main__":
