@@ -1,4 +1,7 @@
-"""Fit the SIR model to the 1978 outbreak of influenza in an English school of 763 boys."""
+"""Fit the SIR model to the 1978 outbreak of influenza in an English school of 763 boys.
+
+The counts of boys in bed are those of `bsflu` in the R package pomp.
+"""
 
 import numpy as np
 from scipy.stats import poisson

@@ -1,4 +1,4 @@
-"""Write a model of your own: counts whose log-rate reverts to a level."""
+"""Count events over known exposures, at a log-rate that reverts to a level."""
 
 import numpy as np
 from scipy.special import gammaln
@@ -24,16 +24,18 @@ class Counts(StateSpaceModel):
     def log_transition(self, state, previous, row):
         return -0.5 * ((state - self.persistence * previous) / self.step) ** 2
 
-    def log_observation(self, y, state, row):
-        return y * (state + np.log(self.rate)) - self.rate * np.exp(state) - gammaln(y + 1)
+    def log_observation(self, y, state, row, covariates):
+        expected = covariates[0] * self.rate * np.exp(state)
+        return y * np.log(expected) - expected - gammaln(y + 1)
 
     def signal(self, state, row):
         return self.rate * np.exp(state)
 
 
-rate = 5 * np.exp(np.sin(np.arange(200) / 15))
-X = np.random.default_rng(0).poisson(rate)[:, None]
+rng = np.random.default_rng(0)
+rate, exposure = 5 * np.exp(np.sin(np.arange(200) / 15)), rng.uniform(0.5, 2, 200)
+X = np.column_stack([rng.poisson(rate * exposure), exposure])
 
-smoother = ParticleSmoother(Counts(), n_particles=1000, random_state=0).fit(X)
+smoother = ParticleSmoother(Counts(), n_particles=1000, covariate_columns=[1], random_state=0).fit(X)
 print(smoother.models_[0])
 print(f"RMS error of the rate: {np.sqrt(np.mean((smoother.transform(X)[:, 0] - rate) ** 2)):.2f}")

@@ -357,7 +357,7 @@ class ParticleSmoother(Forecaster):
         model, settings = self._model(), self._settings()
         problems = [list(each) for each in zip(*map(self._split, records), strict=True)]
         longest = 1 if self.causal else max(len(record.values) for record in records)
-        check_room(model, settings, longest)
+        check_room(model, problems[0][0], settings, longest)
         _report.warn_if_split(model, problems)
         fit = partial(
             _report.fit_and_judge,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,7 +16,6 @@ from ._compiled import CompiledModel
 from ._engines import Settings
 from ._linear import LinearModel
 from ._model import StateSpaceModel
-from ._numpy_engine import NotFiniteError
 from ._passes import Job, Runner, score
 from ._regression import best_coefficients, rough_coefficients
 from ._search import Peak, maximize
@@ -32,6 +32,7 @@ _SHRINKAGE = {"student_t": 1.2, "cauchy": 2.0, "mixture": 2.0}
 _RARE_JUMP_SHRINKAGE = 20.0  # where those steps are all that there is
 # How far a coordinate may go: 26 decades of a positive parameter, or to a millionth of an interval.
 _OPEN_REACH, _CLOSED_REACH = 60.0, 14.0
+_POSITIVE = 0, math.inf  # the bounds of a parameter that has none listed
 _N_SCATTERED = 64  # starts, tried if a user's model cannot explain the data at its first ones
 
 
@@ -83,7 +84,7 @@ class _Likelihood:
         self.values_seen = self.observed[~np.isnan(self.observed)]
         self.spread = robust_spread(self.values_seen) or plain_spread(self.values_seen)
         self.axes = {
-            name: _Axis(*model.bounds.get(name, (0, math.inf)), self.spread or 1.0)
+            name: _Axis(*model.bounds.get(name, _POSITIVE), self.spread or 1.0)
             for name in model._free_parameters()
         }
         self.regression: tuple[Floats, Floats] | None = None
@@ -116,7 +117,8 @@ class _Likelihood:
                 score(Job(Runner(model, self.settings.reseeded(draw, i)), each)).log_likelihood
                 for i, each in enumerate(self.series)
             )
-        except (NotFiniteError, OverflowError, ZeroDivisionError):
+        # Such as a probability above 1. If no parameters will do, the last pass raises the error.
+        except (ValueError, ArithmeticError):
             return -math.inf
 
     def sharpen(self) -> bool:
@@ -155,11 +157,21 @@ def fit_model(
     return fit(clone(model), series, settings, max_iter)
 
 
-def check_room(model: StateSpaceModel, settings: Settings, n_rows: int) -> None:
+def check_room(model: StateSpaceModel, series: Series, settings: Settings, n_rows: int) -> None:
     """Refuse, before any search, a model and settings that could not smooth `n_rows` rows."""
-    if isinstance(model, CompiledModel):  # a user's model may not run at just any parameters
-        model = model._with(dict.fromkeys(model._free_parameters(), 1.0))._completed(1.0)
-        model._engine().check_room(settings, n_rows)
+    model = trial_model(model)
+    engine = None
+    with suppress(ValueError, ArithmeticError):  # a user's model may need other parameters
+        engine = Runner(model, settings).engine(series)
+    if engine is not None:
+        engine.check_room(settings, n_rows)
+
+
+def trial_model(model: StateSpaceModel) -> StateSpaceModel:
+    """Return the model with some value, inside its bounds, for each free parameter."""
+    axes = {name: _Axis(*model.bounds.get(name, _POSITIVE)) for name in model._free_parameters()}
+    model = model._with({name: axis.value(0) for name, axis in axes.items()})
+    return model._completed(1.0) if isinstance(model, CompiledModel) else model
 
 
 def sample_rows(series: list[Series], max_rows: int | None, model: StateSpaceModel) -> list[Series]:

@@ -14,7 +14,7 @@ from .._utils.warnings import ModelMismatchWarning, warn
 from ._compiled import CompiledModel
 from ._diagnostics import find_mismatch, settle_particles
 from ._engines import Settings
-from ._fitting import Fit, fit_model, sample_rows
+from ._fitting import Fit, fit_model, sample_rows, trial_model
 from ._model import StateSpaceModel
 from ._passes import Collapse, Job, Runner, score
 from ._series import Series, describe_channels
@@ -60,8 +60,7 @@ def warn_if_split(model: StateSpaceModel, problems: list[list[Series]]) -> None:
     """Warn if a model that seems to be of all the channels is about to get them one by one."""
     if len(problems) == 1 or isinstance(model, CompiledModel):
         return
-    trial = model._with(dict.fromkeys(model._free_parameters(), 0.5))  # inside most bounds
-    if expects_vector(trial, problems[0][0], len(problems)):
+    if expects_vector(trial_model(model), problems[0][0], len(problems)):
         warn(
             f"{type(model).__name__}.log_observation seems to be written for a vector of "
             f"{len(problems)} columns, but each column of X is fitted as a problem of its own. "

@@ -10,7 +10,7 @@ peak that nothing there beats counts as confirmed. Coordinates are like logarith
 in nats.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple, Protocol
 
@@ -26,6 +26,7 @@ _SWEEP_GAIN = 2.0  # nats; after a sweep that gains less, rounds do better
 _RIVAL_GAP = 25.0  # nats; a start this far below a peak is not climbed
 _N_WAYPOINTS = 3  # between a start and a peak, at which a valley is sought
 _ALIGNED = 0.95  # the cosine above which two walks would cover the same ground
+_N_REMATCHES = 4  # between the peak and a walk's best point; their mean gap has 0.7 of the noise
 _FIRST_REPLICATES = 5  # values at the centre, to measure the noise; later rounds add a pair
 _NOISE_MEMORY = 0.7  # the weight that earlier rounds keep in that measure, as the centre moves
 _QUIET_NOISE = 0.8  # nats; with more, further particles are used if there are any
@@ -114,7 +115,7 @@ class _Climb:
 
     def at(self, x: Floats) -> float:
         value = self.surface(np.clip(x, *self.box), self.draw)
-        return value if value > -np.inf else -np.inf
+        return float(value) if value > -np.inf else -np.inf
 
     def take(self, x: Floats, value: float, by: float = 0.0) -> bool:
         """Move to `x` if it is higher `by` so much."""
@@ -162,7 +163,20 @@ class _Climb:
         soft = np.linalg.norm(self.frame, axis=0) > _FIRST_ARM
         soft &= np.abs(stride) < _ALIGNED * np.linalg.norm(stride)
         walks = [(stride, arms[:-1])] + [(a, arms[:0]) for a in _STRIDE * np.eye(len(soft))[soft]]
-        return any(self._walk(s * step, across) for step, across in walks for s in (1, -1))
+        sights = [
+            sight
+            for step, across in walks
+            for s in (1, -1)
+            for sight in self._walk(s * step, across)
+        ]
+        x, value = max(sights, key=lambda sight: sight[1], default=(self.x, -np.inf))
+        if self.surface.exact or value <= self.value or value > self.value + 2 * self.margin:
+            return self.take(x, value, self.margin)
+        gains = []  # it may be luck, so compare afresh
+        for _ in range(_N_REMATCHES):
+            self.draw += 1
+            gains.append(self.at(x) - self.at(self.x))
+        return self.take(x, self.value + np.mean(gains), max(self.noise, self.margin / 2))
 
     def polish(self, max_iter: int) -> bool:
         """Climb again with less noise, if that is needed. Say whether it led somewhere new."""
@@ -198,7 +212,9 @@ class _Climb:
         slope, curvature = fit_quadratic(stencil, rises)
         bends, axes = np.linalg.eigh(curvature)
         slope, arms = slope @ axes, axes.T @ self.frame
-        step = slope / np.maximum(bends, np.abs(slope) / _REACH_IN_ARMS + np.finfo(float).tiny)
+        # A bend is known to about twice the noise. Believing in less would make noise a long step.
+        least_bend = max(2 * self.noise, np.finfo(float).tiny)
+        step = slope / np.maximum(np.maximum(bends, least_bend), np.abs(slope) / _REACH_IN_ARMS)
         promised = slope @ step - bends @ step**2 / 2
 
         # The quadratic averages many values, so it is believed unless the trial is surely lower.
@@ -226,24 +242,23 @@ class _Climb:
                 break
             step = step * min(2, _STRIDE / np.linalg.norm(step))
 
-    def _walk(self, step: Floats, across: Floats) -> bool:
+    def _walk(self, step: Floats, across: Floats) -> Iterator[tuple[Floats, float]]:
         """Stride on until the ground is well below the best, keeping to the crest `across`."""
-        x, found = self.x, False
+        x, best = self.x, self.value
         for _ in range(_MOST_STRIDES):
             ahead = np.clip(x + step, *self.box)
             if np.abs(ahead - x).max() < _SHORTEST_ARM:
                 break
             value = self.at(ahead)
-            for arm in across if value < self.value - self.margin else ():
+            for arm in across if value < best - self.margin else ():
                 ahead, value = self._find_crest(ahead, value, arm)
-            found |= self.take(ahead, value, self.margin)
-            if value < self.value - _VALLEY - self.margin:
+            yield ahead, value
+            if value < best - _VALLEY - self.margin or (ahead == x).all():
                 break
             # Level ground is crossed at twice the pace.
-            longest = _STRIDE * (2 if abs(value - self.value) < self.margin else 1)
+            longest = _STRIDE * (2 if abs(value - best) < self.margin else 1)
             step = (ahead - x) * min(2, longest / np.linalg.norm(ahead - x))
-            x = ahead
-        return found
+            x, best = ahead, max(best, value)
 
     def _find_crest(self, x: Floats, value: float, arm: Floats) -> tuple[Floats, float]:
         """Return the highest of a few points along an arm, the last at the top of a parabola."""

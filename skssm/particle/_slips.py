@@ -22,19 +22,23 @@ _RANK_TOLERANCE = 1e-9  # of a correlation matrix; below lies rounding error
 
 def check_draws(model: StateSpaceModel, series: Series) -> None:
     """Refuse a model whose particles share a random draw."""
-    with suppress(NotFiniteError, OverflowError, ZeroDivisionError):  # left to the search
+    clouds = {}
+    with suppress(ValueError, ArithmeticError):  # left to the search, which may find better values
         steps = Steps(model, series)
         tries = {"sample_initial": partial(_start, steps)}
         parent = np.tile(steps.start(N_TRIAL_PARTICLES)[: steps.dimension], N_TRIAL_PARTICLES)
         tries["sample_transition"] = lambda rng: steps.transit(parent.copy(), 0, rng)
         for method, draw in tries.items():
-            clouds = np.array([draw(make_rng(seed)) for seed in range(_N_SEEDS)])
-            for column in clouds.reshape(_N_SEEDS, -1, steps.dimension).transpose(2, 0, 1):
-                if np.ptp(column) and stats.kruskal(*column).pvalue < _FALSE_ALARM:
-                    raise ValueError(
-                        f"{steps.name}.{method} gives all particles the same random draw, so they "
-                        "cannot explore. Draw one for each, as in rng.normal(size=len(state))."
-                    )
+            drawn = [
+                draw(make_rng(seed)).reshape(N_TRIAL_PARTICLES, -1) for seed in range(_N_SEEDS)
+            ]
+            clouds[method] = np.transpose(drawn, (2, 0, 1))
+    for method, columns in clouds.items():
+        if any(np.ptp(each) and stats.kruskal(*each).pvalue < _FALSE_ALARM for each in columns):
+            raise ValueError(
+                f"{type(model).__name__}.{method} gives all particles the same random draw, so "
+                "they cannot explore. Draw one for each, as in rng.normal(size=len(state))."
+            )
 
 
 def find_idle(likelihood: Callable[[Floats, int], float], start: Floats) -> Mask:

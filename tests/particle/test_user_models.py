@@ -348,3 +348,16 @@ def test_the_search_finds_parameters_that_can_explain_the_data():
     X = np.random.default_rng(0).uniform(-6, 6, (20, 1))
     found = fitted(variant(Walk, log_observation=within)(0.01, None), X, 300).models_[0]
     assert 4.5 < found.noise < 7.5
+
+
+def test_the_search_steps_back_from_parameters_that_raise():
+    def fussy(self, state, row, rng):
+        return state + rng.normal(0, 0.7 - self.step, len(state))
+
+    found = fitted(variant(Walk, sample_transition=fussy)(step=None), walk(), 200).models_[0]
+    assert 0 < found.step < 0.7
+
+
+def test_a_request_beyond_memory_is_refused_before_the_search():
+    with pytest.raises(MemoryError, match="n_particles"):
+        fitted(Walk(step=None), walk(10_000), 10**8, smoother="path")
