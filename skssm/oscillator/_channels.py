@@ -62,7 +62,7 @@ class Basis(NamedTuple):
         """Return the kept channels. Where one is missing, a row's other channels may give it."""
         if self.is_whole:
             return y
-        narrow, missing = y[:, self.kept], np.isnan(y)
+        narrow, missing = y.take(self.kept, axis=1), np.isnan(y)
         enough = (~missing).sum(axis=1) >= len(self.kept)
         rows = np.flatnonzero(enough & missing[:, self.kept].any(axis=1))
         for lost in np.unique(missing[rows], axis=0):

@@ -16,7 +16,8 @@ from ._bank import Bank
 from ._channels import reference_channels
 from ._criteria import count_parameters, criterion_path, price_of_rhythm
 from ._curve import Peaks
-from ._rhythms import Request, Rhythms
+from ._likelihoods import Fit
+from ._rhythms import Request
 from ._search import Search, unit_scales
 from ._survey import Survey
 from ._system import FEW_CHANNELS, System
@@ -69,9 +70,7 @@ class Problem:
         survey, bank = self._surveyed(search=self._is_guided)
         if survey.could_be_white():
             result = self._white((survey, bank) if self.y.shape[1] > 1 and bank else None)
-            several = self.y.shape[1] > 1 and self.angle_range is None
-            odd = several and _diagnosis.has_odd_residuals(result.system, self.y, self.bounds)
-            if result.misfit is None and not odd:
+            if result.misfit is None and not self._has_odd_residuals(result.system):
                 return result
         return self._aperiodic(survey, bank or survey.search())
 
@@ -120,7 +119,7 @@ class Problem:
             _information.spectral_errors(system, rhythms.errors[order], self.n_rows, self.shared),
             value,
             n_parameters,
-            self._path(rhythms, 2 * (n_parameters - value)),
+            self._path(rhythms.gains, 2 * (n_parameters - value)),
             rhythms.n_iter,
             rhythms.converged,
             rhythms.n_left_out > 0 and not self.exactly,
@@ -129,22 +128,9 @@ class Problem:
     def _white(self, surveyed: tuple[Survey, Bank] | None) -> Result:
         n_channels, limits = self.y.shape[1], self.limits
         if self._is_guided:
-            survey, start = surveyed or self._surveyed(white=True)
-            rhythms = survey.rhythms
-            start = start._replace(noise=survey.quiet_levels()).rescaled(unit_scales(self.y))
-            fit = self.search.climb(
-                self.y,
-                self.bounds,
-                self.shared,
-                [start, *self._warm(start)],
-                limits,
-                self.angle_range,
-            )
-            count = count_parameters(start.order, n_channels, self.shared)
-            aic_path, cut_short = (
-                self._path(rhythms, 2 * (fit.value + count)),
-                rhythms.n_left_out > 0,
-            )
+            fit, gains, cut_short = self._guided(*(surveyed or self._surveyed(white=True)))
+            count = count_parameters(fit.bank.order, n_channels, self.shared)
+            aic_path = self._path(gains, 2 * (fit.value + count))
         else:
             fits, next_gain = self.search.run(self.y, self.bounds, self.shared)
             counts = [count_parameters(fit.bank.order, n_channels, self.shared) for fit in fits]
@@ -154,17 +140,15 @@ class Problem:
             price = price_of_rhythm(self.criterion, self.n_rows, n_channels)
             cut_short = fit is fits[-1] and next_gain > price
         system = self._anchored(System(fit.bank, None))
-        angle_range = np.array([0, np.pi]) if self.angle_range is None else self.angle_range
+        angle_range = self._white_range
         price = price_of_rhythm("adjusted_aic", self.n_rows, n_channels)
-        scales = unit_scales(self.y)
-        unit = System(system.bank.rescaled(1 / scales), None)
         fixed = np.isclose(
             system.bank.angle[:, None], limits[limits[:, 0] == limits[:, 1], 0], rtol=1e-12
         ).any(axis=1)
         return Result(
             system,
             angle_range,
-            _diagnosis.white_rhythms(unit.bank, self.n_rows, price),
+            _diagnosis.white_rhythms(system.bank, self.n_rows, price),
             _information.white_errors(system, self.y, self.bounds, self.shared, fixed, angle_range),
             -fit.value,
             count_parameters(fit.bank.order, n_channels, self.shared) - int(fixed.sum()),
@@ -172,8 +156,59 @@ class Problem:
             fit.n_iter,
             fit.converged,
             cut_short and not self.exactly,
-            _diagnosis.spectral_misfit(unit, self.y / scales, self.bounds, angle_range),
+            self._misfit(system),
         )
+
+    def _guided(self, survey: Survey, bank: Bank) -> tuple[Fit, Floats, bool]:
+        """Climb from the survey's oscillators. Also return their gains, and if more were found.
+
+        A survey of several channels finds only peaks, so slow or broad oscillators are then added
+        where the spectrum is too low.
+        """
+        rhythms, most, scales = survey.rhythms, self.search.most_oscillators, unit_scales(self.y)
+        data = self.y, self.bounds, self.shared
+        start, gains = bank._replace(noise=survey.quiet_levels()).rescaled(scales), rhythms.gains
+        can_grow = len(scales) > 1 and self.angle_range is None
+        if can_grow and not (self.exactly and self._warm(start)):
+            order = max(
+                int(np.flatnonzero(np.append(True, rhythms.is_rhythm))[-1]), len(self.limits), 1
+            )
+            start, gains = start.take(slice(order)), gains[:order]
+        fit = self.search.climb(*data, [start, *self._warm(start)], self.limits, self.angle_range)
+        price = price_of_rhythm(self.criterion, self.n_rows, len(scales))
+        while can_grow and fit.bank.order < most:
+            if not self.exactly and not self._is_contradicted(System(fit.bank, None)):
+                break
+            start = self.search.with_addition(self.y, self.bounds, self._given_first(fit.bank))
+            grown = self.search.climb(*data, [start], self.limits, None)
+            if not self.exactly and fit.value - grown.value < price:
+                break
+            fit, gains = grown, np.append(gains, fit.value - grown.value)
+        return fit, gains, rhythms.n_left_out > 0
+
+    def _given_first(self, bank: Bank) -> Bank:
+        """Put an oscillator that lies within each of the limits first, the tightest choosing first."""
+        free, given = list(range(bank.order)), np.empty(len(self.limits), dtype=np.intp)
+        for i in np.argsort(np.diff(self.limits).ravel(), kind="stable"):
+            angles = bank.angle[free]
+            given[i] = free.pop(int(np.argmin(np.abs(angles - angles.clip(*self.limits[i])))))
+        return bank.take([*given, *free])
+
+    def _is_contradicted(self, system: System) -> bool:
+        return self._misfit(system) is not None or self._has_odd_residuals(system)
+
+    def _misfit(self, system: System) -> tuple[float, float] | None:
+        scales = unit_scales(self.y)
+        unit = System(system.bank.rescaled(1 / scales), None)
+        return _diagnosis.spectral_misfit(unit, self.y / scales, self.bounds, self._white_range)
+
+    def _has_odd_residuals(self, system: System) -> bool:
+        several = self.y.shape[1] > 1 and self.angle_range is None
+        return several and _diagnosis.has_odd_residuals(system, self.y, self.bounds)
+
+    @property
+    def _white_range(self) -> Floats:
+        return np.array([0, np.pi]) if self.angle_range is None else self.angle_range
 
     def _warm(self, start: Bank) -> list[Bank]:
         """Return the last fit as a start, if it has the shape of this one."""
@@ -185,7 +220,7 @@ class Problem:
         bank = system.bank.anchored(reference_channels(system, self.n_rows))
         return System(bank, system.background)
 
-    def _path(self, rhythms: Rhythms, aic: float) -> Floats:
+    def _path(self, gains: Floats, aic: float) -> Floats:
         """Return the AIC as the oscillators that gain least are left out, by Whittle's estimate."""
-        losses = 2 * np.sort(rhythms.gains)[:-1] - 2 * (2 * self.y.shape[1] + 1)
+        losses = 2 * np.sort(gains)[:-1] - 2 * (2 * self.y.shape[1] + 1)
         return aic + np.append(0, np.cumsum(losses))[::-1]

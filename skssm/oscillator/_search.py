@@ -95,6 +95,14 @@ class Search:
             fit = fit._replace(value=-fit.bank.model().log_likelihood(*exact.data).value)
         return restored(fit)
 
+    @staticmethod
+    def with_addition(y: Floats, bounds: Integers, bank: Bank) -> Bank:
+        """Return the bank with one more oscillator, last, where it fits worst."""
+        scales = unit_scales(y)
+        filled = System(bank, None).filled(y, bounds) if np.isnan(y).any() else y
+        bands = periodogram(filled / scales, bounds)
+        return _starts.additions(bank.rescaled(1 / scales), bands, 1)[0].rescaled(scales)
+
     def _check_room(self, n_rows: int, n_channels: int) -> None:
         n_states = 2 * self.most_oscillators + 2
         n_parameters = (n_channels + 1.5) * n_states

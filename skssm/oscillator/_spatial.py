@@ -21,13 +21,13 @@ from ._rhythms import Request, Rhythms, peak_errors, stand_out, start_curve
 CELL_RATIO = 2 ** (1 / 16)  # cross-spectra are summed in cells this wide,
 WINDOW_SIZES = 2, 4, 8  # and windows span this many cells: up to half an octave
 FLANK_RATIO = 1.6  # flanks reach this far in frequency on either side,
-FLANK_ORDINATES = 3  # or until they hold this many ordinates for each channel
+FLANK_ORDINATES = 6  # or until they hold this many ordinates for each channel
 FIT_RATIO = 4  # a filtered series is fitted this far on either side of its window,
 FIT_ORDINATES = 100  # and at least this many ordinates upward
-# A filter that is free to choose gains about one unit of log-likelihood for each of its real
+# A filter that is free to choose gains up to one unit of log-likelihood for each of its real
 # weights, on noise alone. tests/benchmarks/accuracy_oscillator.py checks this allowance.
-PRICE_PER_WEIGHT = 1.5
-MOST_MISSES = 4  # windows in a row that hold no peak, before the search ends
+PRICE_PER_WEIGHT = 0.85
+MOST_MISSES = 5  # windows in a row that hold no peak, before the search ends
 N_SPARE = 2  # rhythms to find beyond those to report, which are the strongest
 RIDGE = 1e-9  # of a covariance's mean eigenvalue
 MOST_ROTATIONS = 30
@@ -59,10 +59,10 @@ class SpatialSearch:
         self.edges = np.append(self.starts, len(grid.angles))
         # One smooth level for all channels makes a window and its flanks comparable.
         power = power_of(coefficients).mean(axis=1)
-        self.level = _smooth(grid, power, rise_ends)[2]
+        self.level = _smooth(grid, power, rise_ends)[1]
         whitened = coefficients @ _whitener(self._cross(slice(None), 1 / self.level).real)
         power = power_of(whitened).mean(axis=1)
-        fitter, curve, self.level = _smooth(grid, power, rise_ends)
+        curve, self.level = _smooth(grid, power, rise_ends)
         pooled = CurveFitter(grid._replace(weight=grid.weight * self.n_channels), power, rise_ends)
         self.lines = PeakSearch(pooled, request.price), curve
         self.cells = cell_sums(coefficients, self.starts, self.level)
@@ -80,6 +80,7 @@ class SpatialSearch:
             sources.append(self._take_out(self._follow(window, start.limits[k : k + 1])))
 
         lines = search.places(curve, search.limits)[1]
+        lines = lines.take(lines.decay < (CELL_RATIO - 1) * lines.angle)  # too narrow for cells
         windows += [self._window_of(lines, k) for k in range(lines.order)]
         queue = [(-self._promise(window), window) for window in windows]
         heapq.heapify(queue)
@@ -186,7 +187,7 @@ class SpatialSearch:
         span = self.grid.between(
             angles[window[0]] / FLANK_RATIO, angles[window[1] - 1] * FLANK_RATIO
         )
-        needed = int(FLANK_ORDINATES * max(self.n_channels, 2 * FLANK_ORDINATES) / self.grid.weight)
+        needed = int(FLANK_ORDINATES * max(self.n_channels, FLANK_ORDINATES) / self.grid.weight)
         first = max(min(span.start, window[0] - needed // 2), 0)
         stop = min(max(span.stop, first + window[1] - window[0] + needed), len(angles))
         return slice(max(min(first, stop - window[1] + window[0] - needed), 0), stop)
@@ -268,7 +269,7 @@ class SpatialSearch:
 
 
 def _lag_price(n_weights: int, request: Request) -> float:
-    return PRICE_PER_WEIGHT / 2 * n_weights + np.sqrt(request.price)
+    return 2 * PRICE_PER_WEIGHT * n_weights + np.sqrt(request.price)
 
 
 def cell_sums(coefficients: Complexes, starts: Integers, level: Floats) -> Floats:
@@ -335,11 +336,11 @@ def _separated(cells: Floats, weights: Floats) -> Floats:
     return rows / np.sqrt(weights @ seen.diagonal(axis1=1, axis2=2))[:, None]
 
 
-def _smooth(grid: Grid, power: Floats, rise_ends: float) -> tuple[CurveFitter, Curve, Floats]:
+def _smooth(grid: Grid, power: Floats, rise_ends: float) -> tuple[Curve, Floats]:
     fitter = CurveFitter(grid, power, rise_ends)
     curve = fitter.first_guess()
     angles = fitter.design(curve.peaks).bands.angles
-    return fitter, curve, np.interp(grid.angles, angles, fitter.parts(curve, angles)[0])
+    return curve, np.interp(grid.angles, angles, fitter.parts(curve, angles)[0])
 
 
 def _best_filter(inner: np.ndarray, flanks: Floats) -> tuple[float, np.ndarray, np.ndarray]:

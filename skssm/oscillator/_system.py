@@ -6,6 +6,7 @@ per row grows with the channels and not with their square.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +24,8 @@ class Block(NamedTuple):
 
     model: LinearGaussianModel
     sources: slice
-    shown: Integers  # the states that a user sees, the oscillators' first
     design: Floats  # (R, n_states): what each state adds to each channel, white noise apart
+    n_shown: int  # the states that a user sees; the others are white noise or padding
 
 
 class Moments(NamedTuple):
@@ -41,25 +42,30 @@ class System:
 
     def __init__(self, bank: Bank, background: Background | None) -> None:
         self.bank, self.background = bank, background
-        self.unmixing: Floats | None = None
+        self.white, self.unmixing = np.diag(bank.noise), None
+        if background is not None:
+            self.white = (background.mixing * background.white) @ background.mixing.T
+            if len(self.white) > FEW_CHANNELS:
+                self.unmixing = np.linalg.inv(background.mixing)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The filters. The first holds the oscillators."""
+        bank, background, unmixing = self.bank, self.background, self.unmixing
         if background is None:
-            self.white = np.diag(bank.noise)
-            self.blocks = [Block(bank.model(), slice(None), np.arange(2 * bank.order), bank.design)]
-            return
-        mixing, n_sources = background.mixing, len(background.white)
-        self.white = (mixing * background.white) @ mixing.T
-        if n_sources <= FEW_CHANNELS:
-            self.blocks = [_block(bank, background, slice(0, n_sources), None)]
-            return
-        self.unmixing = np.linalg.inv(mixing)
-        alone = [slice(j, j + 1) for j in range(background.n_coupled, n_sources)]
-        self.blocks = [_block(bank, background, slice(0, background.n_coupled), self.unmixing)]
-        self.blocks += [_block(bank.take([]), background, j, self.unmixing) for j in alone]
+            return [Block(bank.model(), slice(None), bank.design, 2 * bank.order)]
+        n_sources = len(background.white)
+        n_coupled = n_sources if unmixing is None else background.n_coupled
+        turning = bank.model()
+        own = Section(turning.transition, bank.design, turning.process_variance, turning.start[1])
+        first = _block([own], background, slice(0, n_coupled), unmixing)
+        alone = (slice(j, j + 1) for j in range(n_coupled, n_sources))
+        return [first, *(_block([], background, source, unmixing) for source in alone)]
 
     @property
     def design(self) -> Floats:
         """What each of the states that a user sees adds to each channel."""
-        return np.hstack([block.design[:, block.shown] for block in self.blocks])
+        return np.hstack([block.design[:, : block.n_shown] for block in self.blocks])
 
     def log_likelihood(self, y: Floats, bounds: Integers | None = None) -> float:
         inputs, correction = self._inputs(y)
@@ -82,7 +88,7 @@ class System:
         """Return the means of the states that a user sees."""
         readouts = [np.eye(block.design.shape[1]) for block in self.blocks]
         found = zip(self._run(y, readouts, state), self.blocks, strict=True)
-        return np.hstack([moments["means"][:, block.shown] for moments, block in found])
+        return np.hstack([moments["means"][:, : block.n_shown] for moments, block in found])
 
     def moments(
         self,
@@ -153,7 +159,7 @@ class System:
         return own + self.aperiodic_spectrum(angles) + self.white
 
     def coupled(self, y: Floats) -> tuple[LinearGaussianModel, Floats, Floats]:
-        """Return the oscillators' filter, its data, and the matrix that made them of the channels."""
+        """Return the oscillators' filter, its data, and the rows that make those of the channels."""
         if self.unmixing is None:
             return self.blocks[0].model, y, np.eye(y.shape[1])
         return *self._inputs(y)[0][0], self.unmixing[self.blocks[0].sources]
@@ -246,36 +252,34 @@ def _resumed(model: LinearGaussianModel, state: dict[str, Any], i: int) -> Linea
     return replace(model, start=State(**(state["others"][i - 1] if i else state["start"])))
 
 
-def _block(bank: Bank, background: Background, sources: slice, unmixing: Floats | None) -> Block:
-    """Return the filter of some sources. Without `unmixing`, it observes the channels themselves."""
-    from scipy.linalg import block_diag
-
+def _block(
+    parts: list[Section], background: Background, sources: slice, unmixing: Floats | None
+) -> Block:
+    """Return the filter of `parts` and some sources. Without `unmixing`, it sees the channels."""
     mixing, white = background.mixing, background.white[sources]
     owned = [(j, part) for j in range(len(mixing))[sources] for part in background.sections(j)]
     owned.sort(key=lambda pair: -len(pair[1].readout))  # the kernel is fastest on 2 x 2 blocks
-    turning = bank.model()
-    parts = [Section(turning.transition, bank.design, turning.process_variance, turning.start[1])]
-    parts += [part._replace(readout=np.outer(mixing[:, j], part.readout)) for j, part in owned]
+    parts = parts + [
+        part._replace(readout=np.outer(mixing[:, j], part.readout)) for j, part in owned
+    ]
     n_shown = sum(len(part.process) for part in parts)
     # White noise that is correlated across the observed columns has to be a state.
-    as_state = unmixing is None and len(mixing) > 1
-    hidden = white if as_state else np.empty(0)
-    hidden = np.append(hidden, np.ones((n_shown + len(hidden)) % 2 if n_shown else 2))
-    parts.append(
-        Section(np.diag(0 * hidden), np.zeros((len(mixing), len(hidden))), hidden, np.diag(hidden))
-    )
-    transitions, designs, processes, covariances = zip(*parts, strict=True)
-    design = np.hstack(designs)
+    n_noises = len(mixing) if unmixing is None and len(mixing) > 1 else 0
+    size = max(n_shown + n_noises + (n_shown + n_noises) % 2, 2)
+    transition, covariance, process = np.zeros((size, size)), np.eye(size), np.ones(size)
+    design, first = np.zeros((len(mixing), size)), 0
+    for part in parts:
+        own = slice(first, first := first + len(part.process))
+        transition[own, own], design[:, own], process[own], covariance[own, own] = part
     observed = design.copy() if unmixing is None else unmixing[sources] @ design
-    if as_state:
-        observed[:, n_shown : n_shown + len(white)], white = mixing, 0 * white
+    if n_noises:
+        observed[:, n_shown : n_shown + n_noises], white = mixing * np.sqrt(white), 0 * white
     elif unmixing is None:
         white = white * mixing[0] ** 2
-    start = State(np.zeros(design.shape[1]), block_diag(*covariances))
     model = LinearGaussianModel(
-        block_diag(*transitions), observed, np.concatenate(processes), white, start
+        transition, observed, process, white, State(np.zeros(size), covariance)
     )
-    return Block(model, sources, np.arange(n_shown), design)
+    return Block(model, sources, design, n_shown)
 
 
 def _draw(section: Section, n_rows: int, rng: np.random.Generator) -> Floats:
