@@ -157,7 +157,7 @@ class CurveFitter:
         give_up_above: float = np.inf,
         max_iter: int = MOST_STEPS,
     ) -> Curve:
-        """Return the maximum on given bands. One with a value over `give_up_above` is left rough."""
+        """Return the maximum on given bands. One valued over `give_up_above` is left rough."""
         x, limits, n_heights = _packed(start), start.peaks.limits, len(start.heights)
         scoring = self._scoring(design, start)
         outcome = scoring.climb(x, limits, max_iter, tolerance, give_up_above)
@@ -174,6 +174,12 @@ class CurveFitter:
         gain = self.gain(curve, angles)
         background = curve.heights[0] + gain * (curve.heights[1:] @ shelves(angles, self.corners))
         return background, gain * lobes(angles, curve.peaks, self.grid.blur)
+
+    def value(self, curve: Curve, bands: Bands) -> float:
+        """Return a curve's negative log-likelihood on other bands than its own."""
+        background, each = self.parts(curve, bands.angles)
+        spectrum = background + each.sum(axis=0)
+        return float(bands.weights @ (np.log(spectrum) + bands.power / spectrum))
 
     def derivatives(self, design: Design, curve: Curve) -> tuple[float, Floats, Floats]:
         """Return the value, the gradient and the Fisher information.

@@ -17,6 +17,7 @@ from ._objectives import (
     WhittleObjective,
 )
 from ._periodogram import Periodogram
+from ._system import FEW_CHANNELS
 
 # The Schur recursion stores every row; beyond this many the Kalman kernel's blocks serve.
 MOST_SCHUR_ROWS = 2**20
@@ -162,6 +163,10 @@ class Likelihood:
             spread,
             np.full(self._n_noises, 3 / np.sqrt(self.n_rows)),
         ]
-        if len(bank.noise) > 1:
+        if len(bank.noise) > FEW_CHANNELS:  # the other channels give the states away
+            parts[-1] /= np.sqrt(len(bank.noise) / self._n_noises)
+            regressions = np.sqrt(bank.noise[:, None] / (self.n_rows * bank.stationary))
+            parts.append(np.repeat(np.minimum(regressions, spread), 2))
+        elif len(bank.noise) > 1:
             parts.append(np.tile(np.repeat(0.5 * spread, 2), len(bank.noise)))
         return np.concatenate(parts)

@@ -7,12 +7,14 @@ import numpy as np
 from .._utils.typing import Floats, Mask
 from ._curve import Curve, CurveFitter, Peaks
 from ._ordinates import Grid
-from ._peak_search import ROUGH, Found, PeakSearch, are_peaks
+from ._peak_search import ROUGH, PeakSearch, are_peaks
 
 LEEWAY = 0.05  # a given frequency takes its first width from a peak within this share of it
 # White noise is kept if it does as well as the aperiodic curve, given this many oscillators for
 # nothing. That is enough for the one slow oscillator with which the paper's model follows a trend.
 FREE_OSCILLATORS = 2
+OVERFIT = 2  # about what the curve's spare shelves gain on white noise, in log-likelihood
+QUICK = 0.5, 30  # the tolerance and the steps that this comparison needs
 
 
 class Request(NamedTuple):
@@ -119,20 +121,21 @@ def could_be_white(
 ) -> bool:
     """Tell whether oscillators in white noise follow a periodogram as well as the rival curve."""
     fitter, curve = rival
-    design = fitter.design(curve.peaks)
+    if curve.peaks.order > request.most:
+        return False
     white = CurveFitter(grid, power, None)
     search = PeakSearch(white, request.price)
     seen = curve.peaks.variance * fitter.gain(curve, curve.peaks.angle)
-    if curve.peaks.order > request.most:
-        return False
-    start = curve.peaks._replace(variance=seen, limits=np.tile(search.limits, (len(seen), 1)))
-    floor = fitter.parts(curve, design.bands.angles)[0].min()
-    most = min(request.most, curve.peaks.order + FREE_OSCILLATORS)
-    found: Found = search.run(Curve(np.array([floor]), np.empty(0), start), most)
-    both = curve.peaks.join(found.curve.peaks)
-    values = [f.derivatives(f.design(both), c)[0] for f, c in (rival, (white, found.curve))]
-    n_more = found.curve.peaks.order - curve.peaks.order
-    return values[1] + request.price * (n_more - FREE_OSCILLATORS) < values[0]
+    peaks = curve.peaks._replace(variance=seen, limits=np.tile(search.limits, (len(seen), 1)))
+    floor = fitter.parts(curve, grid.angles[fitter.starts])[0].min()
+    trial = Curve(np.array([floor]), np.empty(0), peaks)
+    for n_more in range(min(FREE_OSCILLATORS, request.most - peaks.order) + 1):
+        trial = white.fit(_with_best_place(search, trial) if n_more else trial, *QUICK)[0]
+        design = white.design(curve.peaks.join(trial.peaks))
+        loss = white.value(trial, design.bands) - fitter.value(curve, design.bands)
+        if loss < request.price * (FREE_OSCILLATORS - n_more) + OVERFIT:
+            return True
+    return False
 
 
 def _with_best_place(search: PeakSearch, curve: Curve) -> Curve:

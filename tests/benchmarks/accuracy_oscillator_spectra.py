@@ -1,0 +1,184 @@
+"""OscillatorDecomposer on real spectra. Usage: accuracy_oscillator_spectra.py [n] [seed] [parts]
+
+n is the number of records in each cell of a table. The parts are named in PARTS.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import DATA
+from scipy import signal
+from sklearn.linear_model import RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from statsmodels.datasets import co2, elnino
+
+from skssm import ModelMismatchWarning, OscillatorDecomposer
+from skssm.datasets import make_oscillators
+
+sys.path.append(str(Path(__file__).parents[1]))
+from oscillator.records import (
+    FILTERS,
+    RATE,
+    best_matches,
+    coloured_noise,
+    phase_coverage,
+    rhythm,
+    scalp,
+    spatio_spectral,
+)
+
+N_ROWS = 60 * RATE
+
+
+def fit(x, rate=RATE, **params):
+    """Return the fitted model, its rhythms, and whether it warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ModelMismatchWarning)
+        model = OscillatorDecomposer(sampling_rate=rate, **params).fit(x.reshape(len(x), -1))
+    return model, model.summary().query("is_rhythm"), bool(caught)
+
+
+def specparam_peaks(x, rate=RATE):
+    """Return the frequencies that specparam finds from 1 to 40 Hz, as its tutorial sets it."""
+    from specparam import SpectralModel
+
+    model = SpectralModel(
+        peak_width_limits=(1, 8), max_n_peaks=6, min_peak_height=0.15, verbose=False
+    )
+    model.fit(*signal.welch(x, rate, nperseg=2 * rate), [1, 40])
+    found = np.reshape(model.get_params("peak"), (-1, 3))[:, 0]
+    return found[np.isfinite(found)]
+
+
+def load(name):
+    stored = np.load(DATA / "oscillator" / f"{name}.npz")
+    return stored["x"].astype(float), int(stored["fs"])
+
+
+def recordings(n_records, seed):
+    eeg, names = load("eeglab32")[0], list(np.load(DATA / "oscillator/eeglab32.npz")["names"])
+    records = {name: load(name) for name in ("n2_spindles", "n3_slow", "m1_beta")}
+    for name, (x, rate) in (records | {"POz": (eeg[:, names.index("POz")], 128)}).items():
+        model, found, _ = fit(x, rate)
+        print(f"{name}: {found.frequency.round(2).tolist()} Hz in {model.frequency_range_.round(1)}")
+        print(f"  specparam: {specparam_peaks(x, rate).round(1).tolist()}")
+    for most in (6, 12):
+        _, found, warned = fit(*load("tide_can1998"), max_oscillators=most)
+        print(f"Tide, at most {most}: {(24 * found.period).round(3).tolist()} h; warned: {warned}")
+
+
+def added_rhythms(n_records, seed):
+    """Add a rhythm, 1 Hz wide and 10 dB high, to channels of real EEG."""
+    (eeg, rate), rng, rows = load("eeglab32"), np.random.default_rng(seed), []
+    for x in eeg.T[rng.permutation(32)[: 2 * n_records]]:
+        frequency, (grid, power) = rng.uniform(17, 35), signal.welch(x, rate)
+        level = np.median(power[np.abs(grid - frequency) < 2]) * rate / 2
+        truth = rhythm(rng, len(x), 10 + 10 * np.log10(level), frequency, rate=rate)
+        model, found, _ = fit(y := x + truth.real, rate)
+        near = found[(found.frequency - frequency).abs() < 0.5]
+        peer = specparam_peaks(y, rate)
+        row = {"found": len(near) == 1, "specparam": (np.abs(peer - frequency) < 0.5).any()}
+        row |= {"rhythms under 40 Hz": (found.frequency < 40).sum(), "specparam's": len(peer)}
+        if len(near) == 1:
+            k, edges = near.index[0], [frequency - 2, frequency + 2]
+            parts, band = model.decompose(y[:, None]), signal.butter(2, edges, "band", fs=rate)
+            row["width within 1.3"] = abs(np.log(near.width[k])) < np.log(1.3)
+            row["coverage"] = phase_coverage(parts, truth, k)
+            row["phase error"] = np.abs(np.angle(truth * np.exp(-1j * parts.phase[:, k]))).mean()
+            analytic = signal.hilbert(signal.filtfilt(*band, y))
+            row["Hilbert's"] = np.abs(np.angle(truth / analytic)).mean()
+        rows.append(row)
+    print(pd.DataFrame(rows, dtype=float).mean().round(3).to_string())
+
+
+def filtered(n_records, seed):
+    table = {}
+    for i, (name, apply) in enumerate(FILTERS.items()):
+        rows = []
+        for j in range(n_records):
+            rng, row = np.random.default_rng([seed, i, j]), {}
+            noise = coloured_noise(rng, N_ROWS, 3 * j / (n_records - 1))
+            row["noise: a rhythm"] = len(fit(apply(noise))[1]) > 0
+            row["specparam's"] = len(specparam_peaks(apply(noise))) > 0
+            found = fit(apply(noise + rhythm(rng, N_ROWS, 6).real))[1]
+            row["6 dB: found"] = ((found.frequency - 10).abs() < 0.5).any()
+            truth = rhythm(rng, N_ROWS, 15)
+            model, found, _ = fit(x := apply(noise + truth.real))
+            row["15 dB: only it"] = len(found) == 1 and abs(found.frequency.iloc[0] - 10) < 0.5
+            if row["15 dB: only it"]:
+                row["width"] = found.width.iloc[0]
+                row["within 1.3"] = abs(np.log(row["width"])) < np.log(1.3)
+                if "causal" not in name:  # such a filter shifts the phase itself
+                    parts = model.decompose(x[:, None])
+                    row["coverage"] = phase_coverage(parts, truth, found.index[0])
+            rows.append(row)
+        table[name] = pd.DataFrame(rows, dtype=float).mean()
+    print(pd.DataFrame(table).T.round(2).to_string())
+
+
+def own_model(n_records, seed):
+    """On the paper's own model, white noise should be kept, and nothing be warned of."""
+    rows = []
+    for j in range(8 * n_records):
+        rng, order = np.random.default_rng([seed, j]), 1 + j % 3
+        loadings = rng.normal(size=([1, 1, 2, 6][j % 4], order, 2))
+        loadings[0] = 1, 0
+        X = make_oscillators(
+            int(200 * 20 ** rng.random()),
+            frequencies=rng.uniform(0.01, 0.48, order),
+            damping=1 - 10 ** rng.uniform(-2.5, -0.7, order),
+            noise_variance=10 ** rng.uniform(-1, 1),
+            loadings=loadings,
+            random_state=rng,
+        ).data
+        model, _, warned = fit(X, 1, max_oscillators=4)
+        row = {"white": model.background_ == "white", "order": model.n_oscillators_ == order}
+        rows.append(row | {"warned": warned, "warned, order given": fit(X, 1, n_oscillators=order)[2]})
+    print(pd.DataFrame(rows).mean().round(3).to_string())
+
+
+def scalps(n_records, seed):
+    for n_channels in (8, 32, 64):
+        rows = []
+        for j in range(max(n_records // 2, 1)):
+            rng = np.random.default_rng([seed, n_channels, j])
+            X, sources = scalp(rng, N_ROWS, n_channels, decibels=(15, 20)[j % 2])
+            model, found, _ = fit(X)
+            rival = np.transpose([spatio_spectral(X, frequency) for frequency in (6, 10, 21)])
+            ours, theirs = (best_matches(C, sources).mean() for C in (model.transform(X), rival))
+            null = fit(scalp(rng, N_ROWS // 3, n_channels, ())[0])[1]
+            rows.append([ours, theirs, len(found) == 3, len(null) > 0])
+        columns = ["correlation", "SSD's", "three rhythms", "noise: a rhythm"]
+        print(n_channels, "channels:", pd.DataFrame(rows, columns=columns).mean().round(3).to_dict())
+
+
+def forecasts(n_records, seed):
+    """One step ahead over the last quarter, by ridge regression on the state or on plain lags."""
+    demand = pd.read_csv(DATA / "series" / "vic_electricity_hourly.csv").Demand[:6000]
+    for name, y, n_lags in [
+        ("co2", co2.load_pandas().data.co2.interpolate().to_numpy(), 53),
+        ("El Nino", elnino.load_pandas().data.to_numpy()[:, 1:].ravel(), 24),
+        ("electricity", demand.to_numpy(), 25),
+    ]:
+        split = len(y) * 3 // 4
+        model = fit(y[:split], 1, causal=True, output="state")[0]
+        lags, errors = np.transpose([np.roll(y, lag) for lag in range(n_lags)]), []
+        for features in (model.transform(y[:, None]), lags):
+            ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-4, 2, 7)))
+            ridge.fit(features[n_lags : split - 1], y[n_lags + 1 : split])
+            errors.append(np.sqrt(np.mean((ridge.predict(features[split - 1 : -1]) - y[split:]) ** 2)))
+        print(f"{name}: state {errors[0]:.3f}, {n_lags} lags {errors[1]:.3f} ({model.background_})")
+
+
+PARTS = [recordings, added_rhythms, forecasts, filtered, own_model, scalps]
+
+if __name__ == "__main__":
+    n_records, seed = (int(word) for word in [*sys.argv[1:3], *["12", "0"][len(sys.argv) - 1 :]])
+    for part in PARTS:
+        if part.__name__ in (sys.argv[3:] or [part.__name__]):
+            print(f"\n{part.__name__}")
+            part(n_records, seed)
