@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats, Integers
+from ._bank import Bank
 from ._ordinates import Bands
 
 WHITE, POLE, SHELF, RISE = range(4)
@@ -43,10 +44,13 @@ class Background(NamedTuple):
     corners: Floats
     heights: Floats
     n_coupled: int
+    # The dampings, angles and process variances of one channel's oscillators beyond the limit.
+    # They are followed, so as not to disturb the others, but they stay in the residual.
+    spare: Floats  # (3, L)
 
     @classmethod
     def fit(
-        cls, mixing: Floats, spectra: list[Bands], n_coupled: int, tolerance: float
+        cls, mixing: Floats, spectra: list[Bands], n_coupled: int, spare: Floats, tolerance: float
     ) -> "Background":
         """Follow each source's spectrum, to a relative error of about `tolerance`."""
         kinds, corners = _on_offer(spectra[0].angles[0])
@@ -57,11 +61,21 @@ class Background(NamedTuple):
         heights[:, 0] = 0
         sources, used = np.nonzero(heights)
         found = kinds[used], corners[used], heights[sources, used]
-        return cls(mixing, white, sources, *found, n_coupled)
+        return cls(mixing, white, sources, *found, n_coupled, spare)
 
     @property
     def n_parameters(self) -> int:
-        return len(self.white) ** 2 + len(self.heights)
+        return len(self.white) ** 2 + len(self.heights) + self.spare.size
+
+    @property
+    def n_states(self) -> int:
+        return 2 * len(self.kinds) - int((self.kinds == POLE).sum())
+
+    @property
+    def spare_bank(self) -> Bank:
+        """The spare oscillators, as the channels see them."""
+        loadings = np.tile(self.mixing[:, :1], self.spare.shape[1]).astype(complex)
+        return Bank._make([*self.spare, loadings, np.zeros(len(loadings))])
 
     def source_spectra(self, angles: Floats) -> Floats:
         """Return the spectra without their white part, of shape (n_angles, R)."""
@@ -71,10 +85,6 @@ class Background(NamedTuple):
     def sections(self, source: int) -> list[Section]:
         own = self.sources == source
         return list(map(_section, self.kinds[own], self.corners[own], self.heights[own]))
-
-
-def count_states(kinds: Integers) -> int:
-    return sum(1 if kind == POLE else 2 for kind in kinds)
 
 
 def section_spectra(angles: Floats, kinds: Integers, corners: Floats) -> Floats:

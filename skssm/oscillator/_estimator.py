@@ -18,7 +18,7 @@ from .._utils.parameters import check_flag, check_number, check_option, is_given
 from .._utils.typing import Components, Floats, Integers
 from .._utils.warnings import ModelMismatchWarning, warn
 from . import _summaries
-from ._background import count_states
+from ._background import Background
 from ._bank import Bank
 from ._channels import Basis
 from ._criteria import CRITERIA, count_parameters, criterion_path
@@ -509,9 +509,12 @@ class OscillatorDecomposer(Reports):
         if self.output == "denoised":
             return Columns(super()._columns(channels, widest).outputs, owners)
         if self.output == "state":
-            own = [f"{owner}_{part}" for owner in owners for part in ("real", "imag")]
-            kinds = self._aperiodic["kinds"] if self._aperiodic else []
-            return Columns(own + [f"background{i}" for i in range(count_states(kinds))], owners)
+            names = [f"{owner}_{part}" for owner in owners for part in ("real", "imag")]
+            if self._aperiodic:
+                background = Background(**self._aperiodic)
+                names += [f"background{i}" for i in range(background.n_states)]
+                names += [f"residual{i}" for i in range(2 * background.spare.shape[1])]
+            return Columns(names, owners)
         suffix = "" if self.output == "components" else f"_{self.output}"
         return Columns([owner + suffix for owner in owners], owners)
 

@@ -122,7 +122,7 @@ class Problem:
             self._path(rhythms.gains, 2 * (n_parameters - value)),
             rhythms.n_iter,
             rhythms.converged,
-            rhythms.n_left_out > 0 and not self.exactly,
+            rhythms.left_out.order > 0 and not self.exactly,
         )
 
     def _white(self, surveyed: tuple[Survey, Bank] | None) -> Result:
@@ -184,7 +184,7 @@ class Problem:
             if not self.exactly and fit.value - grown.value < price:
                 break
             fit, gains = grown, np.append(gains, fit.value - grown.value)
-        return fit, gains, rhythms.n_left_out > 0
+        return fit, gains, rhythms.left_out.order > 0
 
     def _given_first(self, bank: Bank) -> Bank:
         """Put an oscillator that lies within each of the limits first, the tightest choosing first."""

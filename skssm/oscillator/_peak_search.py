@@ -70,8 +70,7 @@ class PeakSearch:
         for _ in range(MOST_ROUNDS):
             promises, places = self.places(curve, self.limits)
             if (sure := promises > self.price).any():
-                strongest = np.argsort(-places.variance[sure], kind="stable")
-                places = places.take(sure).take(strongest)
+                places = places.take(sure)
             else:
                 places = places.take(promises > LEAST_PROMISE * self.price)
                 places = places.take(slice(N_LONG_SHOTS))

@@ -36,7 +36,7 @@ class Rhythms(NamedTuple):
     gains: Floats  # in log-likelihood
     is_rhythm: Mask
     errors: Floats  # (K, 3): of the angle, the log decay and the log process variance
-    n_left_out: int
+    left_out: Peaks  # the rhythms beyond the limit
     n_iter: int
     converged: bool
 
@@ -62,7 +62,7 @@ def start_curve(search: PeakSearch, limits: Floats, warm: Peaks) -> Curve:
 
 
 def find_rhythms(fitter: CurveFitter, request: Request) -> tuple[Rhythms, Curve, np.ndarray]:
-    """Return the oscillators of one series, the whole curve, and their places among its peaks."""
+    """Return one series' oscillators, the whole curve, and which of its peaks they take up."""
     search, n_given = PeakSearch(fitter, request.price), len(request.limits)
     start = start_curve(search, request.limits, request.warm)
     curve, gains = search.run(start, request.most, n_given)
@@ -82,9 +82,9 @@ def find_rhythms(fitter: CurveFitter, request: Request) -> tuple[Rhythms, Curve,
     ranked = np.lexsort((-seen, ~(is_rhythm | fitter.is_white), given))
     kept, left_out = np.split(ranked[wanted[ranked]], [request.most])
     errors = np.where(gains[:, None] > 0, peak_errors(fitter, curve), np.nan)
-    peaks = curve.peaks._replace(variance=seen).take(kept)
-    ending = int(is_rhythm[left_out].sum()), curve.n_iter, curve.converged
-    return Rhythms(peaks, gains[kept], is_rhythm[kept], errors[kept], *ending), curve, kept
+    peaks, left_out = curve.peaks._replace(variance=seen), left_out[is_rhythm[left_out]]
+    found = peaks.take(kept), gains[kept], is_rhythm[kept], errors[kept], peaks.take(left_out)
+    return Rhythms(*found, curve.n_iter, curve.converged), curve, np.append(kept, left_out)
 
 
 def stand_out(fitter: CurveFitter, curve: Curve) -> Mask:

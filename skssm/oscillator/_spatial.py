@@ -6,6 +6,7 @@ taken out of the Fourier coefficients, so that the next filter finds something e
 """
 
 import heapq
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -119,10 +120,17 @@ class SpatialSearch:
         kept, left_out = sources[: self.request.most], sources[self.request.most :]
         for source in left_out:
             self.coefficients[source.span] += source.removed[..., None] * source.pattern
-        peaks = Peaks._make(map(np.concatenate, zip(*(s.peak for s in kept), strict=True)))
+        peaks = reduce(Peaks.join, (source.peak for source in sources))
         gains, is_rhythm, errors = (np.array(x) for x in zip(*(s[3:6] for s in kept), strict=True))
         ending = max(s.curve.n_iter for s in kept), all(s.curve.converged for s in kept)
-        return Rhythms(peaks, gains, is_rhythm, errors, len(left_out), *ending), kept
+        return Rhythms(
+            peaks.take(slice(len(kept))),
+            gains,
+            is_rhythm,
+            errors,
+            peaks.take(slice(len(kept), None)),
+            *ending,
+        ), kept
 
     # Windows, as the first and the last but one of their ordinates
 

@@ -86,11 +86,15 @@ def spectra(system: System, spread: Floats, frequencies: Floats, rate: float) ->
     total = cross.real.diagonal(axis1=1, axis2=2).copy()
     lobes = np.add(*bank.responses(angles))
     amplitudes = np.sqrt(total[:, :, None]) * np.sqrt(total[:, None, :])
+    noise = np.tile((spread @ system.white * spread).sum(axis=1), (len(angles), 1))
+    if system.background is not None:
+        spare = system.background.spare_bank
+        noise += np.add(*spare.responses(angles)) @ np.abs(spread @ spare.loadings).T ** 2
     return {
         "total": total,
         "oscillators": unit * lobes[:, None, :] * np.abs(spread @ bank.loadings) ** 2,
         "background": unit * (spread @ system.aperiodic_spectrum(angles) * spread).sum(axis=2),
-        "noise": np.tile(unit * (spread @ system.white * spread).sum(axis=1), (len(angles), 1)),
+        "noise": unit * noise,
         "cross": cross,
         "coherency": np.divide(cross, amplitudes, out=np.zeros_like(cross), where=amplitudes > 0),
     }

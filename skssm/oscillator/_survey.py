@@ -66,17 +66,15 @@ class Survey:
         n_channels = self.power.shape[1]
         if n_channels == 1:
             self.fitter = self._fitter(self.power[self.span, 0], white)
-            self.rhythms, self.curve, self.kept = find_rhythms(self.fitter, self.request)
-            loadings = np.ones((1, len(self.kept)), dtype=complex)
+            self.rhythms, self.curve, self.taken = find_rhythms(self.fitter, self.request)
+            loadings = np.ones((1, self.rhythms.peaks.order), dtype=complex)
         else:
             self.rest = self.coefficients.copy()
             rise_ends = self.passband.rise_ends
             self.spatial = SpatialSearch(self.grid, self.rest[self.span], rise_ends, self.request)
             self.rhythms, self.sources = self.spatial.run()
             loadings = np.array([source.pattern for source in self.sources]).T.conj()
-        angle, decay, variance, _ = self.rhythms.peaks
-        process = -variance * np.expm1(-2 * decay)
-        return Bank(np.exp(-decay), angle, process, loadings, np.zeros(n_channels))
+        return Bank._make([*_poles(self.rhythms.peaks), loadings, np.zeros(n_channels)])
 
     def quiet_levels(self) -> Floats:
         """Return a level of white noise for each channel, to start from."""
@@ -112,13 +110,17 @@ class Survey:
             angles = self.fitter.design(self.curve.peaks).bands.angles
             background, each = self.fitter.parts(self.curve, angles)
             power, mixing, n_coupled = self.power.copy(), np.ones((1, 1)), 1
-            rest = background + np.delete(each, self.kept, axis=0).sum(axis=0)
+            rest = background + np.delete(each, self.taken, axis=0).sum(axis=0)
             power[self.span, 0] = np.interp(self.grid.angles, angles, rest)
+            spare = _poles(self.rhythms.left_out)
         else:
             unmixing, n_coupled = unmix_background(self.spatial, self.sources)
             power, mixing = power_of(self.rest @ unmixing.T), np.linalg.inv(unmixing)
+            spare = _poles(Peaks.none())
         error = ERROR_OF_FEW if len(mixing) <= FEW_CHANNELS else ERROR_OF_MANY
-        background = Background.fit(mixing, list(map(self._target, power.T)), n_coupled, error)
+        background = Background.fit(
+            mixing, list(map(self._target, power.T)), n_coupled, spare, error
+        )
         return System(bank._replace(noise=mixing**2 @ background.white), background)
 
     def _fitter(self, power: Floats, white: bool) -> CurveFitter:
@@ -139,3 +141,10 @@ class Survey:
         np.maximum(below, inside[:N_EDGE_BANDS].mean(), out=below)
         np.maximum(above, inside[-N_EDGE_BANDS:].mean(), out=above)
         return bands
+
+
+def _poles(peaks: Peaks) -> Floats:
+    """Return the dampings, the angles and the process variances."""
+    return np.array(
+        [np.exp(-peaks.decay), peaks.angle, -peaks.variance * np.expm1(-2 * peaks.decay)]
+    )

@@ -25,7 +25,8 @@ class Block(NamedTuple):
     model: LinearGaussianModel
     sources: slice
     design: Floats  # (R, n_states): what each state adds to each channel, white noise apart
-    n_shown: int  # the states that a user sees; the others are white noise or padding
+    signal: Floats  # the same, less the spare oscillators
+    shown: Integers  # the states that a user sees; the others are white noise or padding
 
 
 class Moments(NamedTuple):
@@ -53,19 +54,21 @@ class System:
         """The filters. The first holds the oscillators."""
         bank, background, unmixing = self.bank, self.background, self.unmixing
         if background is None:
-            return [Block(bank.model(), slice(None), bank.design, 2 * bank.order)]
+            return [
+                Block(
+                    bank.model(), slice(None), bank.design, bank.design, np.arange(2 * bank.order)
+                )
+            ]
         n_sources = len(background.white)
         n_coupled = n_sources if unmixing is None else background.n_coupled
-        turning = bank.model()
-        own = Section(turning.transition, bank.design, turning.process_variance, turning.start[1])
-        first = _block([own], background, slice(0, n_coupled), unmixing)
+        first = _block([_as_section(bank)], background, slice(0, n_coupled), unmixing)
         alone = (slice(j, j + 1) for j in range(n_coupled, n_sources))
         return [first, *(_block([], background, source, unmixing) for source in alone)]
 
     @property
     def design(self) -> Floats:
         """What each of the states that a user sees adds to each channel."""
-        return np.hstack([block.design[:, : block.n_shown] for block in self.blocks])
+        return np.hstack([block.signal[:, block.shown] for block in self.blocks])
 
     def log_likelihood(self, y: Floats, bounds: Integers | None = None) -> float:
         inputs, correction = self._inputs(y)
@@ -88,7 +91,7 @@ class System:
         """Return the means of the states that a user sees."""
         readouts = [np.eye(block.design.shape[1]) for block in self.blocks]
         found = zip(self._run(y, readouts, state), self.blocks, strict=True)
-        return np.hstack([moments["means"][:, : block.n_shown] for moments, block in found])
+        return np.hstack([moments["means"][:, block.shown] for moments, block in found])
 
     def moments(
         self,
@@ -98,11 +101,16 @@ class System:
         bounds: Integers | None = None,
         spread: Floats | None = None,
         variances: bool = False,
+        with_spare: bool = False,
     ) -> Moments:
         """Return readouts of the oscillators, and `spread @ channels` without white noise."""
         first, *others = self.blocks
         spread = np.eye(len(self.white)) if spread is None else spread
-        readouts = [np.vstack([self._padded(readout), spread @ first.design])]
+        readouts = [
+            np.vstack(
+                [self._padded(readout), spread @ (first.design if with_spare else first.signal)]
+            )
+        ]
         readouts += [block.model.design for block in others]
         found, n_own = self._run(y, readouts, state, bounds, variances), len(readout)
         parts: list[Any] = [None] * 4
@@ -135,14 +143,17 @@ class System:
         sources = rng.standard_normal((n_rows, len(white))) * np.sqrt(white)
         for j in range(len(white)):
             sources[:, j] += sum(_draw(part, n_rows, rng) for part in self.background.sections(j))
-        states = self.bank.simulate(n_rows, rng)[1].view(float)
-        return states @ self.bank.design.T + sources @ self.background.mixing.T
+        bank = self.bank.join(self.background.spare_bank)
+        return (
+            bank.simulate(n_rows, rng)[1].view(float) @ bank.design.T
+            + sources @ self.background.mixing.T
+        )
 
     def filled(self, y: Floats, bounds: Integers) -> Floats:
         """Fill the gaps with one draw from the model, given the data (Durbin and Koopman's way)."""
         drawn = self.simulate(len(y), np.random.default_rng(0))
         nothing = np.empty((0, 2 * self.bank.order))
-        correction = self.moments(y - drawn, nothing, bounds=bounds).signal
+        correction = self.moments(y - drawn, nothing, bounds=bounds, with_spare=True).signal
         return np.where(np.isnan(y), drawn + correction, y)
 
     def aperiodic_spectrum(self, angles: Floats) -> Floats:
@@ -155,6 +166,8 @@ class System:
     def spectrum(self, angles: Floats, without: Any = ()) -> Complexes:
         """Return the expected periodogram matrices, less some oscillators'."""
         bank = self.bank.take(np.delete(np.arange(self.bank.order), without))
+        if self.background is not None:
+            bank = bank.join(self.background.spare_bank)
         own = bank._replace(noise=0 * bank.noise).spectrum(angles)
         return own + self.aperiodic_spectrum(angles) + self.white
 
@@ -252,6 +265,11 @@ def _resumed(model: LinearGaussianModel, state: dict[str, Any], i: int) -> Linea
     return replace(model, start=State(**(state["others"][i - 1] if i else state["start"])))
 
 
+def _as_section(bank: Bank) -> Section:
+    model = bank.model()
+    return Section(model.transition, bank.design, model.process_variance, model.start.covariance)
+
+
 def _block(
     parts: list[Section], background: Background, sources: slice, unmixing: Floats | None
 ) -> Block:
@@ -262,24 +280,29 @@ def _block(
     parts = parts + [
         part._replace(readout=np.outer(mixing[:, j], part.readout)) for j, part in owned
     ]
-    n_shown = sum(len(part.process) for part in parts)
+    n_signal = sum(len(part.process) for part in parts)
     # White noise that is correlated across the observed columns has to be a state.
     n_noises = len(mixing) if unmixing is None and len(mixing) > 1 else 0
-    size = max(n_shown + n_noises + (n_shown + n_noises) % 2, 2)
+    n_paired = max(n_signal + n_noises + (n_signal + n_noises) % 2, 2)
+    size = n_paired + 2 * background.spare.shape[1]
     transition, covariance, process = np.zeros((size, size)), np.eye(size), np.ones(size)
     design, first = np.zeros((len(mixing), size)), 0
     for part in parts:
         own = slice(first, first := first + len(part.process))
         transition[own, own], design[:, own], process[own], covariance[own, own] = part
+    signal, own = design.copy(), slice(n_paired, size)
+    if size > n_paired:
+        spare = _as_section(background.spare_bank)
+        transition[own, own], design[:, own], process[own], covariance[own, own] = spare
     observed = design.copy() if unmixing is None else unmixing[sources] @ design
     if n_noises:
-        observed[:, n_shown : n_shown + n_noises], white = mixing * np.sqrt(white), 0 * white
+        observed[:, n_signal : n_signal + n_noises], white = mixing * np.sqrt(white), 0 * white
     elif unmixing is None:
         white = white * mixing[0] ** 2
     model = LinearGaussianModel(
         transition, observed, process, white, State(np.zeros(size), covariance)
     )
-    return Block(model, sources, design, n_shown)
+    return Block(model, sources, design, signal, np.r_[:n_signal, own])
 
 
 def _draw(section: Section, n_rows: int, rng: np.random.Generator) -> Floats:
