@@ -377,6 +377,7 @@ class OscillatorDecomposer(Reports):
             self.criterion, self.aic_path_, n_rows, y.shape[1], shared
         )
         self.n_iter_, self.converged_ = result.n_iter, result.converged
+        self._length = float(np.diff(bounds).max())
         self._warn_of(result)
 
     def _warm_bank(self) -> Bank | None:
@@ -389,7 +390,7 @@ class OscillatorDecomposer(Reports):
         if result.cut_short and self.n_oscillators_ == self.max_oscillators:
             warn(
                 f"The data hold more oscillators than max_oscillators={self.max_oscillators}, so "
-                "some are left out or merged. Raise max_oscillators, or narrow frequency_range.",
+                "the weakest are left out, and close ones may have merged. Raise max_oscillators, or narrow frequency_range.",
                 ModelMismatchWarning,
             )
         elif result.misfit:
@@ -420,7 +421,7 @@ class OscillatorDecomposer(Reports):
         """Complete a model of which only the paper's parameters are known."""
         self.background_, self._aperiodic, self._independent = "white", None, None
         self.frequency_range_ = np.array([0, self.sampling_rate_ / 2])
-        n_channels = int(self._modelled.sum())
+        n_channels, self._length = int(self._modelled.sum()), np.inf
         self._n_fitted = count_parameters(self.n_oscillators_, n_channels, self._shares_noise)
         with np.errstate(all="ignore"):
             self._is_rhythm = white_rhythms(self._bank(), np.inf, 0)

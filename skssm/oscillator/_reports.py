@@ -40,6 +40,7 @@ class Reports(Forecaster):
     loadings_: Floats
     mean_: Floats
     _is_rhythm: Mask
+    _length: float  # of the longest training series, in rows; infinite if unknown
     _standard_errors: dict[str, Floats] | None
     _aperiodic: dict[str, Any] | None  # the fields of a Background
     _independent: dict[str, Any] | None  # those of a Basis, if some channels depend on others
@@ -61,7 +62,7 @@ class Reports(Forecaster):
         system, frequencies = Fitted(self).core()._system, self.frequencies_
         with np.errstate(all="ignore"):
             columns = {"frequency": frequencies, "period": 1 / frequencies}
-            columns |= _summaries.table(system, self.sampling_rate_)
+            columns |= _summaries.table(system, self.sampling_rate_, self._length)
         index = pd.RangeIndex(self.n_oscillators_, name="oscillator")
         return pd.DataFrame(columns, index).assign(is_rhythm=self._is_rhythm)
 
@@ -150,7 +151,7 @@ class Reports(Forecaster):
         Returns
         -------
         sklearn.utils.Bunch
-            `total`, `background` and the white `noise`, of shape (n_frequencies, n_channels);
+            `total`, `background` and `noise` (what `residual` holds), of shape (n_frequencies, n_channels);
             `oscillators`, with a further axis of length K; and the complex `cross` and
             `coherency`, with a further axis of channels. The coherence is
             ``abs(coherency) ** 2``.

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._utils.typing import Floats, Mask
 from ._curve import Curve, CurveFitter, Peaks
-from ._ordinates import Grid
+from ._ordinates import OVERSAMPLING, Grid
 from ._peak_search import ROUGH, PeakSearch, are_peaks
 
+LINE_DECAYS = np.pi  # per record; a resonance with fewer is under one ordinate wide
 LEEWAY = 0.05  # a given frequency takes its first width from a peak within this share of it
 # White noise is kept if it does as well as the aperiodic curve, given this many oscillators for
 # nothing. That is enough for the one slow oscillator with which the paper's model follows a trend.
@@ -82,9 +83,27 @@ def find_rhythms(fitter: CurveFitter, request: Request) -> tuple[Rhythms, Curve,
     ranked = np.lexsort((-seen, ~(is_rhythm | fitter.is_white), given))
     kept, left_out = np.split(ranked[wanted[ranked]], [request.most])
     errors = np.where(gains[:, None] > 0, peak_errors(fitter, curve), np.nan)
-    peaks, left_out = curve.peaks._replace(variance=seen), left_out[is_rhythm[left_out]]
+    peaks = centred_lines(fitter, curve.peaks._replace(variance=seen))
+    left_out = left_out[is_rhythm[left_out]]
     found = peaks.take(kept), gains[kept], is_rhythm[kept], errors[kept], peaks.take(left_out)
     return Rhythms(*found, curve.n_iter, curve.converged), curve, np.append(kept, left_out)
+
+
+def centred_lines(fitter: CurveFitter, peaks: Peaks) -> Peaks:
+    """Move each line to the top of its peak in the periodogram.
+
+    That is where a sinusoid's exact likelihood is highest. Whittle's leans toward the skirts,
+    which a weak neighbour can tilt.
+    """
+    grid, angles = fitter.grid, peaks.angle.copy()
+    for k in np.flatnonzero(peaks.decay * grid.length < LINE_DECAYS):
+        near = grid.between(*(angles[k] + np.array([-1, 1]) * OVERSAMPLING * grid.step))
+        top = near.start + int(np.argmax(np.append(fitter.power[near], 0)))
+        if near.start < top < near.stop - 1:
+            below, middle, above = np.sqrt(fitter.power[top - 1 : top + 2])
+            shift = (below - above) / (2 * (below - 2 * middle + above))
+            angles[k] = np.clip(grid.angles[top] + shift * grid.step, *peaks.limits[k])
+    return peaks._replace(angle=angles)
 
 
 def stand_out(fitter: CurveFitter, curve: Curve) -> Mask:

@@ -17,7 +17,7 @@ from ._curve import Curve, CurveFitter, Peaks
 from ._ordinates import OVERSAMPLING, Grid, power_of
 from ._passband import without_notches
 from ._peak_search import ROUGH, PeakSearch
-from ._rhythms import Request, Rhythms, peak_errors, stand_out, start_curve
+from ._rhythms import Request, Rhythms, centred_lines, peak_errors, stand_out, start_curve
 
 CELL_RATIO = 2 ** (1 / 16)  # cross-spectra are summed in cells this wide,
 WINDOW_SIZES = 2, 4, 8  # and windows span this many cells: up to half an octave
@@ -247,7 +247,7 @@ class SpatialSearch:
         price = request.price + PRICE_PER_WEIGHT * n_weights
         background, each = fitter.parts(curve, fitter.grid.angles)
         kept = np.sqrt(1 - each[0] / (background + each.sum(axis=0)))
-        peak = curve.peaks.take([0])
+        peak = centred_lines(fitter, curve.peaks.take([0]))
         return Source(
             peak._replace(variance=peak.variance * fitter.gain(curve, peak.angle)),
             pattern.astype(complex),

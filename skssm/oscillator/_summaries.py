@@ -100,11 +100,16 @@ def spectra(system: System, spread: Floats, frequencies: Floats, rate: float) ->
     }
 
 
-def table(system: System, rate: float) -> dict[str, Floats]:
-    """Return the columns of `summary` that follow from the parameters."""
+def table(system: System, rate: float, length: float) -> dict[str, Floats]:
+    """Return the columns of `summary` that follow from the parameters.
+
+    A line is only as high as a record of `length` rows can show it.
+    """
     bank = system.bank
     shares = np.abs(bank.loadings) ** 2
-    heights = np.add(*bank.responses(bank.angle)).diagonal() * shares
+    damping = bank.damping * np.exp(-1 / length)
+    seen = bank._replace(damping=damping, process=bank.stationary * (1 - damping**2))
+    heights = np.add(*seen.responses(bank.angle)).diagonal() * shares
     rest = [system.spectrum(bank.angle[[k]], k)[0].diagonal().real for k in range(bank.order)]
     half_chord = np.minimum((1 - bank.damping) / (2 * np.sqrt(bank.damping)), 1)
     return {
