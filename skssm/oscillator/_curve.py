@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats
-from ._ordinates import Bands, Grid, band_means, banded
+from ._ordinates import BLUR, Bands, Grid, band_means, banded
 from ._scoring import Scoring
 
 BAND_RATIO = 1.05  # bands widen by this factor with frequency,
@@ -65,18 +65,17 @@ def shelves(angles: Floats, corners: Floats) -> Floats:
     return 1 / (1 + squares * squares)
 
 
-def lobes(angles: Floats, peaks: Peaks, blur: tuple[float, float]) -> Floats:
-    """Return each resonance's expected periodogram, of shape (K, n_angles).
+def lobes(angles: Floats, peaks: Peaks, length: float) -> Floats:
+    """Return each resonance's expected periodogram in `length` rows, of shape (K, n_angles).
 
-    The taper's autocorrelation is a difference of two exponentials, so it turns a resonance into
-    a difference of two wider ones.
+    The taper's autocorrelation is a sum of exponentials, so it turns a resonance into a sum of
+    wider ones.
     """
-    slow, fast = blur
-    shares = np.array([fast, -slow])[:, None, None] / (fast - slow) * peaks.variance[:, None] / 4
-    decay = np.array(blur)[:, None, None] + peaks.decay[:, None]
+    rates, shares = BLUR[..., None, None]
+    decay = rates / length + peaks.decay[:, None]
     sines = np.sin((peaks.angle[:, None] + np.array([-1, 1])[:, None, None] * angles) / 2)
     distances = np.sinh(decay / 2) ** 2 + (sines * sines)[:, None]  # (side, blur, K, n_angles)
-    return (shares * np.sinh(decay) / distances).sum(axis=(0, 1))
+    return (shares * peaks.variance[:, None] / 4 * np.sinh(decay) / distances).sum(axis=(0, 1))
 
 
 class Design(NamedTuple):
@@ -173,7 +172,7 @@ class CurveFitter:
         """Return the background, and each resonance, as the periodogram shows them."""
         gain = self.gain(curve, angles)
         background = curve.heights[0] + gain * (curve.heights[1:] @ shelves(angles, self.corners))
-        return background, gain * lobes(angles, curve.peaks, self.grid.blur)
+        return background, gain * lobes(angles, curve.peaks, self.grid.length)
 
     def value(self, curve: Curve, bands: Bands) -> float:
         """Return a curve's negative log-likelihood on other bands than its own."""
@@ -197,8 +196,8 @@ class CurveFitter:
         return Design(bands, shelves(bands.angles, self.corners), self._bends(bands.angles))
 
     def _scoring(self, design: Design, curve: Curve) -> Scoring:
-        order, blur = curve.peaks.order, self.grid.blur
-        return Scoring(*design.bands, design.shelf, design.bend, order, blur, BEND_PRICE)
+        order, length = curve.peaks.order, self.grid.length
+        return Scoring(*design.bands, design.shelf, design.bend, order, BLUR, length, BEND_PRICE)
 
 
 def _packed(curve: Curve) -> Floats:

@@ -5,7 +5,7 @@ import numpy as np
 from .._utils.typing import Floats, Integers, Mask
 from ._bank import Bank
 from ._curve import Peaks, lobes
-from ._ordinates import FADE, LONGEST_PIECE, OVERSAMPLING, fourier_coefficients, power_of
+from ._ordinates import LONGEST_PIECE, OVERSAMPLING, fourier_coefficients, power_of
 from ._peak_search import are_peaks
 from ._system import System
 
@@ -25,9 +25,7 @@ def white_rhythms(bank: Bank, n_rows: float, price: float) -> Mask:
     peaks = _peaks(bank)
     around = peaks.angle[:, None] + (peaks.decay + 1 / n_rows)[:, None] * PEAK_OFFSETS
     angles = np.union1d(np.linspace(0, np.pi, N_ANGLES), around.clip(0, np.pi))
-    known = np.isinf(n_rows)
-    blur = 1 / n_rows, 1 / (FADE * n_rows)
-    each = np.add(*bank.responses(angles)).T if known else lobes(angles, peaks, blur)
+    each = lobes(angles, peaks, n_rows)
     is_peak, heights = np.zeros(bank.order, dtype=bool), np.zeros_like(each)
     for shares, noise in zip(np.abs(bank.loadings) ** 2, bank.noise, strict=True):
         own, rest = each * shares[:, None], np.full(len(angles), noise + np.finfo(float).tiny)
@@ -53,7 +51,7 @@ def spectral_misfit(
     span = grid.between(*angle_range)
     grid, power = grid.cut(span), power_of(coefficients[span])
     shares = np.abs(bank.loadings.T) ** 2
-    expected = lobes(grid.angles, _peaks(bank), grid.blur).T @ shares + bank.noise
+    expected = lobes(grid.angles, _peaks(bank), grid.length).T @ shares + bank.noise
     clean = expected < LEAKING * (np.add(*bank.responses(grid.angles)) @ shares + bank.noise)
     starts = grid.geometric_starts(CELL_RATIO, OVERSAMPLING * LEAST_ORDINATES)
     counts = np.add.reduceat(clean, starts, dtype=float) * grid.weight

@@ -384,7 +384,8 @@ class OscillatorDecomposer(Reports):
         if (last := vars(self).get("_last_fit")) is None:
             return None
         bank = Fitted(last).core()._bank()
-        return bank._replace(angle=bank.angle * (last.sampling_rate_ / self.sampling_rate_))
+        angle = bank.angle * (last.sampling_rate_ / self.sampling_rate_)
+        return bank._replace(angle=angle, noise=bank.noise * (last.background_ == "white"))
 
     def _warn_of(self, result: Result) -> None:
         if result.cut_short and self.n_oscillators_ == self.max_oscillators:

@@ -169,18 +169,18 @@ class Problem:
         data = self.y, self.bounds, self.shared
         start, gains = bank._replace(noise=survey.quiet_levels()).rescaled(scales), rhythms.gains
         can_grow = len(scales) > 1 and self.angle_range is None
-        if can_grow and not (self.exactly and self._warm(start)):
+        if can_grow and not self._warm(start):
             order = max(
                 int(np.flatnonzero(np.append(True, rhythms.is_rhythm))[-1]), len(self.limits), 1
             )
             start, gains = start.take(slice(order)), gains[:order]
-        fit = self.search.climb(*data, [start, *self._warm(start)], self.limits, self.angle_range)
+        fit = self.search.climb(*data, self._warm(start) or start, self.limits, self.angle_range)
         price = price_of_rhythm(self.criterion, self.n_rows, len(scales))
         while can_grow and fit.bank.order < most:
             if not self.exactly and not self._is_contradicted(System(fit.bank, None)):
                 break
             start = self.search.with_addition(self.y, self.bounds, self._given_first(fit.bank))
-            grown = self.search.climb(*data, [start], self.limits, None)
+            grown = self.search.climb(*data, start, self.limits, None)
             if not self.exactly and fit.value - grown.value < price:
                 break
             fit, gains = grown, np.append(gains, fit.value - grown.value)
@@ -210,11 +210,11 @@ class Problem:
     def _white_range(self) -> Floats:
         return np.array([0, np.pi]) if self.angle_range is None else self.angle_range
 
-    def _warm(self, start: Bank) -> list[Bank]:
-        """Return the last fit as a start, if it has the shape of this one."""
+    def _warm(self, start: Bank) -> Bank | None:
+        """Return the last fit, if it had white noise and the shape of `start`, and is free."""
         if self.warm is None or self.warm.loadings.shape != start.loadings.shape:
-            return []
-        return [] if len(self.limits) or not self.warm.noise.all() else [self.warm]
+            return None
+        return None if len(self.limits) or not self.warm.noise.all() else self.warm
 
     def _anchored(self, system: System) -> System:
         bank = system.bank.anchored(reference_channels(system, self.n_rows))

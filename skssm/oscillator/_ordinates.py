@@ -9,11 +9,14 @@ from .._utils.typing import Floats, Integers
 from ._bank import Complexes
 
 # A line's leakage depends on where it falls between two Fourier frequencies. Sampled twice as
-# finely, neighbours average to the smooth window that `Grid.blur` describes.
+# finely, neighbours average to the smooth window that BLUR describes.
 OVERSAMPLING = 2
 # Each end fades in with this time constant, as a share of the length. It costs 5% of the
 # information, and leakage falls with the fourth power of distance from six ordinates on.
 FADE = 1 / 40
+# The taper's autocorrelation as a sum of exponentials: their rates per record, and their shares.
+# The first two have the area and the first slope of a flat taper's triangle. The third is the fade.
+BLUR = np.array([[3, 4, 1 / FADE], np.array([3, -2, -FADE]) / (1 - FADE)])
 LONGEST_PIECE = 2**17  # rows; longer series are cut up, which bounds the cost of a search
 # A record that has this share of its variance in its slowest cycles is differenced first.
 TRENDING_SHARE, N_TREND_CYCLES = 0.3, 3
@@ -26,11 +29,6 @@ class Grid(NamedTuple):
     step: float
     weight: float  # the independent ordinates that each stands for
     length: int  # of the longest series, which sets the resolution
-
-    @property
-    def blur(self) -> tuple[float, float]:
-        """The two rates, per row, at which the taper's autocorrelation decays."""
-        return 1 / self.length, 1 / (FADE * self.length)
 
     def cut(self, kept: slice) -> "Grid":
         return self._replace(angles=self.angles[kept])

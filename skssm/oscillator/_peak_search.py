@@ -142,14 +142,14 @@ class PeakSearch:
         if not peaks.order:
             return Peaks.none()
         grid, model = self.fitter.grid, self._on_grid(curve)
-        weights = lobes(grid.angles, peaks, grid.blur) ** 2
+        weights = lobes(grid.angles, peaks, grid.length) ** 2
         heights = weights @ (self.fitter.power / model) / weights.sum(axis=1)
         tops = np.maximum(heights - 1, LEAST_EXCESS) * np.interp(peaks.angle, grid.angles, model)
         return self._of_height(curve, peaks.angle, peaks.decay, tops)
 
     def _of_height(self, curve: Curve, angle: Floats, decay: Floats, tops: Floats) -> Peaks:
         peaks = Peaks(angle, decay, np.ones(len(angle)), np.tile(self.limits, (len(angle), 1)))
-        unit = lobes(angle, peaks, self.fitter.grid.blur).diagonal()
+        unit = lobes(angle, peaks, self.fitter.grid.length).diagonal()
         at = angle.clip(*self.fitter.grid.angles[[0, -1]])
         return peaks._replace(variance=tops / (unit * self.fitter.gain(curve, at)))
 

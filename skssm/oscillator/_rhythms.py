@@ -131,7 +131,7 @@ def peak_errors(fitter: CurveFitter, curve: Curve) -> Floats:
     )
     errors = np.sqrt([covariance[angle, angle], by_decay, by_both]).T
     # A line that hardly decays within the record has neither damping nor drive to measure.
-    errors[peaks.decay < fitter.grid.blur[0] / 2, 1:] = np.nan
+    errors[peaks.decay * fitter.grid.length < 1 / 2, 1:] = np.nan
     return errors
 
 

@@ -9,7 +9,8 @@ class Scoring:
         shelf: Floats,
         bend: Floats,
         n_peaks: int,
-        blur: tuple[float, float],
+        blur: Floats,
+        length: int,
         price: float,
     ) -> None: ...
     def derivatives(self, x: Floats) -> tuple[float, Floats, Floats]: ...

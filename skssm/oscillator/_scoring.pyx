@@ -65,20 +65,21 @@ cdef inline void add_scaled(Py_ssize_t n, double factor, const double* a, double
 cdef class Scoring:
     """The likelihood on one set of bands, for curves of `n_peaks` resonances.
 
-    `slow` and `fast` are the grid's blur, and `price` is charged for each unit of a bend.
+    `blur` holds the taper's rates per `length` rows and their shares, and
+    `price` is charged for each unit of a bend.
     """
 
     cdef Py_ssize_t B, P, Q, K, n
-    cdef double slow, fast, price
-    cdef const double[:, ::1] shelf, bend
+    cdef double resolution, price
+    cdef const double[:, ::1] shelf, bend, blur
     cdef double[:, ::1] bands, slopes, vectors, matrix, swept
 
-    def __init__(self, angles, weights, power, shelf, bend, Py_ssize_t n_peaks, blur, price):
+    def __init__(self, angles, weights, power, shelf, bend, n_peaks, blur, length, price):
         self.shelf, self.bend, self.price = shelf, bend, price
-        self.slow, self.fast = blur
+        self.blur, self.resolution = blur, 1 / length
         self.B, self.P, self.Q, self.K = len(angles), len(shelf), len(bend), n_peaks
-        if self.B < 1 or not self.B == shelf.shape[1] == bend.shape[1]:
-            raise ValueError("shelf and bend must have a column for each band.")
+        if self.B < 1 or len(blur) != 2 or not self.B == shelf.shape[1] == bend.shape[1]:
+            raise ValueError("shelf and bend must have a column for each band, and blur two rows.")
         self.n = 1 + self.P + self.Q + 3 * self.K
         bands = np.empty((N_ROWS, self.B))
         bands[:GAIN] = np.sin(angles / 2), np.cos(angles / 2), weights, power
@@ -167,7 +168,7 @@ cdef class Scoring:
     cdef void _resonance(
         self, Py_ssize_t row, double angle, double decay, double variance
     ) noexcept nogil:
-        """Sum four lobes: the pole and its mirror image, each under both blurs."""
+        """Sum the lobes of the pole and of its mirror image, under each of the blurs."""
         cdef Py_ssize_t b, lobe
         cdef double* by_angle = &self.slopes[row, 0]
         cdef double* by_decay = &self.slopes[row + self.K, 0]
@@ -178,10 +179,10 @@ cdef class Scoring:
         cdef double side, rate, share, height, width, growth, sine, cosine, inverse, term
         for b in range(self.B):
             by_angle[b] = by_decay[b] = spectrum[b] = 0
-        for lobe in range(4):
+        for lobe in range(2 * self.blur.shape[1]):
             side = 1 - 2 * (lobe % 2)
-            rate = decay + (self.slow if lobe < 2 else self.fast)
-            share = (self.fast if lobe < 2 else -self.slow) / (self.fast - self.slow) * variance / 4
+            rate = decay + self.blur[0, lobe // 2] * self.resolution
+            share = self.blur[1, lobe // 2] * variance / 4
             height, growth, width = sinh(rate), share * cosh(rate), sinh(rate / 2) * sinh(rate / 2)
             for b in range(self.B):
                 sine = s * band_cosine[b] + side * c * band_sine[b]
@@ -236,10 +237,10 @@ cdef class Scoring:
             lower[i], upper[i] = -x[i], INFINITY
         for i in range(first, first + K):
             decay = x[i + K]
-            width = decay + self.slow
+            width = decay + self.resolution
             lower[i] = max(limits[i - first, 0] - x[i], -LARGEST_STEP * width)
             upper[i] = min(limits[i - first, 1] - x[i], LARGEST_STEP * width)
-            lower[i + K] = max(LEAST_DECAY * self.slow - decay, width / growth - width)
+            lower[i + K] = max(LEAST_DECAY * self.resolution - decay, width / growth - width)
             upper[i + K] = min(MOST_DECAY - decay, width * growth - width)
             lower[i + 2 * K], upper[i + 2 * K] = -LARGEST_STEP, LARGEST_STEP
         for i in range(self.n):

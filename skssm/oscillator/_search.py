@@ -57,32 +57,28 @@ class Search:
         y: Floats,
         bounds: Integers,
         shared: bool,
-        starts: list[Bank],
+        start: Bank,
         limits: Floats,
         angle_range: Floats | None,
     ) -> Fit:
-        """Return the maximum near the best of some starts, within `limits` on the first angles."""
+        """Return the maximum near a start, within `limits` on the first angles."""
         self._check_room(*y.shape)
         exact, restored = _of_unit_size(y, bounds, shared)
-        starts = [start.rescaled(1 / unit_scales(y)) for start in starts]
+        start = start.rescaled(1 / unit_scales(y))
         if shared:
-            levels = [np.median(start.noise / exact.noise_shape) for start in starts]
-            pairs = zip(starts, levels, strict=True)
-            starts = [start._replace(noise=level * exact.noise_shape) for start, level in pairs]
+            level = np.median(start.noise / exact.noise_shape)
+            start = start._replace(noise=level * exact.noise_shape)
         target, guide = exact, None
         if y.shape[1] <= FEW_CHANNELS:
-            filled = (
-                System(starts[0], None).filled(*exact.data) if np.isnan(y).any() else exact.data[0]
-            )
+            filled = System(start, None).filled(*exact.data) if np.isnan(y).any() else exact.data[0]
             bands = periodogram(filled, bounds)
             guide = exact.whittle(bands if angle_range is None else bands.within(*angle_range))
             if angle_range is not None or self.likelihood == "whittle":
                 target, guide = guide, None
         elif angle_range is not None:
             # Whittle's likelihood costs the cube of the channels, so the start has to stand.
-            value = -starts[0].model().log_likelihood(*exact.data).value
-            return restored(Fit(starts[0].folded(), value, converged=True))
-        start = min(starts, key=lambda bank: target.at(bank).value)
+            value = -start.model().log_likelihood(*exact.data).value
+            return restored(Fit(start.folded(), value, converged=True))
         fit = target.climb(
             start,
             self.tolerance,

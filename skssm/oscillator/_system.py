@@ -91,7 +91,7 @@ class System:
         """Return the means of the states that a user sees."""
         readouts = [np.eye(block.design.shape[1]) for block in self.blocks]
         found = zip(self._run(y, readouts, state), self.blocks, strict=True)
-        return np.hstack([moments["means"][:, block.shown] for moments, block in found])
+        return np.hstack([moments["means"].take(block.shown, axis=1) for moments, block in found])
 
     def moments(
         self,

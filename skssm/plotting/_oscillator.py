@@ -20,6 +20,8 @@ from ._common import (
     time_unit,
 )
 
+_NO_RHYTHM = ", no rhythm"
+
 
 class OscillatorDisplay(Display):
     """The data and each oscillator, or its phase, with credible bands.
@@ -122,8 +124,9 @@ class OscillatorDisplay(Display):
 
 
 class OscillatorSpectrumDisplay(Display):
-    """The fitted spectrum, and each oscillator's share, over the periodogram.
+    """The fitted spectrum, its background and each oscillator's share, over the periodogram.
 
+    What lies outside the fitted range is shaded, and an oscillator that is no rhythm is dotted.
     Make one with `from_estimator`.
 
     Attributes
@@ -143,6 +146,8 @@ class OscillatorSpectrumDisplay(Display):
         oscillators: dict[str, Floats],
         name: str,
         unit: str,
+        background: Floats | None = None,
+        frequency_range: Floats | None = None,
     ) -> None:
         self.periodogram = periodogram
         self.frequencies = frequencies
@@ -150,6 +155,8 @@ class OscillatorSpectrumDisplay(Display):
         self.oscillators = oscillators
         self.name = name
         self.unit = unit
+        self.background = background
+        self.frequency_range = frequency_range
 
     @classmethod
     def from_estimator(
@@ -179,15 +186,20 @@ class OscillatorSpectrumDisplay(Display):
         rate, values = estimator.sampling_rate_, Fitted(estimator).read(X).values[:, [position]]
         measured, power = periodogram(interpolate_gaps(values)[:, 0], rate, window=("tukey", 0.1))
         frequencies = np.union1d(np.linspace(0, rate / 2, 2000), estimator.frequencies_)
+        remarks = np.where(estimator.summary().is_rhythm, "", _NO_RHYTHM)
         spectra = estimator.spectral_density(frequencies)
         shares = zip(_frequency_labels(estimator), spectra.oscillators[:, position].T, strict=True)
         return cls(
             periodogram=(measured[1:], power[1:]),
             frequencies=frequencies,
             total=spectra.total[:, position],
-            oscillators={f"{k}: {label}": share for k, (label, share) in enumerate(shares)},
+            oscillators={
+                f"{k}: {label}{remarks[k]}": share for k, (label, share) in enumerate(shares)
+            },
             name=name,
             unit=_frequency_unit(estimator),
+            background=(spectra.background + spectra.noise)[:, position],
+            frequency_range=estimator.frequency_range_,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -206,7 +218,15 @@ class OscillatorSpectrumDisplay(Display):
         (panel,) = self._axes(ax)
         draw_line(panel, *self.periodogram, label="Periodogram", **DATA_STYLE)
         for label, share in self.oscillators.items():
-            draw_line(panel, self.frequencies, share, label=label)
+            style = ":" if label.endswith(_NO_RHYTHM) else "-"
+            draw_line(panel, self.frequencies, share, label=label, linestyle=style)
+        if self.background is not None:
+            dashed: dict[str, Any] = {"color": "k", "linestyle": "--"}
+            draw_line(panel, self.frequencies, self.background, label="Background", **dashed)
+        if self.frequency_range is not None:
+            unfitted = zip(self.frequencies[[0, -1]], self.frequency_range, strict=True)
+            for i, ends in enumerate(pair for pair in unfitted if not np.isclose(*pair, atol=0)):
+                panel.axvspan(*ends, color="0.92", zorder=0, label=None if i else "Not fitted")
         draw_line(panel, self.frequencies, self.total, label="Model", color="k", linewidth=1.3)
         panel.set(
             xlabel=f"Frequency ({self.unit})",

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from oscillator.records import FILTERS, coloured_noise
 
 from skssm import OscillatorDecomposer
 from skssm.datasets import make_oscillators
@@ -35,6 +36,22 @@ def test_spectrum_and_order_draw_on_the_axes_given(fitted):
     assert left.get_xlabel() == "Frequency (Hz)"
     OscillatorOrderDisplay.from_estimator(fitted, ax=right)
     assert np.argmin(right.lines[0].get_ydata()) + 1 == fitted.n_oscillators_
+
+
+@pytest.mark.usefixtures("fitted")
+def test_the_spectrum_shows_the_background_and_the_range():
+    noise = FILTERS["Butterworth"](coloured_noise(np.random.default_rng(0), 3000, 1))[:, None]
+    model = OscillatorDecomposer(frequency_range=(0.01, 0.12)).fit(noise)
+    panel = OscillatorSpectrumDisplay.from_estimator(model, noise).ax_
+    lines = {line.get_label(): line for line in panel.lines}
+    frequencies, background = lines["Background"].get_data()
+    spectra = model.spectral_density(frequencies)
+    assert_allclose(background, (spectra.background + spectra.noise)[:, 0])
+    assert any(label.endswith("no rhythm") for label in lines)
+    shaded = [
+        patch.get_window_extent().transformed(panel.transData.inverted()) for patch in panel.patches
+    ]
+    assert_allclose([sorted(box.intervalx) for box in shaded], [[0, 0.01], [0.12, 0.5]], atol=1e-9)
 
 
 @pytest.mark.usefixtures("fitted")
