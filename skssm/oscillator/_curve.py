@@ -121,19 +121,22 @@ class CurveFitter:
         rough = Curve(heights, np.zeros(len(self.knots)), Peaks.none())
         return self.climb(self._design(bands._replace(power=levels)), rough, 1.0)
 
-    def design(self, peaks: Peaks) -> Design:
+    def bands(self, peaks: Peaks) -> Bands:
         """Return bands that are fine enough for these peaks."""
-        grid, starts = self.grid, [self.starts]
-        for angle, decay in zip(peaks.angle, peaks.decay, strict=True):
-            # Even within the peak, and widening from there until the common bands are as fine.
-            core, growth = max(decay / grid.step, 1), np.log(PEAK_BAND_RATIO)
-            far = angle / grid.step * np.log(BAND_RATIO) / growth
-            offsets = core * np.sinh(growth * np.arange(np.arcsinh(far / core) / growth))
-            middle = (angle - grid.angles[0]) / grid.step
-            starts.append(np.rint(middle + np.append(offsets, -offsets)).astype(np.intp))
-        joined = np.unique(np.concatenate(starts))
-        inside = (joined >= 0) & (joined < len(self.power))
-        return self._design(banded(grid, self.power, joined[inside]))
+        grid, is_start = self.grid, np.zeros(len(self.power), dtype=bool)
+        is_start[self.starts] = True
+        # Even within a peak, and widening from there until the common bands are as fine.
+        cores, growth = np.maximum(peaks.decay / grid.step, 1)[:, None], np.log(PEAK_BAND_RATIO)
+        far = peaks.angle[:, None] / grid.step * np.log(BAND_RATIO) / growth
+        most = np.arcsinh(len(is_start)) // growth
+        offsets = cores * np.sinh(growth * np.arange(-most, most + 1))
+        middles = (peaks.angle[:, None] - grid.angles[0]) / grid.step
+        starts = np.rint(middles + offsets)[np.abs(offsets) < far].astype(np.intp)
+        is_start[starts[(starts >= 0) & (starts < len(is_start))]] = True
+        return banded(grid, self.power, np.flatnonzero(is_start))
+
+    def design(self, peaks: Peaks) -> Design:
+        return self._design(self.bands(peaks))
 
     def fit(
         self, start: Curve, tolerance: float, max_iter: int = MOST_STEPS
@@ -167,6 +170,10 @@ class CurveFitter:
 
     def gain(self, curve: Curve, angles: Floats) -> Floats:
         return np.exp(-curve.bends @ self._bends(np.maximum(angles, self.grid.angles[0])))
+
+    def seen(self, curve: Curve, peaks: Peaks) -> Peaks:
+        """Return peaks with the variances that the curve's gain leaves them."""
+        return peaks._replace(variance=peaks.variance * self.gain(curve, peaks.angle))
 
     def parts(self, curve: Curve, angles: Floats) -> tuple[Floats, Floats]:
         """Return the background, and each resonance, as the periodogram shows them."""

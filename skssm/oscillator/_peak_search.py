@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Floats, Mask
+from .._utils.typing import Floats, Integers, Mask
 from ._curve import Curve, CurveFitter, Design, Peaks, lobes
 
-ROUGH = 0.05  # the tolerance, in log-likelihood, for comparing curves
+ROUGH = 0.2  # the tolerance, in log-likelihood, for comparing curves
 MOST_ROUNDS = 8
 N_SPARE = 8  # resonances beyond those to report
 DOMINANT = 10  # a line this many times as high as all else has no stand-in
-N_LONG_SHOTS = 3  # places to try once none is sure to pay
+N_LONG_SHOTS = 2  # places to try once none is sure to pay
 # A flat window gains less than the resonance that grows from it, once the background has given
 # way. One that promises under this share of the price is not tried.
 LEAST_PROMISE = 0.4
@@ -65,36 +65,45 @@ class PeakSearch:
         self.limits = np.array([0 if fitter.is_white else angles[0], angles[-1]])
 
     def run(self, curve: Curve, most: int, n_kept: int = 0) -> Found:
-        """Grow a curve to at most `most` resonances. The first `n_kept` are never dropped."""
-        found, fitter = None, self.fitter
+        """Grow a curve, of which `most` resonances will be reported. The first `n_kept` stay."""
+        places = self._candidates(curve, most)[0]
+        trial, design = self.fitter.fit(curve._replace(peaks=curve.peaks.join(places)), ROUGH)
+        found = self._pruned(design, trial, n_kept, 0)
         for _ in range(MOST_ROUNDS):
-            promises, places = self.places(curve, self.limits)
-            if (sure := promises > self.price).any():
-                places = places.take(sure)
-            else:
-                places = places.take(promises > LEAST_PROMISE * self.price)
-                places = places.take(slice(N_LONG_SHOTS))
-            # Once there is no more room, a place must outweigh one that would be reported.
-            ranked = np.sort(curve.peaks.variance * fitter.gain(curve, curve.peaks.angle))[::-1]
-            bar = ranked[most - 1] if len(ranked) >= most else np.inf
-            room = np.arange(places.order) < most + self.n_spare - curve.peaks.order
-            places = places.take(room | (places.variance * fitter.gain(curve, places.angle) > bar))
-            if found and not places.order:
+            curve, n_old = found.curve, found.curve.peaks.order
+            places, is_sure = self._candidates(curve, most)
+            if not places.order:
                 break
-            trial, design = fitter.fit(curve._replace(peaks=curve.peaks.join(places)), ROUGH)
-            if found:
-                before = fitter.derivatives(design, curve)[0]
-                if before - trial.value < self.price:
-                    break
-            pruned = self._pruned(design, trial, n_kept)
-            added = pruned.curve.peaks.order - curve.peaks.order
-            if found and before - pruned.curve.value < added * self.price + 1:
+            trial, design = self.fitter.fit(curve._replace(peaks=curve.peaks.join(places)), ROUGH)
+            before = self.fitter.derivatives(design, curve)[0]
+            if before - trial.value < self.price:
                 break
-            found, curve = pruned, pruned.curve
+            pruned = self._pruned(design, trial, n_kept, n_old)
+            if before - pruned.curve.value < (pruned.curve.peaks.order - n_old) * self.price + 1:
+                break
+            found = pruned
+            if not is_sure and found.curve.peaks.order < trial.peaks.order:
+                break  # the next long shots would be those that have just missed
         return found
 
-    def _pruned(self, design: Design, curve: Curve, n_kept: int) -> Found:
-        """Drop, from the last to the first, each resonance that the others can do without."""
+    def _candidates(self, curve: Curve, most: int) -> tuple[Peaks, bool]:
+        """Return the places to try next, and whether they are sure to pay."""
+        promises, places = self.places(curve, self.limits)
+        if is_sure := bool((promises > self.price).any()):
+            places = places.take(promises > self.price)
+        else:
+            places = places.take(promises > LEAST_PROMISE * self.price).take(slice(N_LONG_SHOTS))
+        # Once there is no more room, a place must outweigh one that would be reported.
+        ranked = np.sort(self.fitter.seen(curve, curve.peaks).variance)[::-1]
+        bar = ranked[most - 1] if len(ranked) >= most else np.inf
+        room = np.arange(places.order) < most + self.n_spare - curve.peaks.order
+        return places.take(room | (self.fitter.seen(curve, places).variance > bar)), is_sure
+
+    def _pruned(self, design: Design, curve: Curve, n_kept: int, n_old: int) -> Found:
+        """Drop, from the last to the first, each resonance that the others can do without.
+
+        The first `n_old` have passed before, and are tried again only beside a newcomer.
+        """
         angles, weights, power = design.bands
         background, each = self.fitter.parts(curve, angles)
         total = background + each.sum(axis=0)
@@ -103,12 +112,14 @@ class PeakSearch:
         alone = (each > DOMINANT * rest).any(axis=1) & (gains > DOMINANT * self.price)
         alone &= curve.peaks.decay < NARROW / DOMINANT * curve.peaks.angle
         for k in np.flatnonzero(~alone)[::-1]:
+            if k < n_old == curve.peaks.order:
+                break
             others = np.arange(curve.peaks.order) != k
             without = curve._replace(peaks=curve.peaks.take(others))
-            without = self.fitter.climb(design, without, 10 * ROUGH, curve.value + self.price)
+            without = self.fitter.climb(design, without, ROUGH, curve.value + self.price)
             gains[k] = without.value - curve.value
             if gains[k] < self.price and k >= n_kept:
-                curve, gains = self.fitter.climb(design, without, ROUGH), gains[others]
+                curve, gains = without, gains[others]
         return Found(curve, gains)
 
     def places(self, curve: Curve, limits: Floats) -> tuple[Floats, Peaks]:
@@ -119,12 +130,14 @@ class PeakSearch:
         grid, model = self.fitter.grid, self._on_grid(curve)
         blocks = tops = self.fitter.power / model
         size, windows = 1, [([limits.mean()], [grid.step], [1.0])]
-        while len(blocks) > 1:
+        while len(blocks) > 1 and size * grid.step < self.widest * np.pi:
             heights, tops = (blocks[1:] + blocks[:-1]) / 2, np.maximum(tops[1:], tops[:-1])
             centres = grid.angles[0] + grid.step * (size * np.arange(1, len(blocks)) - 0.5)
             lowest = max(limits[0], size * grid.step / self.widest)
             first, stop = np.searchsorted(centres, [lowest, limits[1]])
-            best = first + _tallest(heights[first:stop])
+            # A bump's gain is under half its squared excess, so lower windows need no sorting.
+            least = 1 + np.sqrt(LEAST_PROMISE * self.price / (size * grid.weight))
+            best = first + _tallest(heights[first:stop], least)
             if size >= WIDE:
                 best = best[tops[best] < CONCENTRATED * 2 * size * heights[best]]
             windows.append((centres[best], np.full(len(best), size * grid.step), heights[best]))
@@ -154,7 +167,7 @@ class PeakSearch:
         return peaks._replace(variance=tops / (unit * self.fitter.gain(curve, at)))
 
     def _on_grid(self, curve: Curve) -> Floats:
-        angles = self.fitter.design(curve.peaks).bands.angles
+        angles = self.fitter.bands(curve.peaks).angles
         background, each = self.fitter.parts(curve, angles)
         return np.interp(self.fitter.grid.angles, angles, background + each.sum(axis=0))
 
@@ -168,10 +181,9 @@ def _separate_windows(centre: Floats, reach: Floats, promises: Floats, least: fl
     return chosen
 
 
-def _tallest(heights: Floats) -> np.ndarray:
-    """Return the positions of the tallest local maxima."""
-    padded = np.concatenate([[0], heights, [0]])
-    maxima = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
-    if len(maxima) > MOST_WINDOWS:
-        maxima = maxima[np.argpartition(-heights[maxima], MOST_WINDOWS)[:MOST_WINDOWS]]
-    return maxima
+def _tallest(heights: Floats, least: float) -> Integers:
+    """Return the positions of the tallest local maxima above `least`, or else of the highest."""
+    tall = np.flatnonzero(heights >= min(least, heights.max(initial=0)))
+    around = np.maximum(heights.take(tall - 1, mode="clip"), heights.take(tall + 1, mode="clip"))
+    maxima = tall[heights[tall] >= around]
+    return maxima[np.argsort(-heights[maxima])[:MOST_WINDOWS]]

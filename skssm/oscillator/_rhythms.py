@@ -15,6 +15,7 @@ LEEWAY = 0.05  # a given frequency takes its first width from a peak within this
 # nothing. That is enough for the one slow oscillator with which the paper's model follows a trend.
 FREE_OSCILLATORS = 2
 OVERFIT = 2  # about what the curve's spare shelves gain on white noise, in log-likelihood
+STEEPEST_WHITE = 20  # the valleys of oscillators fall by less than this over the top octave
 QUICK = 0.5, 30  # the tolerance and the steps that this comparison needs
 
 
@@ -78,12 +79,11 @@ def find_rhythms(fitter: CurveFitter, request: Request) -> tuple[Rhythms, Curve,
     if not wanted.any():
         curve, gains = _with_best_place(search, curve), np.append(gains, 0)
         is_rhythm, wanted = np.append(is_rhythm, False), np.append(wanted, True)
-    seen = curve.peaks.variance * fitter.gain(curve, curve.peaks.angle)
-    given = np.minimum(np.arange(len(seen)), n_given)
-    ranked = np.lexsort((-seen, ~(is_rhythm | fitter.is_white), given))
+    peaks = centred_lines(fitter, fitter.seen(curve, curve.peaks))
+    given = np.minimum(np.arange(peaks.order), n_given)
+    ranked = np.lexsort((-peaks.variance, ~(is_rhythm | fitter.is_white), given))
     kept, left_out = np.split(ranked[wanted[ranked]], [request.most])
     errors = np.where(gains[:, None] > 0, peak_errors(fitter, curve), np.nan)
-    peaks = centred_lines(fitter, curve.peaks._replace(variance=seen))
     left_out = left_out[is_rhythm[left_out]]
     found = peaks.take(kept), gains[kept], is_rhythm[kept], errors[kept], peaks.take(left_out)
     return Rhythms(*found, curve.n_iter, curve.converged), curve, np.append(kept, left_out)
@@ -108,7 +108,7 @@ def centred_lines(fitter: CurveFitter, peaks: Peaks) -> Peaks:
 
 def stand_out(fitter: CurveFitter, curve: Curve) -> Mask:
     """Mark the resonances of a curve that are peaks."""
-    angles = fitter.design(curve.peaks).bands.angles
+    angles = fitter.bands(curve.peaks).angles
     return are_peaks(curve.peaks.angle, curve.peaks.decay, angles, *fitter.parts(curve, angles))
 
 
@@ -140,18 +140,21 @@ def could_be_white(
 ) -> bool:
     """Tell whether oscillators in white noise follow a periodogram as well as the rival curve."""
     fitter, curve = rival
-    if curve.peaks.order > request.most:
+    angles = grid.angles[fitter.starts]
+    background, each = fitter.parts(curve, angles)
+    total, octave = background + each.sum(axis=0), np.floor(np.log2(angles[-1] / angles))
+    fall = total[octave == 1].min(initial=total.max()) / total[octave == 0].min()
+    if curve.peaks.order > request.most or (fall > STEEPEST_WHITE and angles[-1] > np.pi / 2):
         return False
     white = CurveFitter(grid, power, None)
     search = PeakSearch(white, request.price)
-    seen = curve.peaks.variance * fitter.gain(curve, curve.peaks.angle)
-    peaks = curve.peaks._replace(variance=seen, limits=np.tile(search.limits, (len(seen), 1)))
-    floor = fitter.parts(curve, grid.angles[fitter.starts])[0].min()
-    trial = Curve(np.array([floor]), np.empty(0), peaks)
+    peaks = fitter.seen(curve, curve.peaks)
+    peaks = peaks._replace(limits=np.tile(search.limits, (peaks.order, 1)))
+    trial = Curve(background.min(keepdims=True), np.empty(0), peaks)
     for n_more in range(min(FREE_OSCILLATORS, request.most - peaks.order) + 1):
         trial = white.fit(_with_best_place(search, trial) if n_more else trial, *QUICK)[0]
-        design = white.design(curve.peaks.join(trial.peaks))
-        loss = white.value(trial, design.bands) - fitter.value(curve, design.bands)
+        bands = white.bands(curve.peaks.join(trial.peaks))
+        loss = white.value(trial, bands) - fitter.value(curve, bands)
         if loss < request.price * (FREE_OSCILLATORS - n_more) + OVERFIT:
             return True
     return False

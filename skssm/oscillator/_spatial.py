@@ -249,7 +249,7 @@ class SpatialSearch:
         kept = np.sqrt(1 - each[0] / (background + each.sum(axis=0)))
         peak = centred_lines(fitter, curve.peaks.take([0]))
         return Source(
-            peak._replace(variance=peak.variance * fitter.gain(curve, peak.angle)),
+            fitter.seen(curve, peak),
             pattern.astype(complex),
             weights.astype(complex),
             gain,
@@ -347,7 +347,7 @@ def _separated(cells: Floats, weights: Floats) -> Floats:
 def _smooth(grid: Grid, power: Floats, rise_ends: float) -> tuple[Curve, Floats]:
     fitter = CurveFitter(grid, power, rise_ends)
     curve = fitter.first_guess()
-    angles = fitter.design(curve.peaks).bands.angles
+    angles = fitter.bands(curve.peaks).angles
     return curve, np.interp(grid.angles, angles, fitter.parts(curve, angles)[0])
 
 

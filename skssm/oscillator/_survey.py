@@ -107,7 +107,7 @@ class Survey:
     def system(self, bank: Bank) -> System:
         """Return the oscillators that `search` found, on a background that holds all else."""
         if self.power.shape[1] == 1:
-            angles = self.fitter.design(self.curve.peaks).bands.angles
+            angles = self.fitter.bands(self.curve.peaks).angles
             background, each = self.fitter.parts(self.curve, angles)
             power, mixing, n_coupled = self.power.copy(), np.ones((1, 1)), 1
             rest = background + np.delete(each, self.taken, axis=0).sum(axis=0)

@@ -64,7 +64,9 @@ def recordings(n_records, seed):
     records = {name: load(name) for name in ("n2_spindles", "n3_slow", "m1_beta")}
     for name, (x, rate) in (records | {"POz": (eeg[:, names.index("POz")], 128)}).items():
         model, found, _ = fit(x, rate)
-        print(f"{name}: {found.frequency.round(2).tolist()} Hz in {model.frequency_range_.round(1)}")
+        print(
+            f"{name}: {found.frequency.round(2).tolist()} Hz in {model.frequency_range_.round(1)}"
+        )
         print(f"  specparam: {specparam_peaks(x, rate).round(1).tolist()}")
     for most in (6, 12):
         _, found, warned = fit(*load("tide_can1998"), max_oscillators=most)
@@ -137,7 +139,9 @@ def own_model(n_records, seed):
         ).data
         model, _, warned = fit(X, 1, max_oscillators=4)
         row = {"white": model.background_ == "white", "order": model.n_oscillators_ == order}
-        rows.append(row | {"warned": warned, "warned, order given": fit(X, 1, n_oscillators=order)[2]})
+        rows.append(
+            row | {"warned": warned, "warned, order given": fit(X, 1, n_oscillators=order)[2]}
+        )
     print(pd.DataFrame(rows).mean().round(3).to_string())
 
 
@@ -153,7 +157,9 @@ def scalps(n_records, seed):
             null = fit(scalp(rng, N_ROWS // 3, n_channels, ())[0])[1]
             rows.append([ours, theirs, len(found) == 3, len(null) > 0])
         columns = ["correlation", "SSD's", "three rhythms", "noise: a rhythm"]
-        print(n_channels, "channels:", pd.DataFrame(rows, columns=columns).mean().round(3).to_dict())
+        print(
+            n_channels, "channels:", pd.DataFrame(rows, columns=columns).mean().round(3).to_dict()
+        )
 
 
 def forecasts(n_records, seed):
@@ -170,7 +176,9 @@ def forecasts(n_records, seed):
         for features in (model.transform(y[:, None]), lags):
             ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-4, 2, 7)))
             ridge.fit(features[n_lags : split - 1], y[n_lags + 1 : split])
-            errors.append(np.sqrt(np.mean((ridge.predict(features[split - 1 : -1]) - y[split:]) ** 2)))
+            errors.append(
+                np.sqrt(np.mean((ridge.predict(features[split - 1 : -1]) - y[split:]) ** 2))
+            )
         print(f"{name}: state {errors[0]:.3f}, {n_lags} lags {errors[1]:.3f} ({model.background_})")
 
 

@@ -1,6 +1,8 @@
-"""OscillatorDecomposer beside statsmodels."""
+"""OscillatorDecomposer beside statsmodels and specparam."""
 
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,11 @@ from scipy.special import expit, logit
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from skssm import OscillatorDecomposer
+from skssm import ModelMismatchWarning, OscillatorDecomposer
+from skssm.datasets import make_oscillators
+
+sys.path.append(str(Path(__file__).parents[1]))
+from oscillator.records import scalp
 
 N_ROWS = 100_000
 
@@ -118,6 +124,47 @@ def lynx_search():
         )
 
 
+def eeg():
+    from scipy.signal import welch
+    from specparam import SpectralModel
+
+    X = np.load(DATA / "oscillator" / "eeglab32.npz")["x"].astype(float)
+    resting = pd.read_csv(DATA / "oscillator" / "eeg_resting_200hz.csv").to_numpy()[:12_000]
+    for name, channels, rate in [
+        ("eight channels at 128 Hz", X.T[3::4], 128),
+        ("three at 200 Hz", resting.T, 200),
+    ]:
+        yield compare(
+            f"Oscillator fits of 60 s of EEG, one by one, {name}",
+            "specparam with its Welch spectrum",
+            lambda channels=channels: [OscillatorDecomposer().fit(x[:, None]) for x in channels],
+            lambda channels=channels, rate=rate: [
+                SpectralModel(verbose=False).fit(*welch(x, rate, nperseg=2 * rate), [1, 40])
+                for x in channels
+            ],
+            1 / 3,
+            memory=False,
+        )
+    yield together("32 channels of EEG", X)
+
+
+def together(name, X, **params):
+    def alone():
+        return [OscillatorDecomposer(**params).fit(x[:, None]) for x in X.T]
+
+    times = best_time(lambda: OscillatorDecomposer(**params).fit(X)), best_time(alone)
+    return Comparison(f"Oscillator fit, {name}", "our fits of each channel alone", *times, 1)
+
+
+def many_channels():
+    rng = np.random.default_rng(0)
+    yield together("64 simulated scalp channels", scalp(rng, 7500, 64, decibels=20)[0])
+    loadings = rng.normal(size=(64, 2, 2))
+    loadings[0] = 1, 0
+    X = make_oscillators(2000, loadings=loadings, random_state=0).data
+    yield together("64 channels in white noise, K = 2", X, n_oscillators=2)
+
+
 def comparisons():
     yield from applying(0.0, 30, 50)
     yield from applying(0.1, 6, None)
@@ -125,6 +172,9 @@ def comparisons():
     yield from gradients(0.1)
     if DATA.is_dir():
         yield from lynx_search()
+    with warnings.catch_warnings(action="ignore", category=ModelMismatchWarning):
+        rows = [*many_channels(), *(eeg() if DATA.is_dir() else [])]
+    yield from rows
 
 
 if __name__ == "__main__":
