@@ -10,6 +10,8 @@ from .._utils.typing import Floats, Integers
 
 Complexes = NDArray[np.complex128]
 
+LEAST_REFERENCE = 1e-12  # of the largest loading: what stands in for a reference that is zero
+
 
 class Bank(NamedTuple):
     """K oscillators seen through J channels, with one row as the unit of time.
@@ -68,7 +70,7 @@ class Bank(NamedTuple):
     def anchored(self, references: Integers) -> "Bank":
         """Return the same model with a loading of 1 in each oscillator's reference channel."""
         at = references, np.arange(self.order)
-        least = 1e-12 * np.abs(self.loadings).max(axis=0)
+        least = LEAST_REFERENCE * np.abs(self.loadings).max(axis=0)
         bank = self.divided(np.where(self.loadings[at] == 0, least, self.loadings[at]))
         bank.loadings[at] = 1
         return bank

@@ -110,7 +110,7 @@ class CurveFitter:
 
     def first_guess(self) -> Curve:
         """Return a curve without peaks that runs near the periodogram's typical level."""
-        levels = np.exp(band_means(np.log(self.power + np.finfo(float).tiny), self.starts))
+        levels = np.exp(band_means(np.log(self.power), self.starts))
         levels *= np.exp(np.euler_gamma)  # the mean logarithm of an ordinate is this much too low
         bands = banded(self.grid, self.power, self.starts)
         if self.is_white:
@@ -169,7 +169,8 @@ class CurveFitter:
         return Curve(x[:n_heights], x[n_heights:n_smooth], peaks, *outcome)
 
     def gain(self, curve: Curve, angles: Floats) -> Floats:
-        return np.exp(-curve.bends @ self._bends(np.maximum(angles, self.grid.angles[0])))
+        losses = curve.bends @ self._bends(np.maximum(angles, self.grid.angles[0]))
+        return np.exp(-losses)
 
     def seen(self, curve: Curve, peaks: Peaks) -> Peaks:
         """Return peaks with the variances that the curve's gain leaves them."""

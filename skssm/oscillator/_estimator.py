@@ -5,10 +5,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.utils import check_array
 
 from .._base import DATA, BaseSeparator, Columns, Fitted, Score, exported
-from .._base.channels import widen_attribute
 from .._base.features import Typical
 from .._base.fitting import remember_parameters
 from .._base.forecast import gaussian_forecast
@@ -261,43 +259,6 @@ class OscillatorDecomposer(Reports):
         self._assume_white_noise()
         remember_parameters(self)
         return self
-
-    def inverse_transform(self, X: ArrayLike) -> Floats:
-        """Return the channels that some components or states add up to.
-
-        Set a column to zero to leave that oscillator out.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features_out)
-            As `transform` returns it, for `output="components"`, `"state"` or `"denoised"`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_channels)
-            With the mean added. States give `denoised`, and components give it without the
-            background. A channel that is passed through is NaN.
-        """
-        fitted = Fitted(self)
-        core, n_columns = fitted.core(), len(fitted.columns().outputs)
-        if core.output in ("amplitude", "phase"):
-            raise ValueError(
-                f"output={core.output!r} cannot be inverted, as it is half of each oscillator. "
-                'Use output="state" or "components".'
-            )
-        values = check_array(X, dtype=float, ensure_all_finite="allow-nan", copy=True)
-        if values.shape[1] != n_columns:
-            raise ValueError(
-                f"X must have the {n_columns} columns that transform returns; got {values.shape[1]}."
-            )
-        if core.output == "denoised":
-            return values
-        system = core._system
-        if core.output == "state":
-            kept = values @ system.design.T
-        else:
-            kept = system.bank.channels_of(values, core.causal)
-        return widen_attribute((core._basis.widen(kept) + core.mean_).T, fitted.modelled, np.nan).T
 
     # Fitting
 

@@ -22,8 +22,8 @@ from ._search import Search, unit_scales
 from ._survey import Survey
 from ._system import FEW_CHANNELS, System
 
-# Fewer rows than this, in the longest series, cannot tell a background from a few oscillators.
-LEAST_ROWS = 128
+LEAST_ROWS = 32  # in the longest series, to have a spectrum to survey
+SHORT = 128  # rows; on fewer, the paper's search is affordable for any number of channels
 ROWS_PER_CHANNEL = 16  # that a background's covariance needs
 SURVEY_TOLERANCE = 0.01  # in log-likelihood; Whittle's is not closer than this to the exact one
 
@@ -63,9 +63,10 @@ class Problem:
     def solve(self) -> Result:
         if self.background == "aperiodic":
             return self._aperiodic(*self._surveyed())
-        long_enough = np.diff(self.bounds).max() >= LEAST_ROWS or self.n_rows >= LEAST_ROWS**2
-        choose = long_enough and self.n_rows >= ROWS_PER_CHANNEL * self.y.shape[1]
-        if self.background == "white" or self.exactly or self.criterion == "aic" or not choose:
+        if self.background == "white" or self.exactly or self.criterion == "aic":
+            return self._white(None)
+        length = np.diff(self.bounds).max()
+        if length < LEAST_ROWS or self.n_rows < ROWS_PER_CHANNEL * self.y.shape[1]:
             return self._white(None)
         survey, bank = self._surveyed(search=self._is_guided)
         if survey.could_be_white():
@@ -79,7 +80,7 @@ class Problem:
         """Whether the white-noise fit climbs from the survey, in place of the paper's search."""
         asked = len(self.limits) > 0 or self.angle_range is not None or self.warm is not None
         wide = self.y.shape[1] > FEW_CHANNELS and np.diff(self.bounds).max() >= LEAST_ROWS
-        return asked or (wide and self.n_rows >= 2 * self.y.shape[1])
+        return asked or (wide and self.n_rows >= max(2 * self.y.shape[1], SHORT))
 
     def _surveyed(self, search: bool = True, white: bool = False) -> tuple[Survey, Bank | None]:
         """Survey the spectrum. Gaps are bridged by lines, and then filled from that first fit."""

@@ -19,6 +19,10 @@ from ._system import FEW_CHANNELS, System
 CENTRAL_STEP, FORWARD_STEP = 1e-4, 1e-5
 # In rows x channels x states^2 x parameters: beyond it, standard errors take forward differences.
 MOST_CENTRAL_WORK = 4e6
+LEAST_LOADING = 1e-3  # of the noise's size: the reach of a loading that is zero
+LEAST_DECAYS = 0.02  # per record; with fewer, there is neither damping nor drive to measure
+LEAST_ROOM = 0.1  # standard errors, between an interior parameter and its boundary
+FLAT = 1e-7  # an eigenvalue of the scaled information that differences cannot tell from zero
 
 
 def observed_information(
@@ -55,7 +59,7 @@ def white_errors(
     if y.shape[1] <= FEW_CHANNELS and tuple(angle_range) == (0, np.pi):
         return _observed_errors(bank, y, bounds, shared, fixed)
     n_rows, length = int((~np.isnan(y).all(axis=1)).sum()), int(np.diff(bounds).max())
-    step = np.pi / max(length, FEW_CHANNELS)
+    step = np.pi / length
     grid = Grid(np.arange(step, np.pi, step), step, n_rows * step / (2 * np.pi), length)
     grid, system = grid.cut(grid.between(*angle_range)), System(bank, None)
     errors = spectral_errors(system, _filtered_errors(system, grid, fixed), n_rows, shared)
@@ -151,7 +155,9 @@ def _split(point: Floats, bank: Bank) -> list[Floats]:
 
 def _reach(bank: Bank, shared: bool) -> Floats:
     """Return a change in each parameter over which the likelihood's shape changes."""
-    sizes = np.maximum(np.abs(bank.loadings), 1e-3 * np.sqrt(bank.noise[:, None] / bank.stationary))
+    sizes = np.maximum(
+        np.abs(bank.loadings), LEAST_LOADING * np.sqrt(bank.noise[:, None] / bank.stationary)
+    )
     noise = bank.noise + np.abs(bank.loadings) ** 2 @ bank.process
     decay = 1 - bank.damping
     return _flatten(Bank(decay, decay, bank.process, sizes * (1 + 1j), noise), shared)
@@ -182,9 +188,8 @@ def _gradient(point: Floats, system: System, y: Floats, bounds: Integers) -> Flo
 
 
 def _is_interior(bank: Bank, shared: bool, information: Floats, length: int) -> Mask:
-    """Mark the parameters that lie more than a tenth of a standard error from their boundary."""
-    # An oscillator that hardly decays within the record has neither damping nor drive to measure.
-    decays = length * (1 - bank.damping) > 0.02
+    """Mark the parameters that lie clear of their boundary."""
+    decays = length * (1 - bank.damping) > LEAST_DECAYS
     room = Bank(
         np.minimum(bank.damping, 1 - bank.damping) * decays,
         np.minimum(bank.angle, np.pi - bank.angle),
@@ -192,7 +197,7 @@ def _is_interior(bank: Bank, shared: bool, information: Floats, length: int) -> 
         np.full(bank.loadings.shape, complex(np.inf, np.inf)),
         bank.noise,
     )
-    interior = _flatten(room, shared) ** 2 * information.diagonal() > 0.01
+    interior = _flatten(room, shared) ** 2 * information.diagonal() > LEAST_ROOM**2
     return interior & np.isfinite(information.diagonal())
 
 
@@ -204,7 +209,7 @@ def _invert(information: Floats, free: Mask) -> Floats:
     while len(kept):
         scales = 1 / np.sqrt(information.diagonal()[kept])
         bends, axes = np.linalg.eigh(information[np.ix_(kept, kept)] * np.outer(scales, scales))
-        if bends[0] > 1e-7:
+        if bends[0] > FLAT:
             axes *= scales[:, None]
             covariance[np.ix_(kept, kept)] = (axes / bends) @ axes.T
             break

@@ -21,6 +21,14 @@ from ._system import FEW_CHANNELS
 
 # The Schur recursion stores every row; beyond this many the Kalman kernel's blocks serve.
 MOST_SCHUR_ROWS = 2**20
+# The least 1 - damping, per row and per record: a line then shows no decay at all.
+LEAST_DECAY, LEAST_DECAYS = 1e-7, 0.01
+COARSEST_RESOLUTION = 0.1  # per row: a very short record may still hold a line this sharp
+LEAST_FREE_NOISE = 1e-4  # the share of a start's noise that lies above the floor
+# Bounds on the coordinates, for channels of unit size, well short of where they would overflow.
+LEAST_LOG_VARIANCE, LARGEST_COORDINATE, LARGEST_ATANH = -60.0, 30.0, 4.0
+# Rough standard errors, times the root of the independent stretches; the noise's, of the rows.
+DAMPING_SPREAD, ANGLE_SPREAD, LOADING_SPREAD, NOISE_SPREAD = 0.7, 0.5, 0.5, 3
 
 
 class Fit(NamedTuple):
@@ -47,11 +55,13 @@ class Likelihood:
     def exact(cls, y: Floats, bounds: Integers, noise_shape: Floats, shared: bool) -> "Likelihood":
         plain = y.shape[1] == 1 and len(y) <= MOST_SCHUR_ROWS and not np.isnan(y).any()
         kind = SchurObjective if plain else KalmanObjective
-        return cls(kind, (y, bounds), noise_shape, shared, len(y), min(1e-7, 0.01 / len(y)))
+        return cls(
+            kind, (y, bounds), noise_shape, shared, len(y), min(LEAST_DECAY, LEAST_DECAYS / len(y))
+        )
 
     def whittle(self, bands: Periodogram) -> "Likelihood":
         """Return the Whittle form, which cannot tell apart lines sharper than its resolution."""
-        least_decay = min(0.1, 1 / bands.length)
+        least_decay = min(COARSEST_RESOLUTION, 1 / bands.length)
         return Likelihood(
             WhittleObjective, bands[:3], self.noise_shape, self.shared, self.n_rows, least_decay
         )
@@ -122,7 +132,7 @@ class Likelihood:
 
     def _pack(self, bank: Bank) -> Floats:
         noise = (bank.noise / self.noise_shape)[: self._n_noises]
-        noise = np.maximum(noise - NOISE_FLOOR * bank.stationary.sum(), 1e-4 * noise)
+        noise = np.maximum(noise - NOISE_FLOOR * bank.stationary.sum(), LEAST_FREE_NOISE * noise)
         parts = [
             np.arctanh(2 * bank.damping - 1),
             np.zeros(bank.order),
@@ -147,10 +157,10 @@ class Likelihood:
         return Fit(Bank(damping, angle, variances[:order], loadings, noise).folded(), value)
 
     def _bounds(self, order: int, size: int) -> tuple[Floats, Floats]:
-        lower, upper = np.full(size, -60.0), np.full(size, 30.0)
-        lower[: 2 * order], upper[: 2 * order] = -4.0, 4.0
+        lower, upper = np.full(size, LEAST_LOG_VARIANCE), np.full(size, LARGEST_COORDINATE)
+        lower[: 2 * order], upper[: 2 * order] = -LARGEST_ATANH, LARGEST_ATANH
         upper[:order] = np.arctanh(1 - 2 * self.least_decay)
-        lower[3 * order + self._n_noises :] = -30.0
+        lower[3 * order + self._n_noises :] = -LARGEST_COORDINATE
         return lower, upper
 
     def _spreads(self, bank: Bank) -> Floats:
@@ -158,15 +168,15 @@ class Likelihood:
         n_cycles = 1 + self.n_rows * (1 - bank.damping)  # independent stretches of each oscillator
         spread = 1 / np.sqrt(n_cycles)
         parts = [
-            0.7 * spread,
-            0.5 * np.sqrt(n_cycles) / self.n_rows,
+            DAMPING_SPREAD * spread,
+            ANGLE_SPREAD * np.sqrt(n_cycles) / self.n_rows,
             spread,
-            np.full(self._n_noises, 3 / np.sqrt(self.n_rows)),
+            np.full(self._n_noises, NOISE_SPREAD / np.sqrt(self.n_rows)),
         ]
         if len(bank.noise) > FEW_CHANNELS:  # the other channels give the states away
             parts[-1] /= np.sqrt(len(bank.noise) / self._n_noises)
             regressions = np.sqrt(bank.noise[:, None] / (self.n_rows * bank.stationary))
             parts.append(np.repeat(np.minimum(regressions, spread), 2))
         elif len(bank.noise) > 1:
-            parts.append(np.tile(np.repeat(0.5 * spread, 2), len(bank.noise)))
+            parts.append(np.tile(np.repeat(LOADING_SPREAD * spread, 2), len(bank.noise)))
         return np.concatenate(parts)

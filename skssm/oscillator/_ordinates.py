@@ -17,6 +17,7 @@ FADE = 1 / 40
 # The taper's autocorrelation as a sum of exponentials: their rates per record, and their shares.
 # The first two have the area and the first slope of a flat taper's triangle. The third is the fade.
 BLUR = np.array([[3, 4, 1 / FADE], np.array([3, -2, -FADE]) / (1 - FADE)])
+QUIET = 1e-28  # of the highest ordinate, or of data of unit size: about what rounding leaves
 LONGEST_PIECE = 2**17  # rows; longer series are cut up, which bounds the cost of a search
 # A record that has this share of its variance in its slowest cycles is differenced first.
 TRENDING_SHARE, N_TREND_CYCLES = 0.3, 3
@@ -76,7 +77,7 @@ def fourier_coefficients(y: Floats, bounds: Integers, seen: float) -> tuple[Grid
     kept, step = slice(OVERSAMPLING, (n_fft + 1) // 2), 2 * np.pi / n_fft
     angles = step * np.arange(kept.start, kept.stop)
     coefficients = _transform(pieces, n_fft) / np.sqrt(len(y))
-    power = (coefficients.real**2 + coefficients.imag**2).sum(axis=1)
+    power = power_of(coefficients)
     slowest = power[: OVERSAMPLING * N_TREND_CYCLES + 1].sum(axis=0)
     if (slowest > TRENDING_SHARE * power.sum(axis=0)).any():
         steps = [np.diff(piece, axis=0, prepend=piece[:1]) for piece in pieces]
@@ -87,8 +88,9 @@ def fourier_coefficients(y: Floats, bounds: Integers, seen: float) -> tuple[Grid
 
 
 def power_of(coefficients: Complexes) -> Floats:
-    """Return the periodogram, by summing over the series."""
-    return (coefficients.real**2 + coefficients.imag**2).sum(axis=1)
+    """Return the periodogram, by summing over the series. No ordinate is zero."""
+    power = (coefficients.real**2 + coefficients.imag**2).sum(axis=1)
+    return power + QUIET * max(power.max(initial=0), QUIET)
 
 
 def band_means(values: np.ndarray, starts: Integers) -> np.ndarray:

@@ -112,7 +112,7 @@ def without_notches(grid: Grid, power: Floats) -> Floats:
 def _levels(grid: Grid, power: Floats, starts: Integers) -> tuple[Floats, Floats]:
     """Return each cell's mean logarithm, which a line hardly moves, and its variance."""
     counts = np.diff(starts, append=len(power)) * grid.weight
-    return band_means(np.log(power + np.finfo(float).tiny), starts), LOG_SPREAD**2 / counts
+    return band_means(np.log(power), starts), LOG_SPREAD**2 / counts
 
 
 def _lowest(levels: Floats, within: np.ndarray) -> Floats:

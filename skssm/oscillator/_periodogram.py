@@ -8,8 +8,11 @@ from .._utils.fourier import rfft
 from .._utils.typing import Floats, Integers
 from ._bank import Complexes
 
-N_EVEN_BANDS = 192
-N_PEAKS = 24
+N_EVEN_BANDS = 192  # enough for a search, as the exact likelihood finishes its work
+LEAST_BANDS, MOST_ENTRIES = 16, 2**20  # many channels get fewer bands, to bound the memory
+LEAST_FFT = 8  # so that the shortest record has a few ordinates
+N_PEAKS = 24  # the most that get finer bands,
+GROWTH, REACH = 1.5, 3  # which widen by this factor, out to this many even bands
 
 
 class Periodogram(NamedTuple):
@@ -30,7 +33,7 @@ def periodogram(y: Floats, bounds: Integers, oversampling: int = 1) -> Periodogr
     from scipy.fft import next_fast_len
 
     lengths = np.diff(bounds)
-    n_fft = next_fast_len(max(8, oversampling * int(lengths.max())), real=True)
+    n_fft = next_fast_len(max(LEAST_FFT, oversampling * int(lengths.max())), real=True)
     transforms = [
         rfft(_tapered(y, bounds[:-1][lengths == length], length), n_fft, axis=1)
         for length in np.unique(lengths)
@@ -39,7 +42,9 @@ def periodogram(y: Floats, bounds: Integers, oversampling: int = 1) -> Periodogr
         (transform.real**2 + transform.imag**2).sum(axis=(0, 2)) for transform in transforms
     )
     level = np.asarray(level)[1 : (n_fft + 1) // 2]  # the two real ordinates follow another law
-    starts = _band_starts(level, max(16, min(N_EVEN_BANDS, 2**20 // y.shape[1] ** 2)))
+    starts = _band_starts(
+        level, max(LEAST_BANDS, min(N_EVEN_BANDS, MOST_ENTRIES // y.shape[1] ** 2))
+    )
     sizes = np.diff(starts, append=len(level))
     power = np.zeros((len(starts), y.shape[1], y.shape[1]), dtype=complex)
     for transform in transforms:
@@ -70,11 +75,13 @@ def _band_starts(level: Floats, n_even: int) -> Integers:
         return np.arange(n)
     blocks = level[: n // width * width].reshape(-1, width)
     middle = np.median(blocks, axis=1)
-    around = np.median([np.roll(middle, shift) for shift in range(-3, 4)], axis=0)
-    contrast = blocks.max(axis=1) / (around + 1e-300)
+    around = np.median([np.roll(middle, shift) for shift in range(-REACH, REACH + 1)], axis=0)
+    contrast = blocks.max(axis=1) / (around + np.finfo(float).tiny)
     sharpest = np.argsort(-contrast, kind="stable")[:N_PEAKS]
     sharpest = sharpest[contrast[sharpest] > np.log2(n)]  # about the most that noise reaches
     peaks = np.append(sharpest * width + blocks[sharpest].argmax(axis=1), 0)
-    reach = np.unique(np.round(1.5 ** np.arange(np.log(3 * width) / np.log(1.5)))).astype(np.intp)
+    reach = np.unique(np.round(GROWTH ** np.arange(np.log(REACH * width) / np.log(GROWTH)))).astype(
+        np.intp
+    )
     starts = np.append(np.arange(0, n, width), peaks[:, None] + np.append(reach, 1 - reach))
     return np.unique(starts[(starts >= 0) & (starts < n)])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils import Bunch
+from sklearn.utils import Bunch, check_array
 
 from .._base import Fitted, Forecaster
 from .._base.channels import widen_attribute
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 class Reports(Forecaster):
     """The methods that read the fitted attributes and change nothing."""
 
+    causal: bool
     frequencies: Any
     frequency_range: Any
     n_oscillators_: int
@@ -181,6 +182,43 @@ class Reports(Forecaster):
         self._check_room(n_samples, 4, "Draw fewer rows.")
         drawn = core._basis.widen(core._system.simulate(n_samples, make_generator(random_state)))
         return widen_attribute(drawn.T, self._modelled, 0.0).T + self.mean_
+
+    def inverse_transform(self, X: ArrayLike) -> Floats:
+        """Return the channels that some components or states add up to.
+
+        Set a column to zero to leave that oscillator out.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features_out)
+            As `transform` returns it, for `output="components"`, `"state"` or `"denoised"`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_channels)
+            With the mean added. States give `denoised`, and components give it without the
+            background. A channel that is passed through is NaN.
+        """
+        fitted = Fitted(self)
+        core, n_columns = fitted.core(), len(fitted.columns().outputs)
+        if core.output in ("amplitude", "phase"):
+            raise ValueError(
+                f"output={core.output!r} cannot be inverted, as it is half of each oscillator. "
+                'Use output="state" or "components".'
+            )
+        values = check_array(X, dtype=float, ensure_all_finite="allow-nan", copy=True)
+        if values.shape[1] != n_columns:
+            raise ValueError(
+                f"X must have the {n_columns} columns that transform returns; got {values.shape[1]}."
+            )
+        if core.output == "denoised":
+            return values
+        system = core._system
+        if core.output == "state":
+            kept = values @ system.design.T
+        else:
+            kept = system.bank.channels_of(values, core.causal)
+        return widen_attribute((core._basis.widen(kept) + core.mean_).T, fitted.modelled, np.nan).T
 
     # For the private copies that Fitted makes, which are never pickled
 

@@ -17,6 +17,7 @@ import numpy as np
 cdef double LEAST_DECAY = 0.1  # per record; a line that never decayed could not follow a drift
 cdef double MOST_DECAY = 3.0  # per row, at which an oscillator is all but white
 cdef double LARGEST_STEP = 1.5  # of a logarithm; an angle may move by this many half-widths
+cdef double LEAST_GAIN = 1e-30  # no record in double precision shows a deeper stopband
 cdef double RIDGE = 1e-7  # of a parameter's information, as neighbouring shelves are nearly alike
 cdef double FIRST_DAMPING = 1e-3  # after a step that gained under a quarter of its promise
 cdef double PATIENCE = 10  # steps at the present pace, by which a hopeless climb is given up
@@ -159,7 +160,7 @@ cdef class Scoring:
             gain[b] = exp(gain[b])
             inner[b] *= gain[b]
             spectrum = inner[b] + x[0]
-            if not spectrum > 0:
+            if not (spectrum > 0 and gain[b] > LEAST_GAIN):
                 return INFINITY
             self.slopes[0, b] = 1 / spectrum
             value += self.bands[WEIGHT, b] * (log(spectrum) + self.bands[POWER, b] / spectrum)

@@ -25,9 +25,15 @@ from ._system import FEW_CHANNELS, System
 
 ROUGH = 1e-2  # the tolerance, in log-likelihood, for comparing starts
 DISTINCT = 0.05  # maxima closer than this are taken for the same
-N_ADDITIONS = 4
-N_SPLITS = 2
-N_KEPT = 2
+N_ADDITIONS, N_SPLITS = 4, 2  # the starts that each maximum gives to the order above
+N_ROOT_STARTS = 2  # the autoregressions that give a start to each order
+N_KEPT = 2  # maxima at each order, since the best one above often grows from the second best
+ROUGH_STEPS = 200  # for one start
+ROOT_CLIMB = 0.1, 20  # the tolerance and the steps with which a root's variances are fitted
+NEGLIGIBLE = 1e-12  # of an oscillator's variance: so little cannot hurt the likelihood
+# Up to this many rows the exact likelihood costs no more than Whittle's, by either recursion.
+# Beyond this many channels it is always the cheaper, as Whittle's inverts a matrix in each band.
+SHORT_FOR_SCHUR, SHORT_FOR_KALMAN, MOST_WHITTLE_CHANNELS = 400, 300, 16
 
 
 @dataclass(frozen=True)
@@ -102,6 +108,7 @@ class Search:
     def _check_room(self, n_rows: int, n_channels: int) -> None:
         n_states = 2 * self.most_oscillators + 2
         n_parameters = (n_channels + 1.5) * n_states
+        # The optimiser's matrices, the filter's history and the periodogram; then the rows.
         check_memory(
             8.0 * (8 * n_parameters**2 + 256 * n_channels * n_states**2 + 1500 * n_channels**2)
             + 8.0 * (10 * n_rows * n_channels + 4 * n_states * min(n_rows, MOST_SCHUR_ROWS)),
@@ -151,7 +158,7 @@ class Search:
             if fits[k].value > fits[k - 1].value:
                 bank = _starts.additions(fits[k - 1].bank, ladder.bands, 1)[0]
                 fits[k] = min(fits[k], finish(Fit(bank, np.inf)), key=_value)
-                bank.process[-1] *= 1e-12  # an oscillator that is hardly there cannot hurt
+                bank.process[-1] *= NEGLIGIBLE
                 fits[k] = min(fits[k], finish(Fit(bank, np.inf)), key=_value)
         return fits
 
@@ -189,8 +196,8 @@ class _Ladder:
 
     def _from_roots(self, roots: list[Bank], order: int) -> Iterable[Bank]:
         whittle = self.likelihood.whittle(self.bands)
-        for bank in [bank for bank in roots if bank.order >= order][:2]:
-            yield whittle.climb(bank.take(slice(order)), 0.1, 20, variances_only=True).bank
+        for bank in [bank for bank in roots if bank.order >= order][:N_ROOT_STARTS]:
+            yield whittle.climb(bank.take(slice(order)), *ROOT_CLIMB, variances_only=True).bank
 
     def _moves(self, source: int, target: int) -> list[Bank]:
         """Return the starts for `target` from the maxima at `source` that have not given any."""
@@ -221,7 +228,7 @@ class _Ladder:
 
 def _climb(likelihood: Likelihood, bands: Periodogram, give_up_above: float, start: Bank) -> Fit:
     start = _starts.loosened(start, bands, likelihood.noise_shape, likelihood.shared)
-    return likelihood.climb(start, ROUGH, 200, give_up_above=give_up_above)
+    return likelihood.climb(start, ROUGH, ROUGH_STEPS, give_up_above=give_up_above)
 
 
 def _value(fit: Fit) -> float:
@@ -231,7 +238,8 @@ def _value(fit: Fit) -> float:
 def _is_short(exact: Likelihood) -> bool:
     """Tell whether searching on the exact likelihood is cheap, or cheaper than on Whittle's."""
     n_channels = len(exact.noise_shape)
-    return exact.n_rows <= (400 if exact.kind is SchurObjective else 300) or n_channels > 16
+    short = SHORT_FOR_SCHUR if exact.kind is SchurObjective else SHORT_FOR_KALMAN
+    return exact.n_rows <= short or n_channels > MOST_WHITTLE_CHANNELS
 
 
 def unit_scales(y: Floats) -> Floats:

@@ -26,12 +26,11 @@ FLANK_ORDINATES = 6  # or until they hold this many ordinates for each channel
 FIT_RATIO = 4  # a filtered series is fitted this far on either side of its window,
 FIT_ORDINATES = 100  # and at least this many ordinates upward
 # A filter that is free to choose gains up to one unit of log-likelihood for each of its real
-# weights, on noise alone. tests/benchmarks/accuracy_oscillator.py checks this allowance.
+# weights, on noise alone. tests/benchmarks/accuracy_oscillator_spectra.py checks this allowance.
 PRICE_PER_WEIGHT = 0.85
 MOST_MISSES = 5  # windows in a row that hold no peak, before the search ends
 N_SPARE = 2  # rhythms to find beyond those to report, which are the strongest
 RIDGE = 1e-9  # of a covariance's mean eigenvalue
-MOST_ROTATIONS = 30
 
 
 class Source(NamedTuple):
@@ -61,7 +60,7 @@ class SpatialSearch:
         # One smooth level for all channels makes a window and its flanks comparable.
         power = power_of(coefficients).mean(axis=1)
         self.level = _smooth(grid, power, rise_ends)[1]
-        whitened = coefficients @ _whitener(self._cross(slice(None), 1 / self.level).real)
+        whitened = coefficients @ whitener_of(self._cross(slice(None), 1 / self.level).real)
         power = power_of(whitened).mean(axis=1)
         curve, self.level = _smooth(grid, power, rise_ends)
         pooled = CurveFitter(grid._replace(weight=grid.weight * self.n_channels), power, rise_ends)
@@ -132,7 +131,7 @@ class SpatialSearch:
             *ending,
         ), kept
 
-    # Windows, as the first and the last but one of their ordinates
+    # Windows, each as the start and the stop of its ordinates
 
     def _windows(self) -> list[tuple[int, int]]:
         edges = self.edges.tolist()
@@ -188,7 +187,7 @@ class SpatialSearch:
         flanks = self.cells[a:i].sum(axis=0) + self.cells[j:b].sum(axis=0)
         size = self.edges[b] - self.edges[j] + self.edges[i] - self.edges[a]
         inner = inner / (stop - first)
-        return inner, _ridged(flanks / size if size else inner)
+        return inner, ridged(flanks / size if size else inner)
 
     def _surroundings(self, window: tuple[int, int]) -> slice:
         angles = self.grid.angles
@@ -224,7 +223,7 @@ class SpatialSearch:
         share = each[0] / (background + each.sum(axis=0))
         inner = self._cross(around, share / self.level[around]) / share.sum()
         rest = (1 - share) ** 2
-        flanks = _ridged(self._cross(around, rest / self.level[around]).real / rest.sum())
+        flanks = ridged(self._cross(around, rest / self.level[around]).real / rest.sum())
         n_weights = self.n_channels - 1
         if np.isfinite(inner).all() and np.isfinite(flanks).all():
             real, lagged = _best_filter(inner.real, flanks), _best_filter(inner, flanks)
@@ -288,62 +287,6 @@ def cell_sums(coefficients: Complexes, starts: Integers, level: Floats) -> Float
     return np.array([cell.T @ cell for cell in cells])
 
 
-def unmix_background(search: SpatialSearch, sources: list[Source]) -> tuple[Floats, int]:
-    """Return the matrix that makes independent sources of the background, and how many are coupled.
-
-    The rows after those are blind to the oscillators. The coupled rows span the oscillators' own
-    filters, so that a smoother which sees only them loses nothing near the peaks.
-    """
-    grid, n_channels = search.grid, search.n_channels
-    starts = grid.geometric_starts(
-        np.sqrt(2), int(np.ceil(FLANK_ORDINATES * n_channels / grid.weight))
-    )
-    cells = _ridged(cell_sums(search.coefficients, starts, search.level))
-    sizes = np.diff(starts, append=len(grid.angles))
-    cells, weights = cells / sizes[:, None, None], np.sqrt(sizes)
-    whitener = _whitener(np.average(cells, axis=0, weights=weights))
-    patterns = whitener.T @ _real_columns([source.pattern for source in sources])
-    filters = np.linalg.solve(whitener, _real_columns([source.filter for source in sources]))
-    basis, strengths = np.linalg.svd(patterns / np.linalg.norm(patterns, axis=0))[:2]
-    n_coupled = int((strengths > RIDGE).sum())
-    inside, outside = basis[:, :n_coupled], basis[:, n_coupled:]
-    filters /= np.linalg.norm(filters, axis=0)
-    along = inside.T @ filters
-    # Two oscillators of nearly one pattern must not call for a huge correction.
-    slack = np.eye(n_coupled) / (FIT_ORDINATES * n_coupled)
-    tilt = np.linalg.solve(along @ along.T + slack, along @ filters.T @ outside)
-    rows = [(inside.T + tilt @ outside.T) @ whitener.T, outside.T @ whitener.T]
-    rows = [_separated(part @ cells @ part.T, weights) @ part for part in rows if len(part)]
-    return np.vstack(rows), n_coupled
-
-
-def _separated(cells: Floats, weights: Floats) -> Floats:
-    """Return the rows that make the cells most nearly diagonal, by Pham's criterion.
-
-    Each step is Newton's, with the curvature that holds at an exact solution (Ablin and others).
-    """
-    weights, identity = weights / weights.sum(), np.eye(cells.shape[1])
-    rows = _whitener(np.tensordot(weights, cells, 1)).T
-
-    def cost(rows: Floats) -> tuple[float, Floats]:
-        seen = rows @ cells @ rows.T
-        logs = np.log(seen.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return weights @ logs / 2 - np.linalg.slogdet(rows)[1], seen
-
-    (value, seen), length = cost(rows), 1.0
-    for _ in range(MOST_ROTATIONS):
-        variances = seen.diagonal(axis1=1, axis2=2)
-        slope = np.tensordot(weights, seen / variances[:, :, None], 1) - identity
-        bend = (weights / variances.T) @ variances
-        step = (slope * bend.T - slope.T) / np.maximum(bend * bend.T - 1, 1 / MOST_ROTATIONS)
-        trial = rows - length * step @ rows
-        if (found := cost(trial))[0] < value:
-            rows, (value, seen), length = trial, found, min(2 * length, 1)
-        else:
-            length /= 2
-    return rows / np.sqrt(weights @ seen.diagonal(axis1=1, axis2=2))[:, None]
-
-
 def _smooth(grid: Grid, power: Floats, rise_ends: float) -> tuple[Curve, Floats]:
     fitter = CurveFitter(grid, power, rise_ends)
     curve = fitter.first_guess()
@@ -359,17 +302,12 @@ def _best_filter(inner: np.ndarray, flanks: Floats) -> tuple[float, np.ndarray, 
     return ratios[0], filters[:, 0], flanks @ filters[:, 0]
 
 
-def _real_columns(vectors: list[Complexes]) -> Floats:
-    columns = np.concatenate([np.real(vectors), np.imag(vectors)])
-    return columns[columns.any(axis=1)].T
-
-
-def _ridged(matrices: Floats) -> Floats:
+def ridged(matrices: Floats) -> Floats:
     size = matrices.shape[-1]
     mean = np.trace(matrices, axis1=-2, axis2=-1)[..., None, None] / size
     return matrices + (RIDGE * mean + np.finfo(float).tiny) * np.eye(size)
 
 
-def _whitener(covariance: Floats) -> Floats:
-    variances, axes = np.linalg.eigh(_ridged(covariance))
+def whitener_of(covariance: Floats) -> Floats:
+    variances, axes = np.linalg.eigh(ridged(covariance))
     return axes / np.sqrt(variances)

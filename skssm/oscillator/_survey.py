@@ -10,8 +10,9 @@ from ._ordinates import Bands, banded, fourier_coefficients, power_of
 from ._passband import Passband, find_passband, interpolation_factor, without_notches
 from ._peak_search import PeakSearch
 from ._rhythms import LEEWAY, Request, could_be_white, find_rhythms
-from ._spatial import SpatialSearch, unmix_background
+from ._spatial import SpatialSearch
 from ._system import FEW_CHANNELS, System
+from ._unmixing import unmix_background
 
 BAND_RATIO = 1.12  # of the bands on which the background's sections are fitted
 N_EDGE_BANDS = 2  # whose level the background keeps beyond the range
@@ -19,7 +20,7 @@ N_EDGE_BANDS = 2  # whose level the background keeps beyond the range
 # channels multiply them.
 ERROR_OF_FEW, ERROR_OF_MANY = 0.05, 0.15
 LEAST_ORDINATES = 4
-QUIET = 1e-26  # of the mean power: what rounding leaves, added so that no ordinate is zero
+LEAST_BACKGROUND = 1e-3  # of the lowest band, for when the oscillators' tails leave it nothing
 
 
 class Survey:
@@ -40,7 +41,6 @@ class Survey:
         self.request = request
         self.whole, self.coefficients = fourier_coefficients(y, bounds, seen)
         self.power = power_of(self.coefficients)
-        self.power += QUIET * self.power.mean()
         if passband is None:
             passband = find_passband(self.whole, self.power.mean(axis=1))
             highest = min(passband.highest, np.pi / interpolation_factor(y))
@@ -79,7 +79,8 @@ class Survey:
     def quiet_levels(self) -> Floats:
         """Return a level of white noise for each channel, to start from."""
         if self.power.shape[1] == 1:
-            return np.array([max(self.fitter.parts(self.curve, self.grid.angles)[0].min(), QUIET)])
+            background = self.fitter.parts(self.curve, self.grid.angles[self.fitter.starts])[0]
+            return np.maximum(background.min(), LEAST_BACKGROUND * self.power.min(axis=0))
         return np.median(power_of(self.rest[self.span]), axis=0) / np.log(2)
 
     def could_be_white(self) -> bool:
@@ -95,7 +96,7 @@ class Survey:
         if n_channels > FEW_CHANNELS:  # the strongest combination will do
             rows = self.coefficients[self.span].reshape(-1, n_channels)
             axis = np.linalg.eigh((rows.T @ rows.conj()).real)[1][:, -1:]
-            power = power_of(self.coefficients[self.span] @ axis) + QUIET * power.mean()
+            power = power_of(self.coefficients[self.span] @ axis)
         request = self.request._replace(limits=np.empty((0, 2)), warm=Peaks.none())
         for column in power.T:
             fitter = self._fitter(column, False)
@@ -107,10 +108,11 @@ class Survey:
     def system(self, bank: Bank) -> System:
         """Return the oscillators that `search` found, on a background that holds all else."""
         if self.power.shape[1] == 1:
-            angles = self.fitter.bands(self.curve.peaks).angles
+            angles, _, measured = self.fitter.bands(self.curve.peaks)
             background, each = self.fitter.parts(self.curve, angles)
             power, mixing, n_coupled = self.power.copy(), np.ones((1, 1)), 1
             rest = background + np.delete(each, self.taken, axis=0).sum(axis=0)
+            rest = np.maximum(rest, LEAST_BACKGROUND * measured.min())
             power[self.span, 0] = np.interp(self.grid.angles, angles, rest)
             spare = _poles(self.rhythms.left_out)
         else:
@@ -135,7 +137,7 @@ class Survey:
         """
         edges = [self.span.start, self.span.stop % len(power)]
         starts = np.union1d(self.whole.geometric_starts(BAND_RATIO), edges)
-        bands = banded(self.whole, power + QUIET * power.mean(), starts)
+        bands = banded(self.whole, power, starts)
         first, stop = np.searchsorted(starts, [self.span.start, self.span.stop])
         below, inside, above = np.split(bands.power, [first, stop])
         np.maximum(below, inside[:N_EDGE_BANDS].mean(), out=below)

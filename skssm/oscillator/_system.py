@@ -17,6 +17,7 @@ from ._background import Background, Section
 from ._bank import Bank, Complexes
 
 FEW_CHANNELS = 4  # up to this many are filtered and searched as they are
+LEAST_UNEXPLAINED = 1e-9  # of a channel's variance, by the others: it keeps a regression solvable
 
 
 class Block(NamedTuple):
@@ -230,6 +231,7 @@ class System:
         covariance = self.white + sum(
             block.design @ block.model.start.covariance @ block.design.T for block in self.blocks
         )
+        covariance += LEAST_UNEXPLAINED * np.diag(covariance.diagonal())
         precision, y = np.linalg.inv(covariance), np.where(missing, 0, y)
         extra, spread, rows = np.zeros(y.shape), 0.0, np.flatnonzero(missing.any(axis=1))
         patterns, which = np.unique(missing[rows], axis=0, return_inverse=True)

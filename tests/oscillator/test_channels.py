@@ -103,5 +103,5 @@ def test_many_channels_in_white_noise():
     assert model.background_ == "white"
     assert_allclose(model.frequencies_, [0.05, 0.2], atol=0.01)
     lower, upper = np.moveaxis(model.confidence_intervals().loadings[1:], -1, 0)
-    assert 0.8 < np.mean((lower < loadings[1:]) & (loadings[1:] < upper))
+    assert np.mean((lower < loadings[1:]) & (loadings[1:] < upper)) > 0.8
     assert np.median(upper - lower) < 0.2

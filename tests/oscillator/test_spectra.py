@@ -189,7 +189,7 @@ def test_a_pickled_stream_equals_the_filter(alpha):
     first = stream.update(X[:200])
     rest = pickle.loads(pickle.dumps(stream)).update(X[200:])
     assert_allclose(np.vstack([first, rest]), model.transform(X), atol=1e-9)
-    assert 0.92 < phase_coverage(model.decompose(alpha[1]), alpha[2])
+    assert phase_coverage(model.decompose(alpha[1]), alpha[2]) > 0.92
 
 
 def test_intervals_cover_the_truth():
