@@ -71,7 +71,7 @@ class Basis(NamedTuple):
                 narrow[alike] = y[np.ix_(alike, ~lost)] @ np.linalg.pinv(self.spread[~lost]).T
         return narrow
 
-    def widen(self, values: Floats) -> Floats:
+    def widen(self, values: np.ndarray) -> np.ndarray:
         """Return all channels, given the kept ones along the last axis."""
         return values if self.is_whole else values @ self.spread.T
 

@@ -3,9 +3,10 @@
     spectrum = gain * (background + resonances) + floor
 
 The background is a positive sum of shelves, each flat up to its corner and then falling as the
-fourth power. Such a sum follows any slope or knee in between, and never rises. The gain is what
-the skirts of filters, and slopes beyond the fourth power, do to background and resonances alike.
-It is concave on logarithmic axes, and is charged for, so that it stays at 1 unless it is needed.
+fourth power. Such a sum follows any slope or knee in between, and makes no peak. A periodogram that
+rises throughout gets rising shelves too. The gain is what the skirts of filters, and steeper
+slopes, do to background and resonances alike. It is concave on logarithmic axes, and is charged
+for, so that it stays at 1 unless it is needed.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,7 @@ BAND_RATIO = 1.05  # bands widen by this factor with frequency,
 PEAK_BAND_RATIO = 1.15  # and by this one with the distance from a peak
 BAND_REACH = 3  # half-widths; a peak that has moved or narrowed by more needs new bands
 CORNER_RATIO = 2.0  # between shelves; a power law then ripples by under 1%
+RISE_CORNER = 4  # the last of the rising shelves, in units of the top of the range
 BEND_ORDERS = 4, 8, 24  # of the gain's bends: anywhere, near an edge of the range, and at it
 BEND_PRICE = 2.0  # in log-likelihood, for a bend that steepens the gain by its own order
 MOST_STEPS = 100
@@ -59,12 +61,6 @@ class Curve(NamedTuple):
     converged: bool = False
 
 
-def shelves(angles: Floats, corners: Floats) -> Floats:
-    """Return each shelf's spectrum, of shape (n_corners, n_angles). Corners are half-chords."""
-    squares = (np.sin(angles / 2) / corners[:, None]) ** 2
-    return 1 / (1 + squares * squares)
-
-
 def lobes(angles: Floats, peaks: Peaks, length: float) -> Floats:
     """Return each resonance's expected periodogram in `length` rows, of shape (K, n_angles).
 
@@ -93,12 +89,14 @@ class CurveFitter:
         self.grid, self.power = grid, power
         self.starts = grid.geometric_starts(BAND_RATIO)
         lowest, highest = grid.angles[[0, -1]]
-        self.corners, self.knots, self.orders = np.empty((3, 0))
+        self.corners, self.rises, self.knots, self.orders = np.empty((4, 0))
         self.is_white = rise_ends is None
         if rise_ends is None:
             return
         octaves = np.arange(np.log(highest / lowest) / np.log(CORNER_RATIO) + 2)
         self.corners = np.append(np.inf, np.sin(highest / 2) / CORNER_RATIO**octaves)
+        if rise_ends > highest / RISE_CORNER:
+            self.rises = highest * RISE_CORNER / CORNER_RATIO**octaves
         gentle, steep, sheer = BEND_ORDERS
         bends = [(highest, sheer), (highest, steep), (highest / np.sqrt(2), steep)]
         bends += [(highest / 2**k, gentle) for k in range(len(octaves) // 2)]
@@ -117,7 +115,7 @@ class CurveFitter:
             level = np.exp(np.average(np.log(levels), weights=bands.weights))
             return Curve(np.array([level]), np.empty(0), Peaks.none())
         at_corners = np.interp(self.corners, np.sin(bands.angles / 2), levels)
-        heights = np.append(0, at_corners / 2)
+        heights = np.concatenate([[0], at_corners / 2, 0 * self.rises])
         rough = Curve(heights, np.zeros(len(self.knots)), Peaks.none())
         return self.climb(self._design(bands._replace(power=levels)), rough, 1.0)
 
@@ -179,7 +177,7 @@ class CurveFitter:
     def parts(self, curve: Curve, angles: Floats) -> tuple[Floats, Floats]:
         """Return the background, and each resonance, as the periodogram shows them."""
         gain = self.gain(curve, angles)
-        background = curve.heights[0] + gain * (curve.heights[1:] @ shelves(angles, self.corners))
+        background = curve.heights[0] + gain * (curve.heights[1:] @ self._shelves(angles))
         return background, gain * lobes(angles, curve.peaks, self.grid.length)
 
     def value(self, curve: Curve, bands: Bands) -> float:
@@ -195,13 +193,18 @@ class CurveFitter:
         """
         return self._scoring(design, curve).derivatives(_packed(curve))
 
+    def _shelves(self, angles: Floats) -> Floats:
+        """Return each shelf's spectrum. The corners of the falling ones are half-chords."""
+        falling = (np.sin(angles / 2) / self.corners[:, None]) ** 2
+        return 1 / (1 + np.concatenate([falling * falling, (self.rises[:, None] / angles) ** 2]))
+
     def _bends(self, angles: Floats) -> Floats:
         return np.log1p(
             np.exp(self.orders[:, None] * (np.log(angles) - np.log(self.knots)[:, None]))
         )
 
     def _design(self, bands: Bands) -> Design:
-        return Design(bands, shelves(bands.angles, self.corners), self._bends(bands.angles))
+        return Design(bands, self._shelves(bands.angles), self._bends(bands.angles))
 
     def _scoring(self, design: Design, curve: Curve) -> Scoring:
         order, length = curve.peaks.order, self.grid.length

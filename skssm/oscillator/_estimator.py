@@ -352,16 +352,17 @@ class OscillatorDecomposer(Reports):
         if result.cut_short and self.n_oscillators_ == self.max_oscillators:
             warn(
                 f"The data hold more oscillators than max_oscillators={self.max_oscillators}, so "
-                "the weakest are left out, and close ones may have merged. Raise max_oscillators, or narrow frequency_range.",
+                "the weakest are left out, and close ones may have merged. Raise max_oscillators, "
+                "or narrow frequency_range.",
                 ModelMismatchWarning,
             )
         elif result.misfit:
             angle, ratio = result.misfit
             warn(
                 f"Near frequency {angle / (2 * np.pi) * self.sampling_rate_:.3g} the data have "
-                f"{ratio:.2g} times the power of {self.n_oscillators_} oscillator(s) in white noise, "
-                'so the peaks may be false or too sharp. Use background="aperiodic", or more '
-                'oscillators; channels of unequal noise need noise="per_channel".',
+                f"{ratio:.2g} times the power of {self.n_oscillators_} oscillator(s) in white "
+                'noise, so the peaks may be false or too sharp. Use background="aperiodic", or '
+                'more oscillators; channels of unequal noise need noise="per_channel".',
                 ModelMismatchWarning,
             )
 

@@ -62,18 +62,18 @@ class Problem:
 
     def solve(self) -> Result:
         if self.background == "aperiodic":
-            return self._aperiodic(*self._surveyed())
+            return self._aperiodic(self._surveyed())
         if self.background == "white" or self.exactly or self.criterion == "aic":
             return self._white(None)
         length = np.diff(self.bounds).max()
         if length < LEAST_ROWS or self.n_rows < ROWS_PER_CHANNEL * self.y.shape[1]:
             return self._white(None)
-        survey, bank = self._surveyed(search=self._is_guided)
+        survey = self._surveyed()
         if survey.could_be_white():
-            result = self._white((survey, bank) if self.y.shape[1] > 1 and bank else None)
+            result = self._white(survey if self.y.shape[1] > 1 else None)
             if result.misfit is None and not self._has_odd_residuals(result.system):
                 return result
-        return self._aperiodic(survey, bank or survey.search())
+        return self._aperiodic(survey)
 
     @property
     def _is_guided(self) -> bool:
@@ -82,7 +82,7 @@ class Problem:
         wide = self.y.shape[1] > FEW_CHANNELS and np.diff(self.bounds).max() >= LEAST_ROWS
         return asked or (wide and self.n_rows >= max(2 * self.y.shape[1], SHORT))
 
-    def _surveyed(self, search: bool = True, white: bool = False) -> tuple[Survey, Bank | None]:
+    def _surveyed(self, white: bool = False) -> Survey:
         """Survey the spectrum. Gaps are bridged by lines, and then filled from that first fit."""
         warm = Peaks.none()
         if self.warm is not None:
@@ -99,15 +99,17 @@ class Problem:
         )
         y = self.y / unit_scales(self.y)
         seen = 1 - np.isnan(y).mean()
-        survey = Survey(interpolate_gaps(y), self.bounds, seen, request, self.angle_range)
+        survey = Survey(interpolate_gaps(y), self.bounds, seen, request, self.angle_range, white)
         if seen < 1:
-            filled = survey.system(survey.search()).filled(y, self.bounds)
-            survey = Survey(filled, self.bounds, seen, request, self.angle_range, survey.passband)
-        return survey, survey.search(white) if search or y.shape[1] == 1 else None
+            filled = survey.system().filled(y, self.bounds)
+            survey = Survey(
+                filled, self.bounds, seen, request, self.angle_range, white, survey.passband
+            )
+        return survey
 
-    def _aperiodic(self, survey: Survey, bank: Bank) -> Result:
-        scales, rhythms = unit_scales(self.y), survey.rhythms
-        system, order = survey.system(bank), np.argsort(bank.angle, kind="stable")
+    def _aperiodic(self, survey: Survey) -> Result:
+        scales, bank, rhythms = unit_scales(self.y), survey.search(), survey.rhythms
+        system, order = survey.system(), np.argsort(bank.angle, kind="stable")
         assert system.background is not None
         background = system.background._replace(mixing=scales[:, None] * system.background.mixing)
         system = self._anchored(System(system.bank.take(order).rescaled(scales), background))
@@ -126,10 +128,10 @@ class Problem:
             rhythms.left_out.order > 0 and not self.exactly,
         )
 
-    def _white(self, surveyed: tuple[Survey, Bank] | None) -> Result:
+    def _white(self, survey: Survey | None) -> Result:
         n_channels, limits = self.y.shape[1], self.limits
         if self._is_guided:
-            fit, gains, cut_short = self._guided(*(surveyed or self._surveyed(white=True)))
+            fit, gains, cut_short = self._guided(survey or self._surveyed(white=True))
             count = count_parameters(fit.bank.order, n_channels, self.shared)
             aic_path = self._path(gains, 2 * (fit.value + count))
         else:
@@ -160,13 +162,14 @@ class Problem:
             self._misfit(system),
         )
 
-    def _guided(self, survey: Survey, bank: Bank) -> tuple[Fit, Floats, bool]:
+    def _guided(self, survey: Survey) -> tuple[Fit, Floats, bool]:
         """Climb from the survey's oscillators. Also return their gains, and if more were found.
 
         A survey of several channels finds only peaks, so slow or broad oscillators are then added
         where the spectrum is too low.
         """
-        rhythms, most, scales = survey.rhythms, self.search.most_oscillators, unit_scales(self.y)
+        bank, rhythms = survey.search(), survey.rhythms
+        most, scales = self.search.most_oscillators, unit_scales(self.y)
         data = self.y, self.bounds, self.shared
         start, gains = bank._replace(noise=survey.quiet_levels()).rescaled(scales), rhythms.gains
         can_grow = len(scales) > 1 and self.angle_range is None
@@ -188,7 +191,7 @@ class Problem:
         return fit, gains, rhythms.left_out.order > 0
 
     def _given_first(self, bank: Bank) -> Bank:
-        """Put an oscillator that lies within each of the limits first, the tightest choosing first."""
+        """Bring an oscillator within each of the limits to the front."""
         free, given = list(range(bank.order)), np.empty(len(self.limits), dtype=np.intp)
         for i in np.argsort(np.diff(self.limits).ravel(), kind="stable"):
             angles = bank.angle[free]

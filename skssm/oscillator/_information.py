@@ -140,7 +140,7 @@ def _varied(system: System, shared: bool) -> Mask:
     loadings = np.full(bank.loadings.shape, 1 + 1j)
     loadings[bank.references, np.arange(bank.order)] = 0
     noise = np.full(len(bank.noise), float(system.background is None))
-    return _flatten(Bank(*np.ones((3, bank.order)), loadings, noise), shared) > 0
+    return _flatten(Bank._make([*np.ones((3, bank.order)), loadings, noise]), shared) > 0
 
 
 def _flatten(bank: Bank, shared: bool) -> Floats:
@@ -167,7 +167,7 @@ def _gradient(point: Floats, system: System, y: Floats, bounds: Integers) -> Flo
     """Return the gradient of the log-likelihood at a point."""
     damping, angle, process, loadings, noise = _split(point, system.bank)
     loadings = loadings.view(complex).reshape(system.bank.loadings.shape)
-    bank = Bank(damping, angle, process, loadings, np.resize(noise, len(loadings)))
+    bank = Bank._make([damping, angle, process, loadings, np.resize(noise, len(loadings))])
     model, observed, rows = System(bank, system.background).coupled(y)
     slopes, own = model.gradient(observed, bounds)[1], slice(2 * bank.order)
     by_noise = slopes["noise_variance"] if system.background is None else 0 * noise

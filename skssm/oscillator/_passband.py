@@ -59,7 +59,7 @@ def find_passband(grid: Grid, power: Floats) -> Passband:
     rise[distance <= 0] = -np.inf
     first = top = 0
     if rise.max() > HOLLOW:
-        top = int(np.argmax(levels >= sustained.max()))
+        top = int(np.argmax(sustained >= sustained.max() - EDGE_LOSS / 2))
         excess = (rise - STEEPEST_RISE * distance)[:, : top + 1]
         if excess.max() > CLIFF:
             first = int(np.argmax(excess.max(axis=0)))

@@ -5,7 +5,7 @@ do not pay their price. The search goes well past the number that will be report
 that is left out would bend the background.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -129,7 +129,8 @@ class PeakSearch:
         """
         grid, model = self.fitter.grid, self._on_grid(curve)
         blocks = tops = self.fitter.power / model
-        size, windows = 1, [([limits.mean()], [grid.step], [1.0])]
+        size = 1
+        windows: list[tuple[Any, ...]] = [([limits.mean()], [grid.step], [1.0])]  # if no other fits
         while len(blocks) > 1 and size * grid.step < self.widest * np.pi:
             heights, tops = (blocks[1:] + blocks[:-1]) / 2, np.maximum(tops[1:], tops[:-1])
             centres = grid.angles[0] + grid.step * (size * np.arange(1, len(blocks)) - 0.5)
@@ -174,7 +175,8 @@ class PeakSearch:
 
 def _separate_windows(centre: Floats, reach: Floats, promises: Floats, least: float) -> list[int]:
     """Return the best window, and the next best that keep clear of those before and top `least`."""
-    chosen, promises = [], promises.copy()
+    chosen: list[int] = []
+    promises = promises.copy()
     while not chosen or promises.max() > least:
         chosen.append(i := int(np.argmax(promises)))
         promises[np.abs(centre - centre[i]) < 2 * (reach + reach[i])] = -np.inf

@@ -152,9 +152,9 @@ class Reports(Forecaster):
         Returns
         -------
         sklearn.utils.Bunch
-            `total`, `background` and `noise` (what `residual` holds), of shape (n_frequencies, n_channels);
-            `oscillators`, with a further axis of length K; and the complex `cross` and
-            `coherency`, with a further axis of channels. The coherence is
+            `total`, `background` and `noise` (what `residual` holds), each of shape
+            (n_frequencies, n_channels); `oscillators`, with a further axis of length K; and the
+            complex `cross` and `coherency`, with a further axis of channels. The coherence is
             ``abs(coherency) ** 2``.
         """
         core = Fitted(self).core()
@@ -209,7 +209,7 @@ class Reports(Forecaster):
         values = check_array(X, dtype=float, ensure_all_finite="allow-nan", copy=True)
         if values.shape[1] != n_columns:
             raise ValueError(
-                f"X must have the {n_columns} columns that transform returns; got {values.shape[1]}."
+                f"X must have the {n_columns} columns of transform; got {values.shape[1]}."
             )
         if core.output == "denoised":
             return values

@@ -88,9 +88,9 @@ class SpatialSearch:
         tried: list[tuple[int, int]] = []
         n_missed = 0
         while queue and len(sources) < request.most + N_SPARE and n_missed < MOST_MISSES:
-            window = warm.pop() if warm else self._next(queue, tried)
-            if window is None:
+            if (best_window := warm.pop() if warm else self._next(queue, tried)) is None:
                 break
+            window = best_window
             source = self._follow(window, np.empty((0, 2)))
             if source.is_rhythm:
                 sources.append(self._take_out(source))

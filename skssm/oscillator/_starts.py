@@ -1,5 +1,7 @@
 """Starting banks: from autoregressions, and from a neighbouring order's solution."""
 
+from typing import Any
+
 import numpy as np
 
 from .._utils.typing import Floats
@@ -49,7 +51,7 @@ def _fit_autoregression(y: Floats, order: int) -> tuple[Floats, Floats]:
     if n_channels == 1:
         return _burg(y[:, 0], order)
     lagged = np.hstack([y[order - lag : n_rows - lag] for lag in range(1, order + 1)])
-    coefficients = np.linalg.lstsq(lagged, y[order:], rcond=None)[0]
+    coefficients: Any = np.linalg.lstsq(lagged, y[order:], rcond=None)[0]
     errors = y[order:] - lagged @ coefficients
     return coefficients.T, errors.T @ errors / max(len(errors) - lagged.shape[1], 1)
 

@@ -1,5 +1,7 @@
 """Fit a record's spectrum: its passband, its oscillators and its aperiodic background."""
 
+from typing import Any
+
 import numpy as np
 
 from .._utils.typing import Floats, Integers
@@ -26,7 +28,8 @@ LEAST_BACKGROUND = 1e-3  # of the lowest band, for when the oscillators' tails l
 class Survey:
     """The spectrum of centred channels of unit size, without gaps.
 
-    `angle_range` is what the user asked for. `passband` is what an earlier survey found.
+    `angle_range` is what the user asked for. `passband` is what an earlier survey found. With
+    `white`, the oscillators of one channel stand on white noise.
     """
 
     def __init__(
@@ -36,9 +39,11 @@ class Survey:
         seen: float,
         request: Request,
         angle_range: Floats | None,
+        white: bool = False,
         passband: Passband | None = None,
     ) -> None:
-        self.request = request
+        self.request, self.white = request, white
+        self._bank: Bank | None = None
         self.whole, self.coefficients = fourier_coefficients(y, bounds, seen)
         self.power = power_of(self.coefficients)
         if passband is None:
@@ -52,7 +57,7 @@ class Survey:
             )
         self.is_filtered = angle_range is None and passband[:2] != (0, np.pi)
         if angle_range is not None:
-            passband = Passband(*angle_range, passband.rise_ends)
+            passband = Passband(angle_range[0], angle_range[1], passband.rise_ends)
         self.passband, self.span = passband, self.whole.between(*passband[:2])
         self.grid = self.whole.cut(self.span)
         if len(self.grid.angles) < LEAST_ORDINATES:
@@ -61,11 +66,15 @@ class Survey:
                 'Widen frequency_range, pass a longer record, or use background="white" without it.'
             )
 
-    def search(self, white: bool = False) -> Bank:
-        """Find the oscillators. With `white`, those of one channel stand on white noise."""
+    def search(self) -> Bank:
+        """Return the oscillators, and set `rhythms`. Only the first call does the work."""
+        self._bank = self._bank or self._searched()
+        return self._bank
+
+    def _searched(self) -> Bank:
         n_channels = self.power.shape[1]
         if n_channels == 1:
-            self.fitter = self._fitter(self.power[self.span, 0], white)
+            self.fitter = self._fitter(self.power[self.span, 0], self.white)
             self.rhythms, self.curve, self.taken = find_rhythms(self.fitter, self.request)
             loadings = np.ones((1, self.rhythms.peaks.order), dtype=complex)
         else:
@@ -84,12 +93,13 @@ class Survey:
         return np.median(power_of(self.rest[self.span]), axis=0) / np.log(2)
 
     def could_be_white(self) -> bool:
-        """Tell whether the paper's model is worth fitting. One channel needs `search` first."""
+        """Tell whether the paper's model is worth fitting."""
         if self.is_filtered:
             return False
         n_channels = self.power.shape[1]
         power = self.power[self.span]
         if n_channels == 1:
+            self.search()
             return could_be_white(
                 self.grid, self.fitter.power, (self.fitter, self.curve), self.request
             )
@@ -105,13 +115,15 @@ class Survey:
                 return False
         return True
 
-    def system(self, bank: Bank) -> System:
-        """Return the oscillators that `search` found, on a background that holds all else."""
+    def system(self) -> System:
+        """Return the oscillators on a background that holds all else."""
+        bank = self.search()
+        mixing: Any
         if self.power.shape[1] == 1:
             angles, _, measured = self.fitter.bands(self.curve.peaks)
-            background, each = self.fitter.parts(self.curve, angles)
+            smooth, each = self.fitter.parts(self.curve, angles)
             power, mixing, n_coupled = self.power.copy(), np.ones((1, 1)), 1
-            rest = background + np.delete(each, self.taken, axis=0).sum(axis=0)
+            rest = smooth + np.delete(each, self.taken, axis=0).sum(axis=0)
             rest = np.maximum(rest, LEAST_BACKGROUND * measured.min())
             power[self.span, 0] = np.interp(self.grid.angles, angles, rest)
             spare = _poles(self.rhythms.left_out)

@@ -44,7 +44,8 @@ class System:
 
     def __init__(self, bank: Bank, background: Background | None) -> None:
         self.bank, self.background = bank, background
-        self.white, self.unmixing = np.diag(bank.noise), None
+        self.white = np.diag(bank.noise)
+        self.unmixing: Any = None  # from channels to sources, where those are filtered apart
         if background is not None:
             self.white = (background.mixing * background.white) @ background.mixing.T
             if len(self.white) > FEW_CHANNELS:
@@ -173,7 +174,7 @@ class System:
         return own + self.aperiodic_spectrum(angles) + self.white
 
     def coupled(self, y: Floats) -> tuple[LinearGaussianModel, Floats, Floats]:
-        """Return the oscillators' filter, its data, and the rows that make those of the channels."""
+        """Return the oscillators' filter, its data, and the matrix that made those data."""
         if self.unmixing is None:
             return self.blocks[0].model, y, np.eye(y.shape[1])
         return *self._inputs(y)[0][0], self.unmixing[self.blocks[0].sources]
@@ -211,9 +212,9 @@ class System:
                 return _collapsed(self.blocks[0].model, y)
             return [(self.blocks[0].model, y)], 0.0
         missing = np.isnan(y)
-        seen = ~missing.all(axis=1)
+        seen = np.asarray(~missing.all(axis=1))
         correction, extra = seen.sum() * np.linalg.slogdet(self.unmixing)[1], None
-        if (missing[seen]).any():
+        if missing[seen].any():
             y, extra, spread = self._completed(y, missing & seen[:, None], self.unmixing)
             correction += spread
         sources, inputs = y @ self.unmixing.T, []

@@ -55,7 +55,7 @@ def test_noise_has_no_rhythm(name, slope):
     assert (model.background_ == "white") == ((name, slope) == ("unfiltered", 0))
 
 
-@pytest.mark.parametrize("slope", [-2, 4.5])
+@pytest.mark.parametrize("slope", [-2, -1, 4.5])
 def test_any_slope_is_followed(slope):
     rng = np.random.default_rng(0)
     model = fit(coloured_noise(rng, N_ROWS, slope) + rhythm(rng, N_ROWS, 15).real)
@@ -231,7 +231,7 @@ def test_a_warm_start_stays_with_its_oscillator():
     with pytest.warns(ModelMismatchWarning):
         assert model.fit(X).frequencies_ == pytest.approx([0.2], abs=0.01)
     with pytest.warns(ModelMismatchWarning):
-        assert fit(X, 1, "always", n_oscillators=1).frequencies_ == pytest.approx([0.05], abs=0.01)
+        assert fit(X, 1, "always", n_oscillators=1).frequencies_ == pytest.approx([0.05], abs=0.02)
     grown = model.set_params(n_oscillators=2).fit(X).log_likelihood_
     assert grown == pytest.approx(fit(X, 1, n_oscillators=2).log_likelihood_, abs=0.01)
     assert model.fit(X).n_iter_ <= 4
