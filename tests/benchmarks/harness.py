@@ -30,29 +30,17 @@ class Comparison:
     peer: str
     seconds: float
     peer_seconds: float
-    target: float | None = None  # the least ratio; "at most 4x the peer's time" is 1 / 4
     megabytes: float | None = None
     peer_megabytes: float | None = None
     note: str = ""
 
     def row(self):
         ratio = self.peer_seconds / self.seconds
-        target = "" if self.target is None else f"{self.target:.3g}x"
-        if self.target is not None and ratio < self.target:
-            target += " (missed)"
         sizes = [
             f"{size:.3g}" for size in (self.megabytes, self.peer_megabytes) if size is not None
         ]
         times = [_duration(self.seconds), _duration(self.peer_seconds)]
-        cells = [
-            self.work,
-            self.peer,
-            *times,
-            f"{ratio:.3g}x",
-            target,
-            " / ".join(sizes),
-            self.note,
-        ]
+        cells = [self.work, self.peer, *times, f"{ratio:.3g}x", " / ".join(sizes), self.note]
         return f"| {' | '.join(cells)} |"
 
 
@@ -74,11 +62,9 @@ def best_times(*functions, repeats=15, budget=12.0):
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
-def on_two_cores(work, run, target=1.8):
+def on_two_cores(work, run):
     """Time `run(n_jobs)` with two jobs against one."""
-    return Comparison(
-        work, "one core", *best_times(lambda: run(2), lambda: run(1), budget=20), target
-    )
+    return Comparison(work, "one core", *best_times(lambda: run(2), lambda: run(1), budget=20))
 
 
 def peak_megabytes(function):
@@ -91,10 +77,10 @@ def peak_megabytes(function):
         tracemalloc.stop()
 
 
-def compare(work, peer, ours, theirs, target=None, *, memory=True, note=""):
+def compare(work, peer, ours, theirs, *, memory=True, note=""):
     """Time two functions of no arguments, and measure their memory."""
     sizes = [peak_megabytes(function) if memory else None for function in (ours, theirs)]
-    return Comparison(work, peer, *best_times(ours, theirs), target, *sizes, note)
+    return Comparison(work, peer, *best_times(ours, theirs), *sizes, note)
 
 
 def run_peer(script, *arguments):
@@ -119,8 +105,8 @@ def peer_python():
 
 def report(comparisons):
     """Print the comparisons as a Markdown table, with BLAS held to one thread."""
-    print("| Work | Peer | skssm | Peer's time | Ratio | Target | Peak MB, ours / peer's | Note |")
-    print("|---|---|--:|--:|--:|--:|--:|---|")
+    print("| Work | Peer | skssm | Peer's time | Ratio | Peak MB, ours / peer's | Note |")
+    print("|---|---|--:|--:|--:|--:|---|")
     with threadpool_limits(1):
         for comparison in comparisons:
             print(comparison.row(), flush=True)

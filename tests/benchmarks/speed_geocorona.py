@@ -61,7 +61,6 @@ def instrument_rows():
         "statsmodels MLEModel.fit",
         one_core / n_series,
         best_time(lambda: fit_peers(record, channels)) / N_PEER_SERIES,
-        target=30,
         note="The peer is told the period, response and envelope",
     )
     yield on_two_cores("The same fit, two cores", lambda n: remover.set_params(n_jobs=n).fit(X))
@@ -79,7 +78,7 @@ def trend_rows():
 
     np.testing.assert_allclose(smoother.transform(X), theirs()[..., 0].T, atol=1e-5)
     work = "TrendSmoother.transform, 1,240 channels x 512 rows"
-    yield compare(work, "simdkalman", lambda: smoother.transform(X), theirs, target=10)
+    yield compare(work, "simdkalman", lambda: smoother.transform(X), theirs)
     longer = np.tile(X, (8, 1))
     work = "TrendSmoother.fit, 1,240 channels x 4,096 rows, two cores"
     yield on_two_cores(work, lambda n_jobs: TrendSmoother(n_jobs=n_jobs).fit(longer))

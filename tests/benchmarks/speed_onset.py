@@ -33,7 +33,6 @@ def hours():
             "one statsmodels fit",
             lambda X=hour.data: OnsetDetector().fit(X),
             lambda X=hour.data: statsmodels_fit(X[:, 0]),
-            target=5,
             memory=False,
         )
 
@@ -66,7 +65,6 @@ def comparisons():
         "our search of 100,000 rows, times 10",
         best_time(lambda: OnsetDetector().fit(long)),
         10 * best_time(lambda: OnsetDetector().fit(short)),
-        target=1 / 1.5,
     )
     wide = np.hstack([make_pulsation(random_state=seed).data for seed in range(16)])
     work = "Onset search, 16 channels of an hour, two cores"

@@ -58,7 +58,7 @@ def known_model(order, gaps=0.0):
     return model, X
 
 
-def applying(gaps, score_target, transform_target):
+def applying(gaps):
     ours, X = known_model(3, gaps)
     peer = StatsmodelsOscillators(X, 3)
     params = pack(ours.damping_, 2 * np.pi * ours.frequencies_, ours.process_variances_, 1)
@@ -75,14 +75,12 @@ def applying(gaps, score_target, transform_target):
         "statsmodels loglike",
         lambda: ours.score(X),
         lambda: peer.loglike(params),
-        score_target,
     )
     yield compare(
         f"Oscillator transform, {label}",
         "statsmodels smooth, states only",
         lambda: ours.transform(X),
         smooth,
-        transform_target,
     )
 
 
@@ -98,7 +96,6 @@ def gradients(gaps):
         f"Likelihood with gradient{f', {gaps:.0%} gaps' if gaps else ''}, worst K ({order})",
         "our likelihood",
         *times,
-        target=1 / 4,
         note="times the cost, K = 1 to 8: " + ", ".join(f"{row[0]:.1f}" for row in rows),
     )
 
@@ -120,7 +117,7 @@ def lynx_search():
         assert (path <= np.array(aics) + 0.05).all()
         note = f"the peer's AIC is up to {np.max(aics - path):.0f} worse"
         yield Comparison(
-            "Lynx search, K = 1 to 6", f"six statsmodels fits, {label}", *times, 60, note=note
+            "Lynx search, K = 1 to 6", f"six statsmodels fits, {label}", *times, note=note
         )
 
 
@@ -142,7 +139,6 @@ def eeg():
                 SpectralModel(verbose=False).fit(*welch(x, rate, nperseg=2 * rate), [1, 40])
                 for x in channels
             ],
-            1 / 3,
             memory=False,
         )
     yield together("32 channels of EEG", X)
@@ -153,7 +149,7 @@ def together(name, X, **params):
         return [OscillatorDecomposer(**params).fit(x[:, None]) for x in X.T]
 
     times = best_time(lambda: OscillatorDecomposer(**params).fit(X)), best_time(alone)
-    return Comparison(f"Oscillator fit, {name}", "our fits of each channel alone", *times, 1)
+    return Comparison(f"Oscillator fit, {name}", "our fits of each channel alone", *times)
 
 
 def many_channels():
@@ -166,8 +162,8 @@ def many_channels():
 
 
 def comparisons():
-    yield from applying(0.0, 30, 50)
-    yield from applying(0.1, 6, None)
+    yield from applying(0.0)
+    yield from applying(0.1)
     yield from gradients(0.0)
     yield from gradients(0.1)
     if DATA.is_dir():

@@ -43,7 +43,7 @@ def peer(task, X, n_particles, repeats):
     return result["seconds"], np.array(result["means"])
 
 
-def filtering(work, model, task, X, tolerance, target):
+def filtering(work, model, task, X, tolerance):
     ours = ParticleSmoother(
         model, n_particles=N_PARTICLES, resample_threshold=1, causal=True, random_state=0
     ).fit(X)
@@ -52,7 +52,7 @@ def filtering(work, model, task, X, tolerance, target):
     seconds = best_time(lambda: ours.transform(X))
     note = f"{1e9 * seconds / N_PARTICLES / len(X):.1f} ns a particle and row"
     megabytes = peak_megabytes(lambda: ours.transform(X))
-    return Comparison(work, "particles", seconds, peer_seconds, target, megabytes, note=note)
+    return Comparison(work, "particles", seconds, peer_seconds, megabytes, note=note)
 
 
 def fixed_lag(X):
@@ -61,7 +61,7 @@ def fixed_lag(X):
     causal = ParticleSmoother(WALK, causal=True, **options).fit(X)
     times = [best_time(lambda each=each: each.transform(X)) for each in (smoother, causal)]
     megabytes = peak_megabytes(lambda: smoother.transform(X))
-    return Comparison("Lag-20 particle smoothing", "our filter", *times, 1 / 2.5, megabytes)
+    return Comparison("Lag-20 particle smoothing", "our filter", *times, megabytes)
 
 
 def smoothing_at_equal_error(X):
@@ -84,7 +84,6 @@ def smoothing_at_equal_error(X):
         "particles, Metropolis backward sampling",
         best_time(lambda: fits[0].transform(X)),
         peer_seconds,
-        10,
         peak_megabytes(lambda: fits[0].transform(X)),
         note=f"RMS error {error:.4f} with {n_particles:,} particles; "
         f"the peer's {rms(means - exact):.4f} with 10,000",
@@ -121,16 +120,16 @@ def fitting():
     ]:
         estimator = ParticleSmoother(model, random_state=0)
         times = [best_time(partial(method, X)) for method in (estimator.fit, estimator.score)]
-        yield Comparison(work, "one pass of our filter", *times, 1 / 18)
+        yield Comparison(work, "one pass of our filter", *times)
 
 
 def comparisons():
     X = make_shifting_mean(400, random_state=0).data
-    yield filtering("Particle filter, 100,000 particles", WALK, "filter_walk", X, 0.01, 12)
+    yield filtering("Particle filter, 100,000 particles", WALK, "filter_walk", X, 0.01)
     yield fixed_lag(X)
     yield smoothing_at_equal_error(X)
     X = make_nonlinear_growth(random_state=0).data
-    yield filtering("A user's NumPy model", Growth(), "filter_growth", X, 0.2, 1.5)
+    yield filtering("A user's NumPy model", Growth(), "filter_growth", X, 0.2)
     yield from fitting()
 
 

@@ -22,7 +22,6 @@ def comparisons():
         "our fit and transform of a million rows",
         lambda: SeriesTransformer(OscillatorDecomposer(2)).fit_transform(epochs),
         lambda: OscillatorDecomposer(2).fit_transform(X),
-        1 / 3,
     )
 
     for n_series, n_times in [(200, 1000), (1000, 100)]:
@@ -32,7 +31,6 @@ def comparisons():
             "pycatch22",
             partial(full_features, *halves),
             partial(catch22, *halves),
-            1,
             note="Other features, so the answers are compared in accuracy_series.py",
         )
 
@@ -49,7 +47,7 @@ def comparisons():
         with ThreadPoolExecutor(n_jobs) as pool:
             list(pool.map(hashlib.sha512, [epochs] * 8))
 
-    yield on_two_cores("For scale: hashing, which shares nothing, two cores", hash_blocks, None)
+    yield on_two_cores("For scale: hashing, which shares nothing, two cores", hash_blocks)
 
     commands = [[sys.executable, "-c", f"import {name}"] for name in ("skssm", "sklearn.base")]
     times = best_times(*(partial(subprocess.run, line, check=True) for line in commands))

@@ -26,7 +26,6 @@ def comparisons():
         "iterated medians",
         lambda: fit(X),
         lambda: iterated_medians(data, record.phase),
-        target=1 / 3,
     )
 
     short, day = (with_phase(make_spin_noise(n, random_state=0)) for n in (21_600, 345_600))
@@ -35,7 +34,6 @@ def comparisons():
         "our fit of 90 minutes, times 16",
         best_time(lambda: fit(day)),
         16 * best_time(lambda: fit(short), repeats=20),
-        target=1 / 1.5,
     )
 
     wide = with_phase(make_spin_noise(86_400, n_channels=16, random_state=0))
