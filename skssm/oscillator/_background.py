@@ -44,7 +44,7 @@ class Background(NamedTuple):
     corners: Floats
     heights: Floats
     n_coupled: int
-    # The dampings, angles and process variances of one channel's oscillators beyond the limit.
+    # The dampings, angles and process variances of one channel's rhythms that are not reported.
     # They are followed, so as not to disturb the others, but they stay in the residual.
     spare: Floats  # (3, L)
 

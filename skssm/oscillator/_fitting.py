@@ -117,7 +117,7 @@ class Problem:
         n_parameters = count_parameters(bank.order, len(scales), True) - 1 + background.n_parameters
         return Result(
             system,
-            np.array(survey.passband[:2]),
+            np.minimum(survey.passband[:2], rhythms.highest),
             rhythms.is_rhythm[order],
             _information.spectral_errors(system, rhythms.errors[order], self.n_rows, self.shared),
             value,
@@ -125,7 +125,7 @@ class Problem:
             self._path(rhythms.gains, 2 * (n_parameters - value)),
             rhythms.n_iter,
             rhythms.converged,
-            rhythms.left_out.order > 0 and not self.exactly,
+            rhythms.cut_short and not self.exactly,
         )
 
     def _white(self, survey: Survey | None) -> Result:
@@ -188,7 +188,7 @@ class Problem:
             if not self.exactly and fit.value - grown.value < price:
                 break
             fit, gains = grown, np.append(gains, fit.value - grown.value)
-        return fit, gains, rhythms.left_out.order > 0
+        return fit, gains, rhythms.cut_short
 
     def _given_first(self, bank: Bank) -> Bank:
         """Bring an oscillator within each of the limits to the front."""

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats, Mask
-from ._curve import Curve, CurveFitter, Peaks
+from ._curve import Curve, CurveFitter, Peaks, lobes
 from ._ordinates import OVERSAMPLING, Grid
 from ._peak_search import ROUGH, PeakSearch, are_peaks
 
 LINE_DECAYS = np.pi  # per record; a resonance with fewer is under one ordinate wide
+TOWERING = 4  # 6 dB: where tails exceed the spectrum by this factor, the range ends
 LEEWAY = 0.05  # a given frequency takes its first width from a peak within this share of it
 # White noise is kept if it does as well as the aperiodic curve, given this many oscillators for
 # nothing. That is enough for the one slow oscillator with which the paper's model follows a trend.
@@ -38,7 +39,9 @@ class Rhythms(NamedTuple):
     gains: Floats  # in log-likelihood
     is_rhythm: Mask
     errors: Floats  # (K, 3): of the angle, the log decay and the log process variance
-    left_out: Peaks  # the rhythms beyond the limit
+    left_out: Peaks  # the other rhythms
+    cut_short: bool  # whether the limit left out any
+    highest: float  # the angle up to which oscillators can stand for the peaks
     n_iter: int
     converged: bool
 
@@ -63,7 +66,9 @@ def start_curve(search: PeakSearch, limits: Floats, warm: Peaks) -> Curve:
     return curve._replace(peaks=curve.peaks.join(search.sized(curve, warm.take(unused))))
 
 
-def find_rhythms(fitter: CurveFitter, request: Request) -> tuple[Rhythms, Curve, np.ndarray]:
+def find_rhythms(
+    fitter: CurveFitter, request: Request, may_narrow: bool
+) -> tuple[Rhythms, Curve, np.ndarray]:
     """Return one series' oscillators, the whole curve, and which of its peaks they take up."""
     search, n_given = PeakSearch(fitter, request.price), len(request.limits)
     start = start_curve(search, request.limits, request.warm)
@@ -73,8 +78,13 @@ def find_rhythms(fitter: CurveFitter, request: Request) -> tuple[Rhythms, Curve,
         curve = fitter.fit(curve, ROUGH)[0]
     curve = fitter.fit(curve, request.tolerance, request.max_iter)[0]
     is_rhythm = stand_out(fitter, curve) & (gains >= request.price)
+    highest = np.pi
+    if may_narrow and not request.exactly and is_rhythm.any():
+        highest = curve.peaks.angle[:n_given].max(
+            initial=_tails_fit_up_to(fitter, curve, is_rhythm)
+        )
     # On a white background the resonances that are no peaks are all there is to stand for the rest.
-    wanted = is_rhythm | request.exactly | fitter.is_white
+    wanted = (is_rhythm & (curve.peaks.angle <= highest)) | request.exactly | fitter.is_white
     wanted[:n_given] = True
     if not wanted.any():
         curve, gains = _with_best_place(search, curve), np.append(gains, 0)
@@ -82,11 +92,29 @@ def find_rhythms(fitter: CurveFitter, request: Request) -> tuple[Rhythms, Curve,
     peaks = centred_lines(fitter, fitter.seen(curve, curve.peaks))
     given = np.minimum(np.arange(peaks.order), n_given)
     ranked = np.lexsort((-peaks.variance, ~(is_rhythm | fitter.is_white), given))
-    kept, left_out = np.split(ranked[wanted[ranked]], [request.most])
+    kept, beyond_limit = np.split(ranked[wanted[ranked]], [request.most])
     errors = np.where(gains[:, None] > 0, peak_errors(fitter, curve), np.nan)
-    left_out = left_out[is_rhythm[left_out]]
+    left_out = np.setdiff1d(np.flatnonzero(is_rhythm), kept)
     found = peaks.take(kept), gains[kept], is_rhythm[kept], errors[kept], peaks.take(left_out)
-    return Rhythms(*found, curve.n_iter, curve.converged), curve, np.append(kept, left_out)
+    return (
+        Rhythms(
+            *found, bool(is_rhythm[beyond_limit].any()), highest, curve.n_iter, curve.converged
+        ),
+        curve,
+        np.append(kept, left_out),
+    )
+
+
+def _tails_fit_up_to(fitter: CurveFitter, curve: Curve, is_rhythm: Mask) -> float:
+    """Return the angle from which the oscillators' 1 / f^2 tails would tower over the spectrum."""
+    angles, peaks = (
+        fitter.grid.angles[fitter.starts],
+        fitter.seen(curve, curve.peaks.take(is_rhythm)),
+    )
+    background, each = fitter.parts(curve, angles)
+    tails = lobes(angles, peaks, fitter.grid.length) * (angles > peaks.angle[:, None])
+    towers = tails.sum(axis=0) > TOWERING * (background + each.sum(axis=0))
+    return float(angles[towers].min(initial=np.pi))
 
 
 def centred_lines(fitter: CurveFitter, peaks: Peaks) -> Peaks:

@@ -128,6 +128,8 @@ class SpatialSearch:
             is_rhythm,
             errors,
             peaks.take(slice(len(kept), None)),
+            bool(left_out),
+            np.pi,
             *ending,
         ), kept
 

@@ -55,7 +55,8 @@ class Survey:
             passband = Passband(
                 min(passband.lowest, lowest), min(highest, np.pi), passband.rise_ends
             )
-        self.is_filtered = angle_range is None and passband[:2] != (0, np.pi)
+        self.finds_range = angle_range is None
+        self.is_filtered = self.finds_range and passband[:2] != (0, np.pi)
         if angle_range is not None:
             passband = Passband(angle_range[0], angle_range[1], passband.rise_ends)
         self.passband, self.span = passband, self.whole.between(*passband[:2])
@@ -75,7 +76,9 @@ class Survey:
         n_channels = self.power.shape[1]
         if n_channels == 1:
             self.fitter = self._fitter(self.power[self.span, 0], self.white)
-            self.rhythms, self.curve, self.taken = find_rhythms(self.fitter, self.request)
+            self.rhythms, self.curve, self.taken = find_rhythms(
+                self.fitter, self.request, self.finds_range
+            )
             loadings = np.ones((1, self.rhythms.peaks.order), dtype=complex)
         else:
             self.rest = self.coefficients.copy()

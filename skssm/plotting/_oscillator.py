@@ -198,7 +198,7 @@ class OscillatorSpectrumDisplay(Display):
             },
             name=name,
             unit=_frequency_unit(estimator),
-            background=(spectra.background + spectra.noise)[:, position],
+            background=(spectra.background + spectra.noise.min(axis=0))[:, position],
             frequency_range=estimator.frequency_range_,
         ).plot(ax)
 

@@ -134,7 +134,7 @@ def test_the_papers_model_is_kept_where_it_fits(shared):
 )
 def test_recordings_give_their_rhythm_and_only_real_peaks(shared, name, frequency):
     x, rate = load(shared, name)
-    found = rhythms(fit(x, rate, "ignore")).frequency
+    found = rhythms(fit(x, rate)).frequency
     assert_allclose(found[found < 50], [frequency], rtol=0.04)
     grid, power = signal.welch(x, rate, nperseg=2 * rate)
     for peak in found:
