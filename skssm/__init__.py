@@ -5,7 +5,7 @@ from ._base.persistence import new_for_pickle  # noqa: F401  (pickles name it he
 from ._base.stream import Stream
 from ._utils.warnings import ModelMismatchWarning
 from .geocorona import GeocoronaRemover
-from .onset import OnsetDetector
+from .onset import OnsetDetector, find_onsets
 from .oscillator import OscillatorDecomposer
 from .particle import ParticleSmoother
 from .series import SeriesTransformer
@@ -24,4 +24,5 @@ __all__ = [
     "SpinNoiseSeparator",
     "Stream",
     "TrendSmoother",
+    "find_onsets",
 ]

@@ -1,5 +1,5 @@
 """Onset of a quasi-periodic wave, after Higuchi's partition by minimum AIC."""
 
-from ._detector import OnsetDetector
+from ._detector import OnsetDetector, find_onsets
 
-__all__ = ["OnsetDetector"]
+__all__ = ["OnsetDetector", "find_onsets"]

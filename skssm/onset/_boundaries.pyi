@@ -1,4 +1,6 @@
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Integers
+
+AR_ORDER: int
 
 class ThreeSegments:
     def __init__(
@@ -14,3 +16,7 @@ class ThreeSegments:
     def scan(
         self, columns: Floats, first: int, last: int, fixed: int, move_onset: bool
     ) -> Floats: ...
+
+def fit_both_sides(
+    y: Floats, splits: Integers, step: int, floor: float
+) -> tuple[Floats, Floats]: ...

@@ -1,8 +1,22 @@
-"""Likelihood of every onset or offset of an event, by a forward and a backward filter.
+"""The likelihood of every boundary in one sweep each way, for two kinds of model.
 
-The first `n_quiet` states run through the whole record. The others exist only in the event, the
-rows from `onset` up to `offset`. Both filters carry several columns at once: regressors first,
-the data last. A row is missing where the data are NaN.
+`ThreeSegments` is a state-space model whose first `n_quiet` states run through the whole record.
+The others exist only in the event, the rows from `onset` up to `offset`. A Kalman filter gives
+the law of the states at a boundary, a backward information filter gives the later rows' deviance
+as a quadratic form in those states, and integrating one against the other joins them.
+
+    columns  (n_rows, c)     regressors first, the data last; a row is missing where that is NaN
+    moments  (m, m + c)      forward: each of m states' covariances, then its mean for each column
+    form     (m + c, m + c)  backward: over the states and the columns' weights
+
+`fit_both_sides` fits autoregressions by least squares. Row t gives the vector
+v = (1, y[t - ORDER * step], ..., y[t - step], y[t]), or none if one of these is NaN, and the
+squared residual is the last pivot of the sum of v v'. The later side is summed afresh: as the
+whole less the earlier side, a faint stretch next to a loud one would be lost in rounding.
+
+    y        (n_rows,)       the series
+    splits   (n_splits,)     increasing; each is the first row of its later side
+    results  (2, n_splits)   the earlier side, then the later one
 """
 
 import numpy as np
@@ -14,7 +28,15 @@ from .._statespace.interrupt cimport check_interrupt
 
 cdef enum:
     BEFORE, DURING, AFTER
-    ROWS_PER_CHECK = 16384
+    ROWS_PER_CHECK = 16384  # a few milliseconds between looks for Ctrl-C
+    BYTES = 8  # in a double
+    ORDER = 8  # lags: enough for a red background, two peaks and a recorder's filter
+    TERMS = ORDER + 2  # with the constant and the value
+
+AR_ORDER = ORDER
+
+cdef double DEPENDENT = 1e-9  # share of its square left, below which a regressor adds nothing
+cdef double ROUNDING = 1e-13  # share of a sum of squares that its pivot cannot resolve
 
 
 cdef inline void add_scaled(
@@ -111,8 +133,8 @@ cdef class ThreeSegments:
         with nogil:
             for t in range(last + 1):
                 if t >= first:
-                    memcpy(&moments[t - first, 0, 0], &self.moments[0, 0], q * width * 8)
-                    memcpy(&grams[t - first, 0], &gram[0], c * c * 8)
+                    memcpy(&moments[t - first, 0, 0], &self.moments[0, 0], q * width * BYTES)
+                    memcpy(&grams[t - first, 0], &gram[0], c * c * BYTES)
                     deviance[t - first] = log_det
                 if t < last:
                     clear(&white[0], c)
@@ -227,14 +249,14 @@ cdef class ThreeSegments:
         for k in range(self.n_entries if segment == DURING else self.n_quiet_entries):
             i, j = self.targets[k], self.sources[k]
             add_scaled(out + j * width, source + i * width, self.entries[k], width)
-        memcpy(out + self.m * width, source + self.m * width, self.c * width * 8)
+        memcpy(out + self.m * width, source + self.m * width, self.c * width * BYTES)
 
     cdef double integrate_state(self, double* form, Py_ssize_t i, double variance) noexcept nogil:
         """Integrate out noise in state i. Return the factor that the determinant gains."""
         cdef Py_ssize_t width = self.m + self.c
         cdef double factor = 1.0 + variance * max(form[i * width + i], 0.0)
         if factor > 1.0:
-            memcpy(&self.vector[0], form + i * width, width * 8)
+            memcpy(&self.vector[0], form + i * width, width * BYTES)
             subtract_outer(form, &self.vector[0], variance / factor, width)
         return factor
 
@@ -245,7 +267,7 @@ cdef class ThreeSegments:
         cdef double* pushed = &self.vector[0]
         cdef double* row
         cdef double determinant = 1.0, factor
-        memcpy(form, &self.form[0, 0], width * width * 8)
+        memcpy(form, &self.form[0, 0], width * width * BYTES)
         for i in range(q, m):
             determinant *= self.integrate_state(form, i, self.initial[i])
         # The quiet states' uncertainty, one column of its LDL factor at a time.
@@ -266,7 +288,7 @@ cdef class ThreeSegments:
                 add_scaled(moments + j * width + j, row + j, -row[j] / row[i], q - j)
         # Put the predicted means in place of the states.
         for j in range(c):
-            memcpy(pushed, form + (m + j) * width, width * 8)
+            memcpy(pushed, form + (m + j) * width, width * BYTES)
             for i in range(q):
                 add_scaled(pushed, form + i * width, moments[i * width + m + j], width)
             add_scaled(gram + j * c, pushed + m, 1.0, c)
@@ -281,9 +303,76 @@ cdef double residual_square(double* gram, Py_ssize_t c, double* diagonal) noexce
     for i in range(c):
         diagonal[i] = gram[i * c + i]
     for i in range(c - 1):
-        if gram[i * c + i] > 1e-9 * diagonal[i] > 0.0:
+        if gram[i * c + i] > DEPENDENT * diagonal[i] > 0.0:
             for j in range(i + 1, c):
                 add_scaled(
                     gram + j * c + j, gram + i * c + j, -gram[i * c + j] / gram[i * c + i], c - j
                 )
     return gram[c * c - 1]
+
+
+def fit_both_sides(
+    const double[::1] y, const Py_ssize_t[::1] splits, Py_ssize_t step, double floor
+):
+    """Return each side's squared residual and its number of rows.
+
+    The fits are as if white noise of variance `floor` were added to `y`.
+    """
+    cdef Py_ssize_t n_rows = y.shape[0], n_splits = splits.shape[0], reach = ORDER * step
+    cdef Py_ssize_t i, j, t, later
+    if not 0 < step <= n_rows:
+        raise ValueError(f"Lags that are {step} rows apart do not fit {n_rows} rows.")
+    for i in range(n_splits):
+        if not (splits[i - 1] if i else 0) <= splits[i] <= n_rows:
+            raise ValueError(f"The splits must increase, within the {n_rows} rows.")
+    result_arrays = np.empty((2, n_splits)), np.empty((2, n_splits))
+    cdef double[:, ::1] squares = result_arrays[0], counts = result_arrays[1]
+    cdef double gram[TERMS * TERMS]
+    with nogil:
+        for later in range(2):
+            clear(gram, TERMS * TERMS)
+            t = n_rows if later else reach
+            for j in range(n_splits):
+                i = n_splits - 1 - j if later else j
+                while not later and t < splits[i]:
+                    add_lags(gram, &y[t - reach], step)
+                    t += 1
+                while later and t > max(splits[i], reach):
+                    t -= 1
+                    add_lags(gram, &y[t - reach], step)
+                counts[later, i] = gram[0]
+                squares[later, i] = last_pivot(gram, gram[0] * floor)
+                if j % ROWS_PER_CHECK == ROWS_PER_CHECK - 1:
+                    check_interrupt()
+    return result_arrays
+
+
+cdef inline void add_lags(double* gram, const double* oldest, Py_ssize_t step) noexcept nogil:
+    """Add one row's products to the upper triangle, unless a term is missing."""
+    cdef double terms[TERMS]
+    cdef Py_ssize_t i
+    terms[0] = 1.0
+    for i in range(1, TERMS):
+        terms[i] = oldest[(i - 1) * step]
+        if isnan(terms[i]):
+            return
+    for i in range(TERMS):
+        add_scaled(gram + i * TERMS + i, terms + i, terms[i], TERMS - i)
+
+
+cdef inline double last_pivot(const double* gram, double ridge) noexcept nogil:
+    """Eliminate all terms but the last, with `ridge` added to each one but the constant."""
+    cdef double work[TERMS * TERMS]
+    cdef double* row
+    cdef double inverse
+    cdef Py_ssize_t i, j
+    memcpy(work, gram, TERMS * TERMS * BYTES)
+    for i in range(1, TERMS):
+        work[i * TERMS + i] += ridge + ROUNDING * gram[i * TERMS + i]
+    for i in range(TERMS - 1):
+        row = work + i * TERMS
+        if row[i] > 0.0:
+            inverse = 1.0 / row[i]
+            for j in range(i + 1, TERMS):
+                add_scaled(work + j * TERMS + j, row + j, -row[j] * inverse, TERMS - j)
+    return work[TERMS * TERMS - 1]

@@ -1,38 +1,56 @@
-"""The estimator."""
+"""The estimator, and its quick form without a fit."""
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
 from .._base import DATA, BaseSeparator, Fitted, Score, exported
+from .._base.channels import varying_channels, warn_passed_through, widen_component
 from .._base.features import Typical
 from .._input import Record
+from .._input.reader import Reader, channel_names, read_training_table
+from .._input.step import sampling_rate_of
 from .._utils.memory import check_memory
 from .._utils.parallel import parallel_map
-from .._utils.parameters import check_number, check_option
+from .._utils.parameters import check_flag, check_number, check_option
 from .._utils.typing import Components, Floats, Integers
-from ._analysis import Analysis, Event
-from ._model import Settings
+from .._utils.warnings import ModelMismatchWarning, warn
+from . import _reports
+from ._analysis import Analysis
+from ._model import N_SEGMENTS, Settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Result = TypeVar("Result")
 
-_ROW_COLUMNS = ("onset", "offset", "onset_lower", "onset_upper")
-_BYTES_PER_ROW = 300
+_BYTES_PER_ROW, _BYTES_PER_VALUE = 300, 80  # one search's work space; a channel's components
+_LEAST_ROWS = 3  # that fix a trend and leave some noise
+_MOST_AR_ORDER = 16  # the filters' cost grows with its square
+_PARAMETERS = (
+    "noise_variance",
+    "trend_variance",
+    "oscillation_variance",
+    "ar_variance",
+    "ar_coefficients",
+    "damping",
+)
+# Through this, `fit_transform` takes its output from the fit, which may store no data.
+_training_output: ContextVar[list[Floats] | None] = ContextVar("training_output", default=None)
 
 
 @exported("skssm")
 class OnsetDetector(BaseSeparator):
     """Find when a quasi-periodic wave starts and ends, and separate it from the trend.
 
-    Each channel is split into a quiet stretch, an event and another quiet stretch at the rows
-    that minimise the total AIC of their state-space models. Rapid drops and rises of the trend
-    are fitted as smooth steps, so that they cause neither an event nor a false precursor.
+    Each channel is split into a quiet stretch, an event and another quiet stretch, each with its
+    own state-space model. The onset is where the wave, followed back into the noise, most likely
+    begins. Rapid drops and rises of the trend are fitted as smooth steps, so that they cause
+    neither an event nor a false precursor.
 
     Every record has its own events: `detect`, `predict`, `transform`, `decompose` and `score`
     search the record that they are given, and the fitted attributes describe the training one.
@@ -49,11 +67,13 @@ class OnsetDetector(BaseSeparator):
         as a rapid drop or rise. "auto" derives it from the record's own slopes. None fits none.
     max_events : int, default=1
         The most events to report in each channel. The strongest are kept.
-    preset : {None, "seismic"}, default=None
+    preset : {None, "seismic", "paper"}, default=None
         "seismic" picks the first arrival of an earthquake rather than its strongest phase, and
-        looks for neither drops nor spikes.
-    output : {"wave", "oscillation", "autoregressive", "trend", "residual"}, default="wave"
-        The component that `transform` returns.
+        looks for no drops. "paper" is Higuchi's own model, an undamped wave on white noise, with
+        both boundaries at the least total AIC.
+    output : str, default="wave"
+        The component that `transform` returns: "wave", "oscillation", "autoregressive", "trend",
+        "drops" or "residual".
     sampling_rate : float, optional
         Rows per unit of time. By default Hz from a time index, else 1.
     max_iter : int, default=20
@@ -65,6 +85,9 @@ class OnsetDetector(BaseSeparator):
     time_column : str or int, optional
         The column of `X` that holds the times, as datetimes or numbers, or "index" for a numeric
         index. By default a time index, an xarray time coordinate or the one datetime column.
+    joint : bool, default=False
+        Whether the channels share their onsets, as the components of one station do. Each still
+        has its own wave, and its own row in `detect`.
 
     Attributes
     ----------
@@ -74,6 +97,18 @@ class OnsetDetector(BaseSeparator):
         One past its last row; -1 for none.
     period_ : ndarray of shape (n_channels,)
         Its period, in the inverse unit of `sampling_rate_`; NaN for none.
+    damping_ : ndarray of shape (n_channels,)
+        The share of its oscillation's amplitude that is left after a row; NaN for none.
+    oscillation_variance_ : ndarray of shape (n_channels,)
+        Variance of the noise that drives the oscillation's AR(2) recursion; NaN for none.
+    ar_coefficients_ : ndarray of shape (n_channels, ar_order)
+        Coefficients of its autoregressive part, from lag 1 on; NaN for none.
+    ar_variance_ : ndarray of shape (n_channels,)
+        Variance of the noise that drives that part; NaN for none.
+    noise_variance_ : ndarray of shape (n_channels, 3)
+        Variance of the white noise before, in and after it. Without an event the middle is NaN.
+    trend_variance_ : ndarray of shape (n_channels, 3)
+        The same for the trend's second differences.
     aic_ : ndarray of shape (n_channels,)
         AIC of the whole channel under the chosen model, with or without events.
     log_likelihood_ : float
@@ -89,12 +124,17 @@ class OnsetDetector(BaseSeparator):
     feature_names_in_ : ndarray of str
         Their names, if `X` had any.
 
+    See Also
+    --------
+    find_onsets : The onsets alone, in one quick call.
+
     Notes
     -----
     `decompose` returns `trend` (with the drops), `oscillation`, `autoregressive` and `residual`
-    (background noise and spikes), which add up to the data, and `wave`, the sum of the middle
-    two. The wave is zero outside events. `score` is the log-likelihood less one for each
-    parameter fitted to the scored record, which is how AIC estimates the fit to unseen data.
+    (background noise and spikes), which add up to the data, `wave`, the sum of the middle two,
+    and `drops`, that part of the trend alone. The wave is zero outside events. `score` is the
+    log-likelihood less one for each parameter fitted to the scored record, which is how AIC
+    estimates the fit to unseen data.
 
     References
     ----------
@@ -110,8 +150,15 @@ class OnsetDetector(BaseSeparator):
     True
     """
 
-    _outputs = ("wave", "oscillation", "autoregressive", "trend", "residual")
-    _channel_attributes: ClassVar = {"onset_": -1, "offset_": -1, "period_": np.nan, "aic_": np.nan}
+    _outputs = ("wave", "oscillation", "autoregressive", "trend", "drops", "residual")
+    _channel_attributes: ClassVar = {
+        "onset_": -1,
+        "offset_": -1,
+        "period_": np.nan,
+        "aic_": np.nan,
+        **{f"{name}_": np.nan for name in _PARAMETERS},
+    }
+    _shared_attributes: ClassVar = {"_always_partitions": False}
     _convergence_remedy = "Raise max_iter, or narrow the search with period_range."
     _counts_rows = True  # an onset is a row number
     _holds_gil = True
@@ -124,6 +171,7 @@ class OnsetDetector(BaseSeparator):
         "max_events",
         "preset",
         "max_iter",
+        "joint",
     )
 
     def __init__(
@@ -140,6 +188,7 @@ class OnsetDetector(BaseSeparator):
         n_jobs: int | None = None,
         verbose: int = 0,
         time_column: str | int | None = None,
+        joint: bool = False,
     ) -> None:
         self.period_range = period_range
         self.ar_order = ar_order
@@ -152,6 +201,7 @@ class OnsetDetector(BaseSeparator):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.time_column = time_column
+        self.joint = joint
 
     def detect(self, X: Any) -> "pd.DataFrame":
         """List the events of a record.
@@ -167,29 +217,20 @@ class OnsetDetector(BaseSeparator):
             A row for each event, by channel and then by time; empty if there is none. `channel`
             is the column's name, or its position if it has none. `onset` is the event's first
             row and `offset` one past its last. `onset_lower` and `onset_upper` bound a 95%
-            interval for the onset, both included. `period` is as `period_`, and `aic_gain` is
-            the AIC saved over a model without the event. If `X` has a time index, these four
-            rows are also given as `onset_time`, `offset_time` and so on.
-        """
-        import pandas as pd
+            interval for the onset, both included. If `X` has a time index, these four rows are
+            also given as `onset_time`, `offset_time` and so on. `period` is as `period_`, and
+            `period_at_limit` marks one on the edge of `period_range`. `aic_gain` is the AIC
+            saved over a model without the event. `amplitude` is the wave's largest size in the
+            unit of `X`, and `snr` is that over the standard deviation of the noise before it.
 
+        See Also
+        --------
+        find_onsets : The same onsets, far sooner.
+        """
         fitted = Fitted(self)
         core, record = fitted.narrow(fitted.read(X))
-        found = core._for_channels([record], _events)
-        events = [event for channel in found for event in channel]
-        channels = np.repeat(record.channels, [len(channel) for channel in found])
-        names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
-        steps = np.array([_event_rows(event) for event in events], dtype=np.intp)
-        rows = dict(zip(_ROW_COLUMNS, _input_rows(record, steps.reshape(-1, 4).T), strict=True))
-        table = {
-            "channel": names[channels],
-            **rows,
-            "period": np.array([e.partition.period for e in events]) / self.sampling_rate_,
-            "aic_gain": np.array([e.aic_gain for e in events]),
-        }
-        if record.times is not None:
-            table |= {f"{name}_time": _times_at(record.times, at) for name, at in rows.items()}
-        return pd.DataFrame(table)
+        events = core._for_channels([record], _reports.events)
+        return _reports.table(core, record, events, _reports.EVENT_COLUMNS)
 
     def predict(self, X: Any) -> Integers:
         """Mark the rows that lie in an event.
@@ -207,18 +248,45 @@ class OnsetDetector(BaseSeparator):
         fitted = Fitted(self)
         core, record = fitted.narrow(fitted.read(X))
         marks = np.zeros(len(record.values), dtype=np.intp)
-        for events in core._for_channels([record], _events):
-            for event in events:
-                marks[event.partition.onset : event.partition.offset] = 1
+        for spans in core._for_channels([record], _reports.spans):
+            for onset, offset in spans:
+                marks[onset:offset] = 1
         return record.at_input_rows(marks)
+
+    def fit_transform(self, X: Any, y: Any = None) -> Floats:
+        """Fit to a record and return its `output`, from one search.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_channels)
+            Equally spaced time steps, in order. NaN is a missing value.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_channels)
+            What `fit(X).transform(X)` gives.
+        """
+        columns: list[Floats] = []
+        token = _training_output.set(columns)
+        try:
+            fitted = Fitted(self.fit(X))
+        finally:
+            _training_output.reset(token)
+        record = fitted.read(X)
+        found = np.column_stack(columns) if columns else None
+        fill = self._channel_components()[self.output]
+        return record.at_input_rows(widen_component(found, record, fitted.modelled, fill))
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        check_number("ar_order", self.ar_order, at_least=0, at_most=16, integer=True)
+        check_number("ar_order", self.ar_order, at_least=0, at_most=_MOST_AR_ORDER, integer=True)
         check_number("drop_threshold", self.drop_threshold, above=0, also=["auto", None])
         check_number("max_events", self.max_events, at_least=1, integer=True)
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
-        check_option("preset", self.preset, (None, "seismic"))
+        check_option("preset", self.preset, (None, "seismic", "paper"))
+        check_flag("joint", self.joint)
         if (limits := self.period_range) is not None:
             if not isinstance(limits, tuple | list | np.ndarray) or np.shape(limits) != (2,):
                 raise ValueError(
@@ -228,25 +296,40 @@ class OnsetDetector(BaseSeparator):
             check_number("period_range[1]", limits[1], at_least=limits[0])
 
     def _minimum_rows(self) -> tuple[int, str]:
-        return 3, "Pass a longer record."
+        return _LEAST_ROWS, "Pass a longer record."
 
     def _fit(self, records: Sequence[Record]) -> None:
-        n_channels = records[0].values.shape[1]
-        summaries = self._for_channels(records, _summary)
-        table = {
-            name: np.array([summary[name] for summary in summaries]).reshape(-1, n_channels)
-            for name in summaries[0]
-        }
+        self._always_partitions = False
+        n_channels, wanted = records[0].values.shape[1], _training_output.get()
+        report = partial(_reports.summary, output=None if wanted is None else self.output)
+        summaries = self._for_channels(records, report)
+        if wanted is not None:
+            wanted.extend(summary.pop("output") for summary in summaries)
+        table = {}
+        for name in summaries[0]:
+            values = np.array([summary[name] for summary in summaries])
+            table[name] = values.reshape(len(records), n_channels, *values.shape[1:])
         for i, record in enumerate(records):
             for name in ("onset", "offset"):
-                table[name][i] = _input_rows(record, table[name][i])
+                table[name][i] = _reports.input_rows(record, table[name][i])
         strongest = table["aic_gain"].argmax(axis=0), np.arange(n_channels)
         self.onset_, self.offset_ = table["onset"][strongest], table["offset"][strongest]
         period = table["period"][strongest] / self.sampling_rate_
         self.period_ = np.where(self.onset_ < 0, np.nan, period)
+        for name in _PARAMETERS:
+            setattr(self, f"{name}_", table[name][strongest])
         self.aic_ = 2 * (table["n_parameters"] - table["log_likelihood"]).sum(axis=0)
         self.log_likelihood_ = float(table["log_likelihood"].sum())
         self.n_iter_, self.converged_ = int(table["n_iter"].max()), bool(table["converged"].all())
+
+    def _migrate(self, version: int) -> None:
+        if not self.__sklearn_is_fitted__():
+            return
+        self._always_partitions = True  # format 1 placed every wave by the partition search
+        shapes = dict.fromkeys(("noise_variance", "trend_variance"), (N_SEGMENTS,))
+        shapes["ar_coefficients"] = (self.ar_order,)
+        for name in _PARAMETERS:  # it did not store these
+            setattr(self, f"{name}_", np.full((len(self.onset_), *shapes.get(name, ())), np.nan))
 
     def _channel_components(self) -> dict[str, Any]:
         return {**dict.fromkeys(self._outputs, 0.0), "trend": DATA}
@@ -254,16 +337,12 @@ class OnsetDetector(BaseSeparator):
     def _separate(
         self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
     ) -> Components:
-        if names is not None and set(names) == {"wave"}:
-            waves = self._for_channels([record], Analysis.waves)
-            return {"wave": np.column_stack([parts.sum(axis=1) for parts in waves])}
-        channels = self._for_channels([record], Analysis.components)
-        return {
-            name: np.column_stack([parts[name] for parts in channels]) for name in self._outputs
-        }
+        names = list(names or self._outputs)
+        channels = self._for_channels([record], partial(_reports.components, names=names))
+        return {name: np.column_stack([parts[name] for parts in channels]) for name in names}
 
     def _score(self, record: Record) -> Score:
-        summaries = self._for_channels([record], _summary)
+        summaries = self._for_channels([record], _reports.summary)
         return Score(
             sum(summary["log_likelihood"] for summary in summaries),
             sum(summary["n_parameters"] for summary in summaries),
@@ -278,7 +357,7 @@ class OnsetDetector(BaseSeparator):
         return [self._record_features(record) for record in records]
 
     def _record_features(self, record: Record) -> dict[str, Floats]:
-        summaries = self._for_channels([record], _summary)
+        summaries = self._for_channels([record], _reports.summary)
         names = ("onset", "offset", "period", "aic_gain", "n_events")
         onset, offset, period, gain, count = np.array([[s[n] for s in summaries] for n in names])
         return {
@@ -290,33 +369,42 @@ class OnsetDetector(BaseSeparator):
         }
 
     def _details(self, record: Record, position: int) -> dict[str, Any]:
-        values = record.values[:, position]
-        parts, events = _analyse(values, self._settings(), lambda a: (a.components(), a.events))
-        shown = []
-        for event in events:
-            steps = event.first + np.arange(len(event.profile))
-            rows = _input_rows(record, steps)
-            own = np.diff(rows, append=rows[-1] + 1) > 0  # skipped times have no row to draw on
-            shown.append(
-                dict(zip(_ROW_COLUMNS, _input_rows(record, _event_rows(event)), strict=True))
-                | {"rows": rows[own], "profile": event.profile[own]}
-            )
-        components = {name: record.at_input_rows(part) for name, part in parts.items()}
-        return {"components": components, "events": shown}
+        if not self.joint:
+            record, position = record.select(np.arange(len(record.channels)) == position), 0
+        parts, events = self._for_channels([record], _reports.details)[position]
+        return {
+            "components": {name: record.at_input_rows(part) for name, part in parts.items()},
+            "events": [_reports.shown(event, record) for event in events],
+        }
 
     def _for_channels(
         self, records: Sequence[Record], report: Callable[[Analysis], Result]
     ) -> list[Result]:
-        """Search every channel of every record, and return a report on each."""
-        n_rows = max(len(record.values) for record in records)
+        """Search and fit every channel of every record, and return a report on each."""
+        return self._search(records, partial(_reports.analyse, report=report))
+
+    def _search(
+        self, records: Sequence[Record], task: Callable[..., tuple[list[Result], list[str]]]
+    ) -> list[Result]:
+        """Run a task on each group of channels that share their onsets, and pass on its doubts."""
+        n_rows, n_channels = max(len(r.values) for r in records), records[0].values.shape[1]
+        n_together = n_channels if self.joint else 1
         check_memory(
-            n_rows * (_BYTES_PER_ROW + 80.0 * records[0].values.shape[1]),
+            float(n_rows) * (_BYTES_PER_ROW * n_together + _BYTES_PER_VALUE * n_channels),
             f"Searching {n_rows:,} rows",
             "Split X into shorter records.",
         )
-        channels = [column for record in records for column in record.values.T]
-        task = partial(_analyse, settings=self._settings(), report=report)
-        return parallel_map(task, channels, self.n_jobs, self.verbose, "Channels", self._holds_gil)
+        groups = [
+            record.values[:, first : first + n_together]
+            for record in records
+            for first in range(0, n_channels, n_together or 1)
+        ]
+        task = partial(task, settings=self._settings())
+        with np.errstate(all="ignore"):
+            found = parallel_map(task, groups, self.n_jobs, self.verbose, "Channels", True)
+        for doubt in dict.fromkeys(doubt for _, doubts in found for doubt in doubts):
+            warn(doubt, ModelMismatchWarning)
+        return [result for results, _ in found for result in results]
 
     def _settings(self) -> Settings:
         shortest, longest = 2.0, math.inf
@@ -337,47 +425,52 @@ class OnsetDetector(BaseSeparator):
             max_events=int(self.max_events),
             max_iter=int(self.max_iter),
             seismic=seismic,
+            paper=self.preset == "paper",
+            partitions=self.preset == "paper" or self._always_partitions,
         )
 
 
-def _analyse(values: Floats, settings: Settings, report: Callable[[Analysis], Result]) -> Result:
-    with np.errstate(all="ignore"):
-        return report(Analysis(values, settings))
+def find_onsets(X: Any, **params: Any) -> "pd.DataFrame":
+    """Find the onsets of a record in one call, without fitting their waves.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples,) or (n_samples, n_channels)
+        Equally spaced time steps, in order. NaN is a missing value.
+    **params : dict
+        Parameters of `OnsetDetector`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns `channel`, `onset`, `onset_lower` and `onset_upper` of `OnsetDetector.detect`,
+        with the same rows, and their times if `X` has a time index.
+
+    Examples
+    --------
+    >>> from skssm import find_onsets
+    >>> from skssm.datasets import make_pulsation
+    >>> find_onsets(make_pulsation(onset=1500, phase=1, random_state=0).data).onset.tolist()
+    [1500]
+    """
+    detector = OnsetDetector(**params)
+    detector._check_parameters()
+    table = read_training_table(detector, _as_columns(X))
+    reader = Reader(detector)
+    record, _ = reader.record(table, reader.clock)
+    detector.sampling_rate_ = float(detector.sampling_rate or sampling_rate_of(detector._step) or 1)
+    detector._always_partitions = False
+    if not (varying := varying_channels([record])).all():
+        warn_passed_through(channel_names(detector)[~varying], "constant or empty")
+    record = record.select(varying)
+    onsets = detector._search([record], _reports.onsets)
+    return _reports.table(detector, record, onsets, _reports.ONSET_COLUMNS)
 
 
-def _events(analysis: Analysis) -> list[Event]:
-    return analysis.events
-
-
-def _event_rows(event: Event) -> Integers:
-    return np.array([event.partition.onset, event.partition.offset, *event.interval])
-
-
-def _summary(analysis: Analysis) -> dict[str, Any]:
-    event = analysis.strongest
-    return {
-        "onset": event.partition.onset if event else -1,
-        "offset": event.partition.offset if event else -1,
-        "period": event.partition.period if event else 0.0,
-        "aic_gain": event.aic_gain if event else 0.0,
-        "n_events": len(analysis.events),
-        "log_likelihood": analysis.log_likelihood(),
-        "n_parameters": analysis.n_parameters,
-        "n_iter": analysis.n_iter,
-        "converged": analysis.converged,
-    }
-
-
-def _input_rows(record: Record, steps: Integers) -> Integers:
-    """Return the first input row at or after each step. They differ if the index skips times."""
-    if record.rows is None:
-        return steps
-    return np.where(steps < 0, steps, np.searchsorted(record.rows, steps))
-
-
-def _times_at(times: Any, rows: Integers) -> Any:
-    """Return the times of rows, of which the last may lie one step past the end."""
-    if len(rows) and rows.max() == len(times):
-        step = getattr(times, "freq", None) or (times[1:] - times[:-1]).min()
-        times = times.append(times[-1:] + step)
-    return times[rows]
+def _as_columns(X: Any) -> Any:
+    """Make a column of a single series."""
+    if hasattr(X, "to_frame") and len(X.shape) == 1:
+        return X.to_frame()
+    if isinstance(X, list | tuple) and X and np.isscalar(X[0]):
+        X = np.asarray(X)
+    return X[:, None] if isinstance(X, np.ndarray) and X.ndim == 1 else X

@@ -11,30 +11,55 @@ from scipy.special import ndtr
 
 from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats
-from ._model import Partition, Settings, fit_background
+from ._model import QUANTUM_SQUARED, Partition, Settings, fit_background
 from ._screening import Change, find_changes, widths
 
 Whitener = Callable[[Floats], Floats]
 
 
 class Shape(NamedTuple):
-    """A step from 0 to 1 over the unit interval, with the mean and spread of its slope."""
+    """A step from 0 to 1 over the unit interval, with the mean and deviation of its slope's law."""
 
     curve: Callable[[Floats], Floats]
     centre: float
     spread: float
 
 
+_STEEPNESS = 6  # puts 99.5% of a logistic or Gaussian step within the unit interval
 SHAPES = {
     "quarter_cosine": Shape(lambda u: 1 - np.cos(np.pi / 2 * np.clip(u, 0, 1)), 0.637, 0.240),
     "half_cosine": Shape(lambda u: (1 - np.cos(np.pi * np.clip(u, 0, 1))) / 2, 0.5, 0.218),
-    "logistic": Shape(lambda u: (1 + np.tanh(6 * (u - 0.5))) / 2, 0.5, 0.151),
-    "gaussian": Shape(lambda u: ndtr(6 * (u - 0.5)), 0.5, 0.167),
+    "logistic": Shape(lambda u: (1 + np.tanh(_STEEPNESS * (u - 0.5))) / 2, 0.5, 0.151),
+    "gaussian": Shape(lambda u: ndtr(_STEEPNESS * (u - 0.5)), 0.5, 0.167),
     "line": Shape(lambda u: np.clip(u, 0, 1), 0.5, 0.289),
 }
-_MOST_TERMS = 12
-_MARGIN = 100  # rows on either side of a step that fix the trend around it
+_MOST_TERMS, _ROWS_PER_TERM = 12, 4  # more corrections would follow a wave, or the noise
+_N_FORM = 3  # parameters besides the weights: both ends and the shape
+_MARGIN, _MARGIN_SHARE = 100, 0.75  # rows, and durations, on either side that fix the trend
 _TERM_COST = 8.0  # the deviance that a parameter must save: BIC's price in an hour at 1 Hz
+_LEAST_RECORD, _LEAST_AROUND = 64, 32  # observations that give typical slopes, and one step
+_WIDTHS_IN_RECORD, _WIDEST = 16, 1024  # the coarsest scale, as a count and in rows
+_FRAGMENT_WIDTHS = 4  # the least factor in scale over which a change may prove a fragment
+
+# Ratios of sizes.
+_SAME_SIZE = 1.15  # two sightings of one change differ by less
+_LEFTOVER = 1 / 3  # of a drop, below which a change beside it is its misfit
+_DWARFS = 2.5  # over the swing around it, beyond which a step is no part of a wave
+_UNBENT = 0.05  # share by which a fit may differ from the levels on both sides
+
+# Starts for shapes that are not listed: the terms, and how much wider than the sketch.
+_CORRECTED = (3, 1.0), (6, 1.2)
+_HIDDEN_START = 1 / 4  # of a quarter cosine, which a wave easily hides from the sketch
+_CORNER_ROWS = 16  # of a whitened corner, which hold nearly all of it
+
+# Gauss-Newton steps: to judge a step, to rank its shapes, to sketch it, and to finish it.
+_GLANCE, _RANK, _SKETCH, _FINISH = 2, 4, 6, 10
+_NUDGE = 0.05  # rows, for slopes by differences
+_FUTILE = 0.3  # promised saving, in mean squared residuals, that is not worth a step
+_STRIDE = 0.2  # the longest move of an end, as a share of the duration plus a row
+_BACK_OFF, _LEAST_MOVE = 3, 0.02  # divides a move that failed; rows at which that ends
+_SHORTEST = 0.5  # rows: a jump
+_RIDGE = 1e-12  # keeps a Gram matrix positive definite through rounding
 
 
 @dataclass(frozen=True)
@@ -54,7 +79,7 @@ class Drop:
     @property
     def n_parameters(self) -> int:
         """Count the weights, the ends and the shape."""
-        return len(self.weights) + 3
+        return len(self.weights) + _N_FORM
 
     @property
     def cost(self) -> float:
@@ -63,16 +88,16 @@ class Drop:
 
     def span(self, n_rows: int) -> slice:
         """Return the rows on which the step is not flat, with a margin."""
-        margin = max((self.end - self.start) * 0.75, _MARGIN)
+        margin = max((self.end - self.start) * _MARGIN_SHARE, _MARGIN)
         first = min(max(int(self.start - margin), 0), n_rows)
         return slice(first, max(min(int(self.end + margin), n_rows), first))
 
     def columns(self, rows: Floats) -> Floats:
         """Return the terms that `weights` multiply, then the slopes along the start and the end."""
-        duration, nudge = self.end - self.start, 0.05
+        duration = self.end - self.start
         progress = (rows - self.start) / duration
         terms = self._terms(progress)
-        slope = (self._terms(progress + nudge / duration) - terms) @ self.weights / nudge
+        slope = (self._terms(progress + _NUDGE / duration) - terms) @ self.weights / _NUDGE
         return np.column_stack([terms, slope * (progress - 1), -slope * progress])
 
     def values(self, rows: Floats) -> Floats:
@@ -91,15 +116,15 @@ class Drop:
         steps = [replace(sketch, sketches=self.sketches) for sketch in self.sketches]
         smooth = next(step for step in steps if step.shape == "half_cosine")
         if smooth.end - smooth.start > 2 * _MOST_TERMS:
-            steps += [smooth.with_terms(3), smooth.reshaped("half_cosine", 1.2).with_terms(6)]
-            # A wave easily hides the slow start of a quarter cosine from the sketch.
+            steps += [smooth.reshaped(smooth.shape, wider).with_terms(n) for n, wider in _CORRECTED]
             corner = next(step for step in steps if step.shape == "quarter_cosine")
-            steps.append(replace(corner, start=corner.start - (corner.end - corner.start) / 4))
+            earlier = _HIDDEN_START * (corner.end - corner.start)
+            steps.append(replace(corner, start=corner.start - earlier))
         return [self, *steps]
 
-    def dwarfs(self, rest: Floats) -> bool:
+    def dwarfs(self, rest: Floats, factor: float = _DWARFS) -> bool:
         """Tell whether this step is too large to be a part of what is left around it."""
-        return abs(self.weights[0]) > 2.5 * _swing(rest[self.span(len(rest))])
+        return abs(self.weights[0]) > factor * _swing(rest[self.span(len(rest))])
 
     def with_terms(self, count: int) -> "Drop":
         """Return this step with `count` weights, the new ones zero."""
@@ -144,17 +169,17 @@ def overlapping(drops: list[Drop], first: float, stop: float) -> tuple[list[Drop
 def find_drops(y: Floats, settings: Settings) -> list[Drop]:
     """Find and fit the rapid changes, from the quickest to the slowest."""
     drops: list[Drop] = []
-    if settings.drop_threshold is None or len(y) < 64:
+    if settings.drop_threshold is None or len(y) < _LEAST_RECORD:
         return drops
     screen = partial(
         find_changes,
         seen=~np.isnan(y),
         threshold=settings.drop_threshold,
-        quantum=math.sqrt(12 * settings.noise_floor),
+        quantum=math.sqrt(QUANTUM_SQUARED * settings.noise_floor),
     )
     rest, sums = y, np.cumsum(interpolate_gaps(y))
     bar = np.zeros(len(y) + 1)  # the size that a change must exceed to be news
-    for width in widths(min(len(y) / 16, 1024)):
+    for width in widths(min(len(y) / _WIDTHS_IN_RECORD, _WIDEST)):
         changes = _above(screen(sums, width), bar)
         changes = _without_fragments(changes, partial(screen, sums), width, len(y))
         if not changes:
@@ -162,11 +187,11 @@ def find_drops(y: Floats, settings: Settings) -> list[Drop]:
         guesses = [Drop("half_cosine", c.start, c.end, np.array([c.size])) for c in changes]
         rest = rest - total(guesses, len(y))
         for change, guess in zip(changes, guesses, strict=True):
-            bar[_rows_of(change)] = 1.15 * abs(change.size)
+            bar[_rows_of(change)] = _SAME_SIZE * abs(change.size)
             if drop := _fit_alone(rest, guess, settings):
                 drops.append(drop)
                 around = bar[drop.span(len(y))]
-                np.maximum(around, abs(change.size) / 3, out=around)
+                np.maximum(around, _LEFTOVER * abs(change.size), out=around)
                 bar[_rows_of(drop)] = np.inf
         rest = y - total(drops, len(y))
         sums = np.cumsum(interpolate_gaps(rest))
@@ -198,13 +223,13 @@ def _without_fragments(
 ) -> list[Change]:
     """Leave for a coarser scale what noise or a wave has split from a larger change."""
     kept, wider = [], 2 * width
-    while changes and wider <= n_rows / 16:
+    while changes and wider <= n_rows / _WIDTHS_IN_RECORD:
         larger = np.zeros(n_rows + 1)
         for whole in reversed(screen(wider)):
-            larger[_rows_of(whole)] = abs(whole.size) / 1.15
+            larger[_rows_of(whole)] = abs(whole.size) / _SAME_SIZE
         changes, wider = _above(changes, larger), 2 * wider
-        kept += [c for c in changes if wider > max(4 * width, c.end - c.start)]
-        changes = [c for c in changes if wider <= max(4 * width, c.end - c.start)]
+        kept += [c for c in changes if wider > max(_FRAGMENT_WIDTHS * width, c.end - c.start)]
+        changes = [c for c in changes if wider <= max(_FRAGMENT_WIDTHS * width, c.end - c.start)]
     return kept + changes
 
 
@@ -245,11 +270,11 @@ def _fit_alone(rest: Floats, guess: Drop, settings: Settings) -> Drop | None:
     span = guess.span(len(rest))
     rows = np.arange(span.start, span.stop, dtype=float)
     y = rest[span] + guess.values(rows)
-    if np.count_nonzero(~np.isnan(y)) < 32:
+    if np.count_nonzero(~np.isnan(y)) < _LEAST_AROUND:
         return None
     y -= np.nanmean(y)
     rough = Fitter(y, span.start, _slopes)
-    step, price = rough.adjust(guess, 6)
+    step, price = rough.adjust(guess, _SKETCH)
     if math.isinf(price):
         return None
     rest = y - step.values(rows)
@@ -257,12 +282,12 @@ def _fit_alone(rest: Floats, guess: Drop, settings: Settings) -> Drop | None:
     sure = abs(step.weights[0]) > _swing(rest)
     model = Partition.quiet(fit_background(rest, settings).x)
     fitter = Fitter(y, span.start, _whitener(model, 0))
-    if not sure and fitter.adjust(step, 2)[1] > np.sum(fitter.whiten(y[:, None]) ** 2):
+    if not sure and fitter.adjust(step, _GLANCE)[1] > np.sum(fitter.whiten(y[:, None]) ** 2):
         return None
     starts = [step.reshaped(shape) for shape in SHAPES]
     starts.append(fitter.onto_corner(step.reshaped("quarter_cosine")))
     sketches: dict[str, Drop] = {}
-    for fit, _ in sorted((rough.adjust(start, 6) for start in starts), key=_price):
+    for fit, _ in sorted((rough.adjust(start, _SKETCH) for start in starts), key=_price):
         sketches.setdefault(fit.shape, fit)
     sketch = replace(next(iter(sketches.values())), sketches=tuple(sketches.values()))
     step, _ = fitter.choose(sketch)
@@ -271,7 +296,7 @@ def _fit_alone(rest: Floats, guess: Drop, settings: Settings) -> Drop | None:
         if fit_background(y, settings).value < with_step + step.cost / 2:
             return None
     # A size that the levels on both sides contradict means that a wave has bent the fit.
-    return step if abs(step.weights[0] / sketch.weights[0] - 1) < 0.05 else sketch
+    return step if abs(step.weights[0] / sketch.weights[0] - 1) < _UNBENT else sketch
 
 
 class Fitter:
@@ -283,7 +308,7 @@ class Fitter:
 
     def choose(self, drop: Drop) -> tuple[Drop, float]:
         """Return the best step of any shape, and its price."""
-        fits = [self.adjust(start, 4) for start in drop.variants()]
+        fits = [self.adjust(start, _RANK) for start in drop.variants()]
         return self.refine(min(fits, key=_price)[0])
 
     def refine(self, drop: Drop) -> tuple[Drop, float]:
@@ -299,43 +324,46 @@ class Fitter:
         middle, reach = len(self.rows) // 2, (drop.end - drop.start) / 2
         ramp = np.maximum(self.rows - self.rows[middle], 0)
         white = self.whiten(np.column_stack([ramp, interpolate_gaps(self.y)]))
-        match = -np.sign(drop.weights[0]) * np.correlate(white[:, 1], white[middle:][:16, 0])
+        match = -np.sign(drop.weights[0]) * np.correlate(
+            white[:, 1], white[middle:][:_CORNER_ROWS, 0]
+        )
         rows = self.rows[: len(match)]
         near = np.abs(rows - drop.end) < reach
         return replace(drop, end=rows[near][np.argmax(match[near])]) if near.any() else drop
 
     def correct(self, drop: Drop) -> tuple[Drop, float]:
         """Choose the number of corrections, and foresee the price once the ends have moved."""
-        most = max(int(min(_MOST_TERMS, (drop.end - drop.start) / 4)), 1)
+        most = max(int(min(_MOST_TERMS, (drop.end - drop.start) / _ROWS_PER_TERM)), 1)
         most = 1 if drop.shape == "line" else most  # its corners could then mimic any onset
         columns = drop.with_terms(most).columns(self.rows)
         factor = self.factor(np.roll(columns, 2, axis=1))  # the ends first, as they always move
-        squares = np.cumsum(factor[::-1, -1] ** 2)[::-1][3:]
+        squares = np.cumsum(factor[::-1, -1] ** 2)[::-1][_N_FORM:]
         prices = squares + drop.with_terms(1).cost + _TERM_COST * np.arange(most)
         return drop.with_terms(1 + int(np.argmin(prices))), float(prices.min())
 
-    def adjust(self, drop: Drop, steps: int = 10) -> tuple[Drop, float]:
+    def adjust(self, drop: Drop, steps: int = _FINISH) -> tuple[Drop, float]:
         """Move the ends by Gauss-Newton steps, and return the step with its price."""
         best, least, count = drop, math.inf, len(drop.weights)
         size = (drop.sketches[0] if drop.sketches else drop).weights[0]
         move: Floats = np.zeros(2)
         low, high = self.rows[0], self.rows[-1]
+        overhang = (high - low) / 2  # a step may begin before the record, or outlast it
         for _ in range(steps):
             factor = self.factor(drop.columns(self.rows))
             square = float(np.sum(factor[count:, -1] ** 2))
             weights = _solve(factor, slice(count))
-            if square < least and 0.5 < weights[0] / size < 2:
+            if square < least and 1 / 2 < weights[0] / size < 2:
                 best, least = replace(drop, weights=weights), square
-                if square - factor[-1, -1] ** 2 < 0.3 * square / len(self.rows):
+                if square - factor[-1, -1] ** 2 < _FUTILE * square / len(self.rows):
                     break
                 move = _solve(factor, slice(count, -1))
-                move /= max(np.abs(move).max() / (0.2 * (drop.end - drop.start) + 0.2), 1)
+                move /= max(np.abs(move).max() / (_STRIDE * (drop.end - drop.start + 1)), 1)
             else:
-                move /= 3
-                if np.abs(move).max() < 0.02:
+                move /= _BACK_OFF
+                if np.abs(move).max() < _LEAST_MOVE:
                     break
-            start = min(max(best.start + move[0], 1.5 * low - 0.5 * high), high)
-            end = min(max(best.end + move[1], start + 0.5), 1.5 * high - 0.5 * low + 1)
+            start = min(max(best.start + move[0], low - overhang), high)
+            end = min(max(best.end + move[1], start + _SHORTEST), high + overhang + 1)
             drop = replace(best, start=start, end=end)
         return best, least + best.cost
 
@@ -344,5 +372,5 @@ class Fitter:
         white = self.whiten(np.column_stack([columns, self.y]))
         gram = white.T @ white
         diagonal = np.einsum("ii->i", gram)
-        diagonal += 1e-12 * diagonal + 1e-12
+        diagonal += _RIDGE * (diagonal + 1)
         return np.asarray(np.linalg.cholesky(gram).T, dtype=float)

@@ -1,22 +1,102 @@
-"""From a burst to an event: where to search, how to place the onset, and what it must beat."""
+"""The paper's search: the partition of least total AIC, and the rivals that it must beat.
 
+It is slower than matching a packet's shape, but it fits a drop together with the onset.
+"""
+
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from .._utils.typing import Floats
-from ._drops import Drop, overlapping, refit_drops, shifted
+from ._bursts import Burst, disjoint, record_bursts
+from ._channel import Channel
+from ._drops import Drop, overlapping, refit_drops, shifted, total
 from ._model import NOISE, TREND, Partition, fit_background, fit_wave
-from ._screening import Burst
-from ._search import LEAST_AFTER, LEAST_QUIET, Solution, WindowSearch, scan_onset
+from ._pick import INTERVAL_RISE, Pick
+from ._search import LEAST_AFTER, LEAST_EVENT, LEAST_QUIET, Solution, WindowSearch, scan_onset
 
-INTERVAL_RISE = 7.35  # 95% point of the likelihood ratio for a change point
+LEAST_WINDOW = 2 * (LEAST_QUIET + LEAST_EVENT)  # observations
+SPARE_BURSTS = 2  # tried beyond the number of events wanted
+_HOPELESS = 1 / 16  # of a kept burst's strength: a quarter of its amplitude
+_CONTEXT_ROWS, _CONTEXT_PERIODS = 2000, 10  # the least on either side that gives a background
 _LEAD_ROWS, _HEAD_ROWS, _HEAD_PERIODS = 600, 400, 3  # the least that an onset is sought on
+_CHANCE_GAIN = 6.0  # deviance per log of the rows, above what the best two boundaries save in noise
 _SUDDEN_COST = 40.0  # deviance, for the size, phase and swell of a sudden start
+_BEYOND_REFIT = 10 * _SUDDEN_COST  # a deficit that no refit of a wave from rest makes up
 _DOUBT_COST = 16.0  # deviance that a drop no larger than the wave must save beyond its own cost
+_SHARP = 0.1  # periods; an interval this narrow has one dip
+_CENTRING_ROUNDS = 3  # the centre of a likelihood usually stops moving after two
+_ROUGH_ROOM = 0.4  # of a drop's length, on either side, in which its curve may be off
+_ROUGH_TRENDS = range(-9, 4, 2)  # log variances tried there, over the noise's
 
 
-def event_in_burst(
+def context(period: float) -> int:
+    """Return the rows on either side of an event that its backgrounds are fitted to."""
+    return max(_CONTEXT_ROWS, int(_CONTEXT_PERIODS * period))
+
+
+def partition_record(channel: Channel) -> list[Pick]:
+    """Search around the strongest bursts, and keep the events that gain most."""
+    settings, wanted = channel.settings, channel.settings.max_events
+    screened = record_bursts(channel.detrended(), settings.periods, settings.noise_floor)
+    bursts = disjoint(screened, len(channel.y))
+    picks: list[Pick] = []
+    strengths: list[float] = []
+    for burst in bursts[: wanted + SPARE_BURSTS]:
+        if len(picks) >= wanted and burst.strength < _HOPELESS * strengths[wanted - 1]:
+            break
+        if pick := partition_burst(channel, burst, bursts, picks):
+            picks.append(pick)
+            strengths.append(burst.strength)
+    return sorted(picks, key=lambda pick: -pick.aic_gain)[:wanted]
+
+
+def partition_burst(
+    channel: Channel, burst: Burst, bursts: list[Burst], picks: list[Pick]
+) -> Pick | None:
+    """Fit a burst with and without an event, and leave the better model's drops in `channel`."""
+    if (window := _window(channel, burst, bursts, picks)) is None:
+        return None
+    origin, settings = window.start, channel.settings
+    inside, outside = overlapping(channel.drops, origin, window.stop)
+    y = channel.y[window] - total(shifted(outside, -origin), window.stop - origin)
+    search, drops = WindowSearch(y, settings), shifted(inside, -origin)
+    loud, first, profile = _event_in_burst(search, burst.shifted(-origin), drops)
+    quiet = _without_event(search, loud, drops)
+    model = loud.partition.shifted(origin)
+    n_added = settings.n_parameters(model) - settings.n_parameters(Partition.quiet(model.before))
+    gain = quiet.price - loud.price - 2 * n_added
+    best = loud if gain > _CHANCE_GAIN * math.log(len(channel.y)) else quiet
+    channel.drops = outside + shifted(best.drops, origin)
+    channel.n_iter = max(channel.n_iter, loud.n_iter)
+    channel.converged &= best.converged
+    if best is quiet:
+        return None
+    profile = profile - profile.min()
+    return Pick(
+        model.onset, first + origin, profile, gain, model.offset, model.period, model, window
+    )
+
+
+def _window(channel: Channel, burst: Burst, bursts: list[Burst], picks: list[Pick]) -> slice | None:
+    """Return the rows around a burst, up to any event or comparable burst."""
+    first = max(burst.start - context(burst.period), 0)
+    stop = min(burst.stop + context(burst.period), len(channel.y))
+    fences = [
+        (other.start - int(other.period), other.stop)
+        for other in bursts
+        if other is not burst and other.strength > math.sqrt(burst.strength)
+    ]
+    for start, end in fences + [(pick.onset, pick.stop) for pick in picks]:
+        if end <= burst.rise:
+            first = max(first, end)
+        else:
+            stop = min(stop, start)
+    return channel.seen_within(first, stop, LEAST_WINDOW) if stop > burst.rise else None
+
+
+def _event_in_burst(
     search: WindowSearch, burst: Burst, drops: list[Drop]
 ) -> tuple[Solution, int, Floats]:
     """Return the event, a row, and the deviance of an onset at that row and at each later one.
@@ -39,10 +119,11 @@ def event_in_burst(
         tail = search.detrended(near + far)[max(burst.stop, stop) :]
         partition = replace(partition, after=search.fit_after(tail, partition.before))
     found = replace(found, partition=partition, drops=far + shifted(found.drops, first))
-    return search.complete(found), first + LEAST_QUIET, profile
+    whole = search.complete(found, search.settings.max_iter)
+    return replace(whole, n_iter=found.n_iter), first + LEAST_QUIET, profile
 
 
-def without_event(search: WindowSearch, loud: Solution, drops: list[Drop]) -> Solution:
+def _without_event(search: WindowSearch, loud: Solution, drops: list[Drop]) -> Solution:
     """Return the best rival to `loud` that has no wave. `drops` are as before its search."""
     fit, event = fit_background(search.detrended(drops), search.settings), loud.partition
     steady = min(
@@ -58,9 +139,9 @@ def without_event(search: WindowSearch, loud: Solution, drops: list[Drop]) -> So
 
 def _rough_drop(search: WindowSearch, event: Partition, drop: Drop, drops: list[Drop]) -> Solution:
     """Explain an event as a drop that its fitted curve does not quite follow."""
-    room, y = 0.4 * (drop.end - drop.start), search.detrended(drops)
+    room, y = _ROUGH_ROOM * (drop.end - drop.start), search.detrended(drops)
     ends = max(int(drop.start - room), 0), min(int(drop.end + room) + 1, len(y))
-    models = [event.without_wave(*ends, event.before[NOISE] + up) for up in range(-9, 4, 2)]
+    models = [event.without_wave(*ends, event.before[NOISE] + up) for up in _ROUGH_TRENDS]
     model = min(models, key=lambda model: model.deviance(y))
     return search.priced(model, refit_drops(search.y, drops, model, reshape=True))
 
@@ -81,7 +162,7 @@ def _final_pick(search: WindowSearch, found: Solution) -> tuple[Partition, Float
     model, y = found.partition, search.detrended(found.drops)
     sudden = search.scan_starts(model, found.drops)[1].min(axis=0)
     least = sudden.min()
-    if scan_onset(y, model.from_rest()).min() > least + 10 * _SUDDEN_COST:  # beyond any refit
+    if scan_onset(y, model.from_rest()).min() > least + _BEYOND_REFIT:
         return model, sudden
     fresh = search.first_guess(y, model.onset, model.offset, model.period).wave
     starts = model.from_rest(), replace(model, wave=fresh).from_rest()
@@ -89,7 +170,7 @@ def _final_pick(search: WindowSearch, found: Solution) -> tuple[Partition, Float
     from_rest = replace(model, wave=fit.x)
     gradual = scan_onset(y, from_rest)
     profile = np.minimum(gradual - gradual.min(), sudden - least)
-    sharp = np.ptp(np.flatnonzero(profile < INTERVAL_RISE)) < from_rest.period / 10
+    sharp = np.ptp(np.flatnonzero(profile < INTERVAL_RISE)) < _SHARP * from_rest.period
     if sharp or gradual.min() > least + _SUDDEN_COST:
         return model, sudden
     onset, plain = _centre_of_likelihood(
@@ -105,7 +186,7 @@ def _centre_of_likelihood(search: WindowSearch, model: Partition) -> tuple[int, 
     and the oscillator trade roles. Without the AR part, its centre holds still.
     """
     y, onset = search.y, model.onset
-    for _ in range(3):
+    for _ in range(_CENTRING_ROUNDS):
         guess = search.first_guess(y, onset, model.offset, model.period).from_rest()
         deviance = scan_onset(y, replace(guess, wave=fit_wave(y, guess, search.settings).x))
         centre = np.average(

@@ -20,17 +20,38 @@ NOISE, TREND, COLOUR = range(3)
 COLOUR_SHAPE = slice(3, 5)
 # A wave: its own NOISE and TREND, these logarithms, then the AR part's partial correlations.
 FREQUENCY, DECAY, SWELL, KICK, OSCILLATION, AR = range(2, 8)
-AR_SHAPE = slice(8, None)
+N_WAVE = AR + 1  # parameters besides those
+AR_SHAPE = slice(N_WAVE, None)
+N_BACKGROUND = COLOUR_SHAPE.stop
 
 # The states: level, slope, coloured noise (2); oscillator (2), its driver (2), the AR lags.
-N_QUIET = 4
+N_QUIET, N_SEGMENTS = 4, 3
 _SLOPE, _COLOURED, _OSCILLATOR, _DRIVER, _LAGS = 1, 2, 4, 6, 8
 
-INSTANT = math.log(0.2)  # the SWELL of a wave that starts at once
+QUANTUM_SQUARED = 12  # in variances of the rounding error
+SECOND_DIFFERENCE_GAIN = 6  # its variance, over that of the white noise that it is taken of
+
+INSTANT_ROWS = 0.2  # the swell of a wave that starts at once: under 1% is left for the next row
+INSTANT = math.log(INSTANT_ROWS)
 LEAST = -60.0  # a log variance that has no effect, yet keeps the filters clear of subnormals
-_MOST_CORRELATION = 2.5
-_TOLERANCE = 0.1
-_MAX_STEPS = 200
+_MOST_VARIANCE = 2.0  # log; several times the squared range
+_MOST_CORRELATION = 2.5  # atanh of 0.987, beyond which coloured noise would mimic the trend
+_FAINTEST_TREND = -16  # log variance over the noise's, from which a gradient still leads back up
+_COLOUR_START = 10  # the coloured noise's first variance, in those of its shocks
+_SLOWEST_DECAY = 0.1  # e-folds over the whole event; less cannot be told from none
+_SLOWEST_SWELL = 1 / 3  # periods; a slower one would trade off against the onset
+STIFF_TREND = 2  # log variance above the background's, at which an event's trend starts
+_TOLERANCE = 0.1  # log-likelihood; far below what moves a boundary
+_MAX_STEPS = 200  # of the optimiser, which usually takes under twenty
+
+# First guesses. The noise is mostly white, with a little of it reddened (atanh of 0.6).
+_WHITE_SHARE, _COLOUR_SHARE, _COLOUR_GUESS = 0.8, 0.1, (0.7, 0.0)
+_TREND_LAG, _LAGS_IN_RECORD = 32, 8  # rows over which the trend's bend shows; how often they fit
+_LEAST_BEND = 0.1  # of the noise variance
+# Rough sampling variances of the parameters, which scale the optimiser's first step. Those of
+# the noises' own variances and of the AR part's shape fall with the rows, and are per row.
+_BACKGROUND_SPREAD = 2, 0.1, 0.03, 0.01, 0.01
+_WAVE_SPREAD, _AR_SHAPE_SPREAD = (10, 0.3, 0.003, 0.1, 0.3, 1.0, 0.2, 20), 5
 
 
 @dataclass(frozen=True)
@@ -43,7 +64,18 @@ class Settings:
     max_events: int = 1
     max_iter: int = 20
     seismic: bool = False
-    noise_floor: float = 1e-10
+    paper: bool = False  # an undamped wave on white noise
+    partitions: bool = False  # place every onset by the state-space models' least total AIC
+    noise_floor: float = 1e-10  # variance; what the filters can resolve beside a trend of size 1
+
+    def n_parameters(self, partition: "Partition") -> int:
+        """Count a model's free parameters, the two boundaries among them."""
+        variances = COLOUR if self.paper else COLOUR + 1
+        background = variances if self.paper else N_BACKGROUND
+        if not len(partition.wave):
+            return background
+        fixed = (DECAY, SWELL) if self.paper else ()
+        return background + len(partition.wave) - len(fixed) + variances + 2
 
 
 @dataclass(frozen=True)
@@ -75,7 +107,7 @@ class Partition:
         """Return a model that expects a sudden start and a stiff trend, to undo a poor fit."""
         wave = self.wave.copy()
         wave[KICK] = max(wave[KICK], wave[OSCILLATION] + math.log(self.period))
-        wave[TREND] = min(wave[TREND], self.before[TREND] + 2)
+        wave[TREND] = min(wave[TREND], self.before[TREND] + STIFF_TREND)
         return replace(self, wave=wave)
 
     def without_wave(self, onset: int, offset: int, trend: float) -> "Partition":
@@ -89,15 +121,24 @@ class Partition:
         """The oscillation's period."""
         return 2 * math.pi / math.exp(self.wave[FREQUENCY])
 
-    @property
-    def n_parameters(self) -> int:
-        """Count the parameters, the two boundaries among them."""
-        return len(self.before) + (len(self.wave) + 5 if len(self.wave) else 0)
+    def parameters(self) -> dict[str, Floats]:
+        """Return the parameters as the paper writes them, with NaN for those of an absent wave."""
+        wave = self.wave if len(self.wave) else np.full(N_WAVE, np.nan)
+        segments = np.exp([part[: TREND + 1] for part in (self.before, wave, self.after)])
+        angle, damping = np.exp(wave[FREQUENCY]), np.exp(-np.exp(wave[DECAY]))
+        return {
+            "noise_variance": segments[:, NOISE],
+            "trend_variance": segments[:, TREND],
+            "oscillation_variance": np.exp(wave[OSCILLATION]) * (damping * np.sin(angle)) ** 2,
+            "ar_variance": np.exp(wave[AR]) * (len(wave) > N_WAVE),
+            "ar_coefficients": np.array(_durbin_levinson(wave[AR_SHAPE])[-1]),
+            "damping": damping,
+        }
 
     def arrays(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """Return transition, design, each segment's variances and noise, and initial variances."""
         transition, design, during, noise, initial = _system(self.before, self.wave)
-        variances = np.zeros((3, len(design)))
+        variances = np.zeros((N_SEGMENTS, len(design)))
         variances[1] = during
         variances[0, _SLOPE : _COLOURED + 1] = np.exp(self.before[TREND : COLOUR + 1])
         variances[2, _SLOPE : _COLOURED + 1] = np.exp(self.after[TREND : COLOUR + 1])
@@ -170,12 +211,14 @@ def fit_background(
     y = y[_leading_gap(y) :]
     if start is None:
         start = guess_background(y, settings)
-    start = start.copy()  # from a vanishing trend variance, no gradient would lead back up
-    start[TREND] = max(start[TREND], start[NOISE] - 16)
+    start = start.copy()
+    start[TREND] = max(start[TREND], start[NOISE] + _FAINTEST_TREND)
     lower = np.array([math.log(settings.noise_floor), LEAST, LEAST, 0, 0])
-    upper = np.zeros(5)
+    upper = np.zeros(N_BACKGROUND)
     lower[COLOUR_SHAPE] = start[COLOUR_SHAPE] if keep_shape else -_MOST_CORRELATION
     upper[COLOUR_SHAPE] = start[COLOUR_SHAPE] if keep_shape else _MOST_CORRELATION
+    if settings.paper:
+        lower[COLOUR:] = upper[COLOUR:] = LEAST, 0, 0
     column, no_wave = y[:, None], np.empty(0)
 
     def objective(x: Floats) -> tuple[float, Floats]:
@@ -186,7 +229,7 @@ def fit_background(
             transition, design[None], variances, np.array([noise]), _start(initial), pattern
         ).gradient(column)
         by_variance = slopes["process_variance"] * variances
-        gradient = np.empty(5)
+        gradient = np.empty(N_BACKGROUND)
         gradient[NOISE] = slopes["noise_variance"][0] * noise
         gradient[TREND] = by_variance[_SLOPE]
         gradient[COLOUR] = (
@@ -195,20 +238,21 @@ def fit_background(
         gradient[COLOUR_SHAPE] = _pull_back(x[COLOUR_SHAPE], slopes["transition"][2, 2:])
         return -likelihood.value, -gradient
 
-    curvature = np.diag([2 / len(y), 0.1, 0.03, 0.01, 0.01])
+    curvature = np.diag(_BACKGROUND_SPREAD)
+    curvature[NOISE, NOISE] /= len(y)
     return _minimize(objective, start, lower, upper, curvature)
 
 
 def guess_background(y: Floats, settings: Settings) -> Floats:
     """Guess the variances from second differences, at lag 1 for noise and longer for the trend."""
     y = y[~np.isnan(y)]
-    if len(y) < 3:
-        return np.array([math.log(settings.noise_floor)] * 3 + [0.0, 0.0])
-    noise = max(float(np.mean(np.diff(y, 2) ** 2)) / 6, settings.noise_floor)
-    lag = min(max(len(y) // 8, 1), 32)
+    if len(y) <= 2:
+        return np.append(np.full(COLOUR + 1, math.log(settings.noise_floor)), [0.0, 0.0])
+    noise = max(float(np.mean(np.diff(y, 2) ** 2)) / SECOND_DIFFERENCE_GAIN, settings.noise_floor)
+    lag = min(max(len(y) // _LAGS_IN_RECORD, 1), _TREND_LAG)
     bend = float(np.mean((y[2 * lag :] - 2 * y[lag:-lag] + y[: -2 * lag]) ** 2))
-    trend = max(bend - 6 * noise, noise / 10) / lag**3
-    return np.array([*np.log([0.8 * noise, trend, 0.1 * noise]), 0.7, 0.0])
+    trend = max(bend - SECOND_DIFFERENCE_GAIN * noise, _LEAST_BEND * noise) / lag**3
+    return np.array([*np.log([_WHITE_SHARE * noise, trend, _COLOUR_SHARE * noise]), *_COLOUR_GUESS])
 
 
 def fit_wave(
@@ -235,9 +279,10 @@ def fit_wave(
         return -likelihood.value, -_wave_gradient(x, transition, variances, initial, slopes)
 
     lower, upper = wave_bounds(before, len(column), partition.period, settings)
-    spread = [10 / len(column), 0.3, 0.003, 0.1, 0.3, 1.0, 0.2, 20 / len(column)]
-    curvature = np.diag(spread + [5 / len(column)] * settings.ar_order)
-    return _minimize(objective, start, lower, upper, curvature, steps)
+    spread = np.append(_WAVE_SPREAD, np.full(settings.ar_order, _AR_SHAPE_SPREAD))
+    spread[NOISE] /= len(column)
+    spread[AR:] /= len(column)
+    return _minimize(objective, start, lower, upper, np.diag(spread), steps)
 
 
 def wave_bounds(
@@ -246,13 +291,15 @@ def wave_bounds(
     """Return the limits of a wave's parameters. An event is never quieter than its background."""
     shortest, longest = settings.periods
     longest = max(min(longest, 2.0 * length), shortest)
-    lower = np.full(8 + settings.ar_order, -_MOST_CORRELATION)
+    lower = np.full(N_WAVE + settings.ar_order, -_MOST_CORRELATION)
     upper = -lower
-    lower[:8], upper[:8] = LEAST, 2.0
+    lower[:N_WAVE], upper[:N_WAVE] = LEAST, _MOST_VARIANCE
     lower[[NOISE, TREND]] = before[[NOISE, TREND]]
     lower[FREQUENCY], upper[FREQUENCY] = np.log(2 * np.pi / np.array([longest, shortest]))
-    lower[DECAY], upper[DECAY] = math.log(0.1 / length), 0.0
-    lower[SWELL], upper[SWELL] = INSTANT, math.log(max(period / 3, 1))
+    lower[DECAY], upper[DECAY] = math.log(_SLOWEST_DECAY / length), 0.0
+    lower[SWELL], upper[SWELL] = INSTANT, math.log(max(_SLOWEST_SWELL * period, 1))
+    if settings.paper:
+        lower[DECAY], upper[DECAY], upper[SWELL] = LEAST, LEAST, INSTANT
     return lower, upper
 
 
@@ -305,7 +352,7 @@ def _system(background: Floats, wave: Floats) -> tuple[Floats, Floats, Floats, f
     _fill_companion(transition[_COLOURED:N_QUIET, _COLOURED:N_QUIET], background[COLOUR_SHAPE])
     design[0] = design[_COLOURED] = 1
     variances[_SLOPE], variances[_COLOURED] = math.exp(own[TREND]), math.exp(background[COLOUR])
-    initial[:_COLOURED], initial[_COLOURED] = 1, 10 * variances[_COLOURED]
+    initial[:_COLOURED], initial[_COLOURED] = 1, _COLOUR_START * variances[_COLOURED]
     if len(wave):
         angle, decay, swell, kick, oscillation, shock = np.exp(wave[FREQUENCY : AR + 1])
         cos, sin, kept = math.cos(angle), math.sin(angle), math.exp(-1 / swell)

@@ -10,13 +10,27 @@ from .._utils.fourier import rfft
 from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats
 from . import _model
+from ._bursts import Burst
 from ._drops import Drop, fitter_for, overlapping, refit_drops, total
 from ._model import Partition, Settings, fit_background, fit_wave, wave_bounds
-from ._screening import Burst
 
-LEAST_QUIET, LEAST_EVENT = 16, 16  # rows
+LEAST_QUIET, LEAST_EVENT = 16, 16  # rows; a few more than either model has parameters
 LEAST_AFTER = 32  # observations that the last segment needs for variances of its own
 _SETTLED = 1.0  # a round that saves less deviance than this ends the search
+_SETTLED_IN_PLACE = 10.0  # the same, if the onset did not move
+_SETTLED_LENGTH = 1 / 8  # change in an event's length that leaves its parameters as they are
+_SAME_LINE = 1.25  # ratio of periods within which the optimiser finds its own way
+_SWELLS = 1 / 16, 1 / 4  # periods; tried beside the fitted swell and an instant one
+_SHAPE_STEPS = 2, 5  # Gauss-Newton steps for a drop, before and after the onset has moved
+
+# The first guess of a wave: it decays over about three periods, its start carries most of its
+# power, and noise renews a few percent of that in each period.
+_DECAY_GUESS, _KICK_GUESS, _RENEWAL_GUESS = 0.3, 4, 0.03
+_MOST_PARTIAL = 0.9  # of the AR part's first partial correlations, clear of their bounds
+_ROWS_PER_LAG = 4  # that Burg's method needs
+_PADDING = 8  # of the spectrum, which puts its peak within a few percent
+_NEAR = 3  # ratio of periods around a screening scale in which its wave may lie
+_LEAST_CYCLES = 2.5  # in an event; anything slower would be trend
 
 
 @dataclass(frozen=True)
@@ -33,8 +47,9 @@ class Solution:
 class WindowSearch:
     """Models of one window of a record, which holds at most one event."""
 
-    def __init__(self, y: Floats, settings: Settings) -> None:
+    def __init__(self, y: Floats, settings: Settings, latest: int | None = None) -> None:
         self.y, self.settings = y, settings
+        self.latest = len(y) if latest is None else min(latest, len(y))  # the last possible offset
 
     def from_burst(self, burst: Burst, drops: list[Drop]) -> Solution:
         """Search from several guesses of the onset, and follow the best to the end."""
@@ -66,27 +81,31 @@ class WindowSearch:
             kept += [step] if step else []
         return partition, kept
 
-    def from_onset(self, onset: int) -> Solution:
-        """Fit an event whose onset is known."""
-        return self.complete(self.priced(self.first_guess(self.y, onset, len(self.y), None), []))
+    def from_onset(self, onset: int, stop: int, period: float | None) -> Solution:
+        """Fit an event whose onset is known, and whose end and period are known roughly."""
+        offset = min(max(stop, onset + LEAST_EVENT), self.latest)
+        guess = self.first_guess(self.y, onset, offset, period)
+        starts = [replace(guess, wave=wave) for wave in self.ways_to_start(guess)]
+        start = min(starts, key=lambda model: model.deviance(self.y[:offset]))
+        first = replace(start, wave=fit_wave(self.y, start, self.settings).x)
+        found = self.complete(self.priced(first, []), self.settings.max_iter - 1)
+        return replace(found, n_iter=found.n_iter + 1)
 
-    def complete(self, found: Solution) -> Solution:
+    def complete(self, found: Solution, most_rounds: int) -> Solution:
         """Follow an event to its end, leaving its onset and its drops as they are."""
         y = self.detrended(found.drops)
         before = fit_background(y[: found.partition.onset], self.settings, found.partition.before).x
         wave = found.partition.wave.copy()
         wave[_model.TREND] = max(wave[_model.TREND], before[_model.TREND])
         partition = self.move_offset(y, replace(found.partition, before=before, wave=wave))
-        for _ in range(self.settings.max_iter):
+        n_rounds, settled, converged = 0, False, False
+        while n_rounds < most_rounds and not settled:
             fit = fit_wave(y, partition, self.settings)
             length = partition.offset - partition.onset
             partition = self.move_offset(y, replace(partition, wave=fit.x))
-            if settled := abs(partition.offset - partition.onset - length) <= length / 8:
-                break
-        converged = found.converged and fit.converged and settled
-        return replace(
-            self.priced(partition, found.drops), n_iter=found.n_iter, converged=converged
-        )
+            settled = abs(partition.offset - partition.onset - length) <= _SETTLED_LENGTH * length
+            n_rounds, converged = n_rounds + 1, found.converged and fit.converged and settled
+        return replace(self.priced(partition, found.drops), n_iter=n_rounds, converged=converged)
 
     def settle(self, best: Solution) -> Solution:
         """Repeat rounds until the onset stays where it is."""
@@ -99,15 +118,15 @@ class WindowSearch:
             trial = self.improve(partition, drops)
             saved, moved = best.price - trial.price, trial.partition.onset != best.partition.onset
             best = min(best, trial, key=lambda solution: solution.price)
-            if not saved > (_SETTLED if moved else 10 * _SETTLED):
+            if not saved > (_SETTLED if moved else _SETTLED_IN_PLACE):
                 return replace(best, n_iter=n_iter)
         return replace(best, n_iter=self.settings.max_iter, converged=False)
 
     def retune(self, y: Floats, partition: Partition) -> Partition:
         """Try the oscillator on the event's strongest line, if it has settled on another."""
         inside = interpolate_gaps(y)[partition.onset : partition.offset]
-        period, _ = _strongest_line(inside, None, self.settings.periods)
-        if 0.8 < period / partition.period < 1.25:
+        period, _ = strongest_line(inside, None, self.settings.periods)
+        if 1 / _SAME_LINE < period / partition.period < _SAME_LINE:
             return partition
         fresh = self.first_guess(y, partition.onset, partition.offset, period)
         starts = partition, replace(partition, wave=fresh.wave)
@@ -127,8 +146,8 @@ class WindowSearch:
 
     def move_offset(self, y: Floats, partition: Partition) -> Partition:
         """Return the best offset, with the background that follows it."""
-        first = min(partition.onset + LEAST_EVENT, len(y))
-        deviance = partition.filters.scan(y[:, None], first, len(y), partition.onset, False)
+        first = min(partition.onset + LEAST_EVENT, self.latest)
+        deviance = partition.filters.scan(y[:, None], first, self.latest, partition.onset, False)
         offset = first + int(np.argmin(deviance))
         return replace(partition, offset=offset, after=self.fit_after(y[offset:], partition.before))
 
@@ -143,13 +162,15 @@ class WindowSearch:
         surely_quiet = max(onset - int(period or 0) // 2, onset // 2)
         before = fit_background(y[:surely_quiet], self.settings).x
         inside = interpolate_gaps(y)[onset:offset]
-        period, power = _strongest_line(inside, period, self.settings.periods)
-        wave = np.zeros(8 + self.settings.ar_order)
-        wave[[_model.NOISE, _model.TREND]] = before[[_model.NOISE, _model.TREND]] + [0, 2]
-        wave[_model.FREQUENCY], wave[_model.DECAY] = np.log([2 * np.pi / period, 0.3 / period])
+        period, power = strongest_line(inside, period, self.settings.periods)
+        wave = np.zeros(_model.N_WAVE + self.settings.ar_order)
+        wave[_model.NOISE] = before[_model.NOISE]
+        wave[_model.TREND] = before[_model.TREND] + _model.STIFF_TREND
+        wave[[_model.FREQUENCY, _model.DECAY]] = np.log([2 * np.pi / period, _DECAY_GUESS / period])
         wave[_model.SWELL] = _model.INSTANT
         power = max(power, self.settings.noise_floor)
-        wave[_model.KICK], wave[_model.OSCILLATION] = np.log([4 * power, 0.03 * power / period])
+        wave[_model.KICK] = np.log(_KICK_GUESS * power)
+        wave[_model.OSCILLATION] = np.log(_RENEWAL_GUESS * power / period)
         wave[_model.AR] = _model.guess_background(inside, self.settings)[_model.NOISE]
         wave = np.clip(wave, *wave_bounds(before, offset - onset, period, self.settings))
         guess = Partition(onset, offset, before, self.fit_after(y[offset:], before), wave)
@@ -175,6 +196,17 @@ class WindowSearch:
         price = partition.deviance(self.detrended(drops)) + sum(drop.cost for drop in drops)
         return Solution(partition, drops, price)
 
+    def ways_to_start(self, partition: Partition) -> list[Floats]:
+        """Return the wave with a sudden start, at once and swelling at a few rates."""
+        waves = []
+        for swell in (0,) if self.settings.paper else (0, *_SWELLS):
+            wave = partition.wave.copy()
+            wave[_model.SWELL] = math.log(max(swell * partition.period, _model.INSTANT_ROWS))
+            stationary = wave[_model.OSCILLATION] + math.log(partition.period)
+            wave[_model.KICK] = max(wave[_model.KICK], stationary)
+            waves.append(wave)
+        return waves
+
     def scan_starts(self, partition: Partition, drops: list[Drop]) -> tuple[list[Floats], Floats]:
         """Scan with the fitted wave, and nearby with others that swell faster or slower.
 
@@ -186,13 +218,7 @@ class WindowSearch:
         near, _ = overlapping(drops, onset - period, onset + period)
         columns = np.column_stack([*(drop.columns(rows) for drop in near), y])
         first, last = LEAST_QUIET, partition.offset - LEAST_EVENT
-        waves = [partition.wave]
-        for swell in (0.2, period / 16, period / 4):
-            wave = partition.wave.copy()
-            wave[_model.SWELL] = math.log(max(swell, 0.2))
-            stationary = wave[_model.OSCILLATION] + math.log(period)
-            wave[_model.KICK] = max(wave[_model.KICK], stationary)
-            waves.append(wave)
+        waves = [partition.wave, *self.ways_to_start(partition)]
         deviances = np.full((len(waves), last - first + 1), np.inf)
         low, high = first, last
         for deviance, wave in zip(deviances, waves, strict=True):
@@ -226,22 +252,22 @@ def _shape_options(
     yield model.deviance(y), model, None
     lax = fitter_for(drop, y, replace(partition, onset=first))
     for variant in drop.variants():
-        step, _ = lax.adjust(variant, 2)
+        step, _ = lax.adjust(variant, _SHAPE_STEPS[0])
         model = with_best_onset(np.column_stack([step.columns(rows), y]))
-        step, _ = fitter_for(drop, y, model).adjust(step, 5)
+        step, _ = fitter_for(drop, y, model).adjust(step, _SHAPE_STEPS[1])
         yield model.deviance(y - step.values(rows)) + step.cost, model, step
 
 
-def _strongest_line(
-    y: Floats, near: float | None, periods: tuple[float, float]
+def strongest_line(
+    y: Floats, near: float | None, periods: tuple[float, float], least_cycles: float = _LEAST_CYCLES
 ) -> tuple[float, float]:
     """Return the period of the highest peak in the spectrum of the slope, and its power."""
     slope = np.diff(y)
-    size = 1 << (8 * len(slope)).bit_length()
+    size = 1 << (_PADDING * len(slope)).bit_length()
     spectrum = np.abs(rfft(slope - slope.mean(), size)[1:]) ** 2
     grid = size / np.arange(1, len(spectrum) + 1)
-    high = min(3 * (near or len(y)), len(y) / 2.5)  # anything slower would be trend
-    low, high = np.clip([min(near / 3, high / 9) if near else 2, high], *periods)
+    high = min(_NEAR * (near or len(y)), len(y) / least_cycles)
+    low, high = np.clip([min(near / _NEAR, high / _NEAR**2) if near else 2, high], *periods)
     peak = int(np.argmax(spectrum * ((grid >= low) & (grid <= high))))
     period = float(np.clip(grid[peak], low, high))
     return period, 2 * spectrum[peak] / (2 * math.sin(math.pi / period) * len(slope)) ** 2
@@ -251,7 +277,7 @@ def _ar_start(residual: Floats, order: int) -> Floats:
     """Return Burg's partial correlations, on the optimiser's scale."""
     from statsmodels.tsa.stattools import pacf_burg
 
-    if len(residual) < 4 * order or not residual.std() > 0:
+    if len(residual) < _ROWS_PER_LAG * order or not residual.std() > 0:
         return np.zeros(order)
     partial = np.nan_to_num(pacf_burg(residual, order)[0][1:])
-    return np.arctanh(np.clip(partial, -0.9, 0.9))
+    return np.arctanh(np.clip(partial, -_MOST_PARTIAL, _MOST_PARTIAL))

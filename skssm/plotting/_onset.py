@@ -6,7 +6,7 @@ import numpy as np
 
 from .._utils.parameters import check_option
 from .._utils.typing import Components, Floats
-from ..onset._locate import INTERVAL_RISE
+from ..onset._pick import INTERVAL_RISE
 from ._common import (
     DATA_STYLE,
     Display,

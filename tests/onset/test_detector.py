@@ -12,7 +12,9 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from skssm import OnsetDetector
 from skssm.datasets import make_pulsation
 from skssm.onset._analysis import Analysis
+from skssm.onset._channel import Channel
 from skssm.onset._model import Settings, fit_background, fit_wave
+from skssm.onset._picking import search
 from skssm.plotting import OnsetDisplay
 
 
@@ -73,21 +75,22 @@ def test_a_drop_alone_is_trend(step):
 @pytest.mark.parametrize("phase", [0, np.pi / 2, np.pi])
 def test_a_swing_of_the_wave_is_no_drop(phase):
     record = short(phase=phase, period=60, duration=180)
-    assert Analysis(record.data[:, 0], Settings()).drops == []
+    assert Channel(record.data[:, 0], Settings()).drops == []
 
 
 def test_drop_threshold_is_in_the_unit_of_the_data():
     y = (
         1000 * make_pulsation(amplitude=0, drop=100, random_state=0).data[:, 0]
     )  # 1300 a row at most
-    counts = [len(Analysis(y, Settings(drop_threshold=limit)).drops) for limit in (500.0, 5000.0)]
+    counts = [len(Channel(y, Settings(drop_threshold=limit)).drops) for limit in (500.0, 5000.0)]
     assert counts == [1, 0]
 
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_search_matches_refitting_at_every_pair_of_boundaries(seed):
     record = short(36, 100, period=9, duration=36, phase=1.0, ar_noise=0.06, random_state=seed)
-    analysis = Analysis(record.data[:, 0], Settings(ar_order=1))
+    (channel,), picks, _ = search(record.data, Settings(ar_order=1, partitions=True))
+    analysis = Analysis(channel, picks)
     y, found, settings = analysis.y, analysis.events[0].partition, analysis.settings
     deviances = {}
     for onset in range(16, 69, 2):

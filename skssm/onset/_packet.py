@@ -1,0 +1,232 @@
+"""The onset of a wave packet, by matching its first cycles to families of shapes.
+
+The rows before the packet fit an autoregression, which whitens both the data and the shapes. A
+shape is a sum of terms with Gaussian weights, which integrate out exactly, and the likelihood of
+an onset is the mean over all shapes. The wave is thus followed back into the noise, and the pick
+is not where it first stands out. Clean packets match a swelling sinusoid. Real ones often ride on
+a bay or change their period, and match a free form.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import expit, logsumexp
+
+from .._utils.gaps import interpolate_gaps
+from .._utils.typing import Floats, Mask
+from ._bursts import Burst, rise_of
+from ._screening import runs
+from ._search import LEAST_QUIET, strongest_line
+
+# Lengths in periods. The rise is where the packet's power is half its peak.
+_LEAST_SPAN = 20  # rows that a period counts as, at the least, in laying out the head
+_LEAD = 6.0  # of background that is fitted; a real one changes over longer times
+_BEFORE_START, _BEFORE_RISE, _AFTER_RISE = 0.75, 1.5, 0.5  # where the onset is sought
+_HEAD = 1.75  # matched after the rise; later cycles tell of the source, and not of the start
+_SLOWEST_RISE = 2.0  # from a burst's start; a slower packet is matched on its foot
+_FOR_PERIOD = 3.0  # after the rise, which give the period
+_MOST_ROWS = 200  # in a period; slower packets are matched on box means
+
+_TUNINGS = 0.8, 1.0, 1.25  # periods tried, over the spectral peak; drifts bridge the steps
+_SWELLS = 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0  # time constants of growth, besides a sudden start
+_SOFT_SWELLS = 1 / 8, 1 / 3  # the same for growth that is itself gradual: the square of the above
+_DECAY = 3.0  # time constant of a usual Pi 2
+_DRIFT = 0.3  # standard deviation of the change in size, and in radians, over one period
+_SIZE = 1.5  # standard deviation of the peak, over the head's mean amplitude
+_MISFIT_COST = 10.0  # deviance that a noise level of the packet's own must save
+
+_KNOT_SPACINGS = 1 / 3, 1 / 4  # of a free form; several, so that no one grid favours an onset
+_FREE_RISES = 1 / 2, 1.0  # in which a free form grows to its full size
+_LONGEST_FREE = 4  # a longer head gets no more knots
+_SPLINE_SPAN = 3  # knots under a quadratic spline
+
+# Where only a free form fits, no shape is right, and the likelihood claims too much.
+_FREE_COST, _FREE_BLEND = 6.0, 3.0  # deviance: its lead at which that is half so; the scale
+_FREE_TEMPER = 5.0  # what the deviance's divisor then gains; it flattens the dips between knots
+_USUAL_LEAD, _USUAL_SPREAD = 0.4, 0.25  # the prior that then holds for the rise less the onset
+_QUARTILES = 1 / 4, 3 / 4
+
+_SINGLE_LAGS = 8  # of the background; earlier rows enter as sums over ever wider boxes
+_BOX_GROWTH = 1.4  # half an octave, as the screening's scales
+_ROWS_PER_LAG = 5  # of background, for each row that the lags reach back
+
+
+class Head(NamedTuple):
+    """The rows that place an onset: background from `lead`, and onsets from `first` to `last`."""
+
+    lead: int
+    first: int
+    last: int
+    stop: int
+    rise: int
+    period: float
+
+
+def head_of(y: Floats, burst: Burst, free: int, periods: tuple[float, float]) -> Head | None:
+    """Lay out the rows around a burst, none before `free`. Return None if too few are quiet."""
+    rise, period = _rise_and_period(y, burst, periods)
+    span = max(period, _LEAST_SPAN)
+    seen = free + np.flatnonzero(~np.isnan(y[free : burst.start]))
+    if len(seen) < LEAST_QUIET:
+        return None
+    rise = min(rise, burst.start + int(_SLOWEST_RISE * span))
+    first = int(min(burst.start - _BEFORE_START * span, rise - _BEFORE_RISE * span))
+    first = max(first, int(seen[max(len(seen) // 2, LEAST_QUIET) - 1]) + 1)
+    quiet = seen[seen < first][-int(_LEAD * span) :]
+    stop = min(rise + int(_HEAD * span), len(y))
+    last = min(rise + int(_AFTER_RISE * span), stop - 1)
+    return Head(int(quiet[0]), first, last, stop, rise, period)
+
+
+def match_packet(y: Floats, head: Head, noise_floor: float) -> tuple[Floats, float]:
+    """Return the deviance of each onset from `head.first` on, and what the best one saves."""
+    box = min(math.ceil(head.period / _MOST_ROWS), max((head.first - head.lead) // _MOST_ROWS, 1))
+    n_quiet, n_head = (head.first - head.lead) // box, (head.stop - head.first) // box
+    rows = y[head.first - n_quiet * box : head.first + n_head * box].reshape(-1, box)
+    means = np.nansum(rows, axis=1) / np.count_nonzero(~np.isnan(rows), axis=1)
+    onsets = np.arange(head.first, head.last + 1)
+    if min(np.count_nonzero(~part) for part in np.split(np.isnan(means), [n_quiet])) < 2:
+        return np.zeros(len(onsets)), 0.0
+    tried = onsets[::box][:n_head]
+    clean, free = _match(means, n_quiet, len(tried), head.period / box, noise_floor / box)
+    deviance = -2 * np.logaddexp(-clean / 2, -free / 2)
+    doubt = expit((clean.min() - free.min() - _FREE_COST) / _FREE_BLEND)
+    unusual = (((head.rise - tried) / head.period - _USUAL_LEAD) / _USUAL_SPREAD) ** 2
+    profile = np.interp(onsets, tried, deviance / (1 + doubt * _FREE_TEMPER) + doubt * unusual)
+    # Box means cannot tell the rows of one box apart.
+    profile = sliding_window_view(np.pad(profile, box - 1, "edge"), 2 * box - 1).min(axis=1)
+    return profile, -float(deviance.min())
+
+
+def centre_of_likelihood(deviance: Floats) -> int:
+    """Return the mean of the middle half of the onset's law. Its mode would hop between dips."""
+    mass = np.cumsum(np.exp((deviance.min() - deviance) / 2))
+    middle = np.diff(np.clip(mass / mass[-1], *_QUARTILES), prepend=_QUARTILES[0])
+    return round(np.average(np.arange(len(middle)), weights=middle))
+
+
+def _rise_and_period(y: Floats, burst: Burst, periods: tuple[float, float]) -> tuple[int, float]:
+    """Refine these in turn on single rows: the screening's grid moves with the record's start."""
+    first = max(burst.start - int(_FOR_PERIOD * burst.period), 0)
+    near = interpolate_gaps(y[first : burst.rise + int(2 * _FOR_PERIOD * burst.period)])
+    start, rise, period = burst.start - first, burst.rise - first, burst.period
+    for _ in range(2):
+        cycles = near[max(rise - int(period / 2), 0) : rise + int(_FOR_PERIOD * period)]
+        period, _ = strongest_line(cycles, burst.period, periods, least_cycles=1)
+        rise = rise_of(near, period, start)
+    return first + rise, period
+
+
+def _match(
+    y: Floats, n_quiet: int, n_onsets: int, period: float, noise_floor: float
+) -> tuple[Floats, Floats]:
+    """Return each onset's deviance under the sinusoids and under the free forms, less a rival's.
+
+    The rival is the same autoregression, with one noise level for the background and the head.
+    """
+    from scipy.signal import lfilter
+
+    missing, y = np.isnan(y), interpolate_gaps(y)
+    taps, errors, usable = _whiten(y, missing, n_quiet, period, noise_floor)
+    amplitude = np.std(np.diff(y[n_quiet - 1 :])) / (math.sqrt(2) * math.sin(math.pi / period))
+    # Entry [age, k] of these is the row that a wave with its onset at k reaches at that age.
+    aged_errors, aged_usable = (
+        sliding_window_view(np.append(x[n_quiet:], np.zeros(n_onsets - 1)), n_onsets).copy()
+        for x in (errors, usable)
+    )
+    counts, squares = aged_usable.sum(axis=0), np.sum(aged_errors**2, axis=0)
+    n_rows = max(int(usable.sum()), 1)
+    rival = n_rows * np.log1p((squares[0] - counts[0]) / n_rows) + counts[0]
+
+    def mean_over(shapes: Floats, n_kinds: int) -> Floats:
+        """Average over the shapes, each with all its terms and without its last few."""
+        white = lfilter(taps, 1, _SIZE * amplitude * shapes)
+        stages = _integrate_weights(white, aged_errors, aged_usable)[-n_kinds:]
+        explained, log_det = (np.concatenate(part) for part in zip(*stages, strict=True))
+        left = np.maximum(squares - explained, 0)
+        noise = np.maximum(left / np.maximum(counts, 1), 1)
+        own_noise = left / noise + counts * np.log(noise) + _MISFIT_COST
+        deviances = squares[0] - squares + log_det + np.minimum(left, own_noise) - rival
+        return np.asarray(-2 * logsumexp(-deviances / 2, axis=0) + 2 * math.log(len(deviances)))
+
+    n_head = len(aged_errors)
+    return mean_over(_sinusoids(n_head, period), 2), mean_over(_free_forms(n_head, period), 1)
+
+
+def _whiten(
+    y: Floats, missing: Mask, n_quiet: int, period: float, noise_floor: float
+) -> tuple[Floats, Floats, Mask]:
+    """Fit the first rows. Return the whitening filter, its output, and the rows where that holds.
+
+    The autoregression is on first differences, and reaches back about a period.
+    """
+    most = int(np.count_nonzero(~missing[:n_quiet])) // _ROWS_PER_LAG
+    lags = list(range(1, max(min(_SINGLE_LAGS, most // 2), 1) + 2))
+    while len(lags) > _SINGLE_LAGS and lags[-1] * _BOX_GROWTH <= min(period, most):
+        lags.append(round(lags[-1] * _BOX_GROWTH))
+    usable = ~missing
+    usable[: lags[-1]] = False
+    for first, stop in runs(missing, missing):  # a bridged gap misleads for about its own length
+        usable[stop : stop + min(stop - first, lags[-1])] = False
+    rows = np.flatnonzero(usable[:n_quiet])
+    terms = np.column_stack([-np.diff(y[rows[:, None] - lags]), np.ones(len(rows))])
+    gram = terms.T @ terms + 2 * noise_floor * (len(rows) + 1) * np.eye(len(lags))
+    weights = np.linalg.solve(gram, terms.T @ (y[rows] - y[rows - 1]))
+    taps = np.convolve(np.append(1, -np.repeat(weights[:-1], np.diff(lags))), [1, -1])
+    errors = np.where(usable, np.convolve(y, taps)[: len(y)] - weights[-1], 0)
+    # Akaike's final prediction error: what the fit will miss on rows that it has not seen.
+    variance = errors[rows] @ errors[rows] / max(len(rows) - 2 * len(lags), 1)
+    spread = math.sqrt(max(variance, noise_floor * (taps @ taps)))
+    return taps / spread, errors / spread, usable
+
+
+def _sinusoids(n_rows: int, period: float) -> Floats:
+    """Return (shape, term, row): a sine, its drifts, and last the cosine that frees its phase."""
+    age = np.arange(n_rows) / period
+    swelling, soft = (-np.expm1(-age / np.array(s)[:, None]) for s in (_SWELLS, _SOFT_SWELLS))
+    swells = np.vstack([np.ones(n_rows), swelling, soft**2])
+    envelopes = swells * np.exp(-age / _DECAY)
+    envelopes /= np.maximum(envelopes.max(axis=1, keepdims=True), np.finfo(float).tiny)
+    carriers = np.exp(2j * np.pi * age / np.array(_TUNINGS)[:, None])
+    waves, drift = (carriers[:, None] * envelopes).reshape(-1, n_rows), _DRIFT * age
+    drifts = [part * change for change in (drift, drift**2) for part in (waves.imag, waves.real)]
+    return np.stack([waves.imag, *drifts, waves.real], axis=1)
+
+
+def _free_forms(n_rows: int, period: float) -> Floats:
+    """Return (shape, term, row): quadratic splines, which leave zero as a swelling sine does."""
+    spacings = np.array(_KNOT_SPACINGS)[:, None, None] * max(period, n_rows / _LONGEST_FREE)
+    knots = np.arange(math.ceil(n_rows / spacings.min()) + _SPLINE_SPAN)[:, None]
+    ramps = np.maximum(np.arange(n_rows) / spacings - knots, 0)
+    splines = -np.diff(ramps**2 / 2, _SPLINE_SPAN, axis=1)
+    ages = knots[1 : 1 - _SPLINE_SPAN] * spacings / period
+    return np.concatenate([np.minimum(ages / rise, 1) * splines for rise in _FREE_RISES])
+
+
+def _integrate_weights(
+    shapes: Floats, errors: Floats, usable: Floats
+) -> list[tuple[Floats, Floats]]:
+    """Return the squares explained and the log determinant, as each standard normal weight enters.
+
+    This is a Cholesky factorisation for all shapes and onsets at once.
+    """
+    (n_shapes, n_terms, _), n_onsets = shapes.shape, errors.shape[1]
+    upper, gram = np.triu_indices(n_terms), np.zeros((n_shapes, n_terms, n_terms, n_onsets))
+    products = shapes[:, upper[0]] * shapes[:, upper[1]]
+    if usable[:, 0].all():
+        gram[:, *upper] = np.cumsum(products, axis=-1)[..., ::-1][..., :n_onsets]
+    else:
+        gram[:, *upper] = products @ usable
+    cross = shapes @ errors
+    explained, log_det = np.zeros((2, *cross[:, 0].shape))
+    stages = []
+    for i in range(cross.shape[1]):
+        pivot = 1 + np.maximum(gram[:, i, i], 0)
+        explained, log_det = explained + cross[:, i] ** 2 / pivot, log_det + np.log(pivot)
+        shares = gram[:, i, i + 1 :] / pivot[:, None]
+        cross[:, i + 1 :] -= shares * cross[:, i, None]
+        gram[:, i + 1 :, i + 1 :] -= shares[:, :, None] * gram[:, i, None, i + 1 :]
+        stages.append((explained, log_det))
+    return stages
