@@ -24,9 +24,7 @@ from ._input import Record
 from ._input.collection import Collection, read_collection
 from ._input.reader import check_input_features, validate_columns
 from ._utils.parameters import check_flag, check_option, check_workers
-from ._utils.warnings import warn
-
-_MOST_NAMED = 10  # series or channels that a message lists
+from ._utils.warnings import listed, warn
 
 
 def _has_shared_model(transformer: "SeriesTransformer") -> bool:
@@ -433,7 +431,7 @@ def _warn_of_constant(channels: NDArray[np.object_]) -> None:
     if len(channels):
         warn(
             f"{len(channels)} channel(s) are constant or empty in every series, so only their "
-            f"level tells anything: {_listed(channels)}. If one is the label, drop it from X."
+            f"level tells anything: {listed(channels)}. If one is the label, drop it from X."
         )
 
 
@@ -442,9 +440,5 @@ def _warn_of_lacking(collection: Collection, lacking: Any, batches: list[Batch])
         cause = next((f" {batch.model}" for batch in batches if batch.result is None), "")
         warn(
             f"{len(names)} series are empty, flat or too short to model, and give NaN: "
-            f"{_listed(names)}. Drop them, or add an imputer.{cause}"
+            f"{listed(names)}. Drop them, or add an imputer.{cause}"
         )
-
-
-def _listed(names: Any) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")

@@ -6,20 +6,27 @@ from typing import Any, ClassVar
 
 import numpy as np
 from joblib import effective_n_jobs
+from numpy.typing import NDArray
 
 from ._base import DATA, BaseSeparator, Forecaster, Score, exported
 from ._base.features import Typical, describe
 from ._base.forecast import gaussian_forecast
 from ._input import Record
+from ._input.reader import channel_names
+from ._statespace import innovations
 from ._statespace import smoothness as core
 from ._utils.memory import check_memory
 from ._utils.parallel import parallel_map
 from ._utils.parameters import check_flag, check_number, is_given
-from ._utils.typing import Components, Floats
+from ._utils.typing import Components, Floats, Mask
+from ._utils.warnings import ModelMismatchWarning, listed, warn
 
 # Values in one task: ten or twenty milliseconds of work.
 _FIT_BATCH = 2**16
 _SMOOTH_BATCH = 2**21
+
+_FALSE_ALARMS = 0.005  # chance of each warning, for a fit to the model's own data
+_ROUNDING = 1e-8  # of the data's spread: noise below this is only the arithmetic's
 
 
 @exported("skssm")
@@ -154,15 +161,41 @@ class TrendSmoother(Forecaster):
         batches = _batches(n_channels, _FIT_BATCH // n_rows)
         tasks = [[record.values[:, batch] for record in records] for batch in batches]
         fixed = self.smoothness if is_given(self.smoothness) else None
-        fit = partial(_fit_batch, order=self.order, periodic=self.periodic, fixed=fixed)
+        fit = partial(
+            _fit_batch,
+            order=self.order,
+            periodic=self.periodic,
+            fixed=fixed,
+            false_alarms=_FALSE_ALARMS / len(batches),
+        )
         parts = parallel_map(fit, tasks, self.n_jobs, self.verbose, "Channels")
-        *fields, self._mean, self._scale, count = map(np.concatenate, zip(*parts, strict=True))
+        joined = map(np.concatenate, zip(*parts, strict=True))
+        *fields, self._mean, self._scale, count, leaps, coloured = joined
         best = core.SmoothnessFit(*fields)
         self.smoothness_ = best.smoothness
         self.noise_variance_ = np.where(best.n_free > 0, best.noise_variance, self._scale**2)
         self.abic_ = best.abic + self._start_deviance(count - best.n_free)
         self.log_likelihood_ = float(-self.abic_.sum() / 2)
         self.n_iter_, self.converged_ = int(best.n_iter.max()), bool(best.converged.all())
+        self._warn_of_mismatch(channel_names(self)[records[0].channels], leaps, coloured)
+
+    def _warn_of_mismatch(self, names: NDArray[np.object_], leaps: Mask, coloured: Mask) -> None:
+        if leaps.any():
+            warn(
+                f"There are jumps or outliers in {listed(names[leaps])}. The trend smears them, "
+                "and is rougher throughout. Use ParticleSmoother, whose noises can be "
+                "heavy-tailed; set the outliers to NaN; or give smoothness a value.",
+                ModelMismatchWarning,
+            )
+        if (coloured := coloured & ~leaps).any():
+            warn(
+                f"A trend of order {self.order} in white noise does not describe "
+                f"{listed(names[coloured])}: its errors of prediction are correlated, so the "
+                f"estimated smoothness may mislead. Try order={3 - self.order}; for correlated "
+                "noise, give smoothness a value; for a cycle, use OscillatorDecomposer or "
+                "ParticleSmoother(SeasonalTrend(period)).",
+                ModelMismatchWarning,
+            )
 
     def _start_deviance(self, n_spent: Floats) -> Floats:
         """Charge for the observations that fix the flat start, in the data's unit."""
@@ -263,13 +296,20 @@ def _summarise(values: Floats, trend: Floats, full: Typical | None) -> Component
 
 
 def _fit_batch(
-    tables: list[Floats], order: int, periodic: bool, fixed: float | None
+    tables: list[Floats], order: int, periodic: bool, fixed: float | None, false_alarms: float
 ) -> tuple[Any, ...]:
-    """Return the fit of some channels, then their means, standard deviations and counts."""
+    """Return the fit of some channels, their means, spreads and counts, and their mismatches."""
     best = core.fit_smoothness(tables, order, periodic=periodic, fixed=fixed)
     joined = np.concatenate(tables)
-    count = np.count_nonzero(~np.isnan(joined), axis=0)
-    return *best, np.nanmean(joined, axis=0), np.nanstd(joined, axis=0), count
+    count = len(joined) - np.count_nonzero(np.isnan(joined), axis=0)
+    mean, std = (np.nanmean, np.nanstd) if count.min() < len(joined) else (np.mean, np.std)
+    moments = mean(joined, axis=0), std(joined, axis=0), count
+    if fixed is not None:  # the user wants this filter, whatever made the data
+        return *best, *moments, *np.zeros((2, len(count)), dtype=bool)
+    errors = core.one_step_errors(tables, order, best.smoothness)
+    is_noisy = best.noise_variance > (_ROUNDING * moments[1]) ** 2
+    tests = innovations.leaps, innovations.coloured
+    return *best, *moments, *(is_noisy & test(errors, best.n_free, false_alarms) for test in tests)
 
 
 def _smooth_batch(

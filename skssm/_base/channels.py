@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._input import Record
 from .._utils.typing import Floats, Mask
-from .._utils.warnings import warn
+from .._utils.warnings import listed, warn
 
 # As the fill of a component: a channel that is not modelled shows its own data there.
 DATA = "data"
@@ -38,10 +38,9 @@ def last_values(values: Floats) -> Floats:
 
 def warn_passed_through(names: NDArray[Any], reason: str) -> None:
     """Say which channels are not modelled."""
-    listed = ", ".join(map(str, names[:10])) + (", ..." if len(names) > 10 else "")
     warn(
-        f"{len(names)} channel(s) are {reason} and are passed through unchanged: {listed}. "
-        "Drop them from X to silence this warning."
+        f"{len(names)} channel(s) are {reason} and are passed through unchanged: "
+        f"{listed(names)}. Drop them from X to silence this warning."
     )
 
 

@@ -202,6 +202,8 @@ class Fitted(Generic[Estimator]):
 
     def read_next(self, chunk: Any, clock: Clock) -> tuple[Record, Clock]:
         """Read the rows that follow those which `clock` has seen, and return the next clock."""
+        if (record := self._reader.plain_rows(chunk, clock)) is not None:
+            return record, clock
         table = self._reader.table(chunk, chunked=True)
         return self._reader.record(table, clock, chunked=True)
 

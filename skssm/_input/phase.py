@@ -15,8 +15,8 @@ _LARGEST_STEP = 2.5 * np.pi
 
 
 def to_radians(column: Floats, unit: str) -> Floats:
-    """Return the phase column in radians."""
-    return np.deg2rad(column) if unit == "degrees" else column
+    """Return a copy of the phase column in radians."""
+    return np.deg2rad(column) if unit == "degrees" else column.copy()
 
 
 def check_phase_unit(column: Floats, unit: str) -> None:

@@ -1,5 +1,6 @@
 """Read a user's `X` into a `Record`, for one estimator."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .containers import as_table, without_column
 from .phase import check_phase_unit, to_radians
 from .record import Record
 from .times import Times, find_times
-from .values import read_values, warn_if_transposed
+from .values import is_plain, read_values, warn_if_transposed
 
 
 class Table(NamedTuple):
@@ -65,6 +66,33 @@ class Reader:
         _check_columns(estimator, X if hasattr(X, "columns") else values)
         return Table(values, times.index)
 
+    def plain_rows(self, X: Any, clock: Clock) -> Record | None:
+        """Read a stream's next few rows at little cost, if they have no times and no fault."""
+        phase_at, covariates_at, side_at, channels_at = self._untimed
+        if clock.recent is not None or clock.slip or not is_plain(X):
+            return None
+        if X.shape[1] != len(side_at) + len(channels_at):
+            return None
+        values = X.take(channels_at, 1) if side_at else X.view()
+        values.setflags(write=False)
+        record = Record(values, self._channels)
+        if phase_at is not None:
+            record.phase = to_radians(X[:, phase_at], self._estimator.phase_unit)
+        if covariates_at:
+            record.covariates = X.take(covariates_at, 1)
+        return record
+
+    @cached_property
+    def _untimed(self) -> tuple[int | None, list[int], list[int], Integers]:
+        """The fields of `SideColumns`, for rows that lack the time column."""
+        time, side = self._estimator._time_position, self._side
+
+        def moved(positions: list[int]) -> list[int]:
+            return [at - (time is not None and at > time) for at in positions if at != time]
+
+        phase = None if side.phase is None else moved([side.phase])[0]
+        return phase, moved(side.covariates), moved(side.positions), np.array(moved(side.channels))
+
     def record(self, table: Table, clock: Clock, *, chunked: bool = False) -> tuple[Record, Clock]:
         """Place the rows in time, and set the side data apart. Also return the clock afterwards."""
         values, times = table
@@ -75,7 +103,7 @@ class Reader:
 
         phase, covariates, side = None, None, self._side
         if side.phase is not None:
-            phase = to_radians(values[:, side.phase].copy(), self._estimator.phase_unit)
+            phase = to_radians(values[:, side.phase], self._estimator.phase_unit)
         if side.covariates:
             covariates = values.take(side.covariates, axis=1)
         values = values.take(side.channels, axis=1) if side.positions else values.view()

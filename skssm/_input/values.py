@@ -19,7 +19,7 @@ _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
 
 def read_values(X: Any) -> Floats:
     """Return `X` as a C-contiguous float64 matrix, which may share its memory."""
-    if _is_plain(X):
+    if is_plain(X):
         return X
     if issparse(X):
         raise TypeError("X is sparse, and a record is dense. Pass X.toarray(), with NaN for gaps.")
@@ -53,7 +53,7 @@ def warn_if_transposed(values: Floats) -> None:
         )
 
 
-def _is_plain(X: Any) -> bool:
+def is_plain(X: Any) -> bool:
     """Tell, at little cost, a streamed row or two in which the full checks would find nothing."""
     if type(X) is not np.ndarray or X.ndim != 2 or not 0 < X.size <= _FEW or X.dtype != np.float64:
         return False

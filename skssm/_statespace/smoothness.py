@@ -81,6 +81,17 @@ def log_likelihood(
     return -0.5 * (scale_term + log_determinant + squares / noise_variance), n_free
 
 
+def one_step_errors(records: Sequence[Floats], order: int, smoothness: Floats) -> Floats:
+    """Return the errors of prediction, (n_channels, n), scaled to have the noise's variance.
+
+    They are 0 in gaps, and at the observations that fix the flat start.
+    """
+    rows, _, bounds, _ = _end_to_end(records, None)
+    errors = np.zeros(rows.shape)
+    kernel.one_step_errors(rows, bounds, order, _per_channel(smoothness, len(rows)), errors)
+    return errors
+
+
 def smooth(
     values: Floats,
     order: int,

@@ -40,3 +40,6 @@ def advance(
     trend: Floats,
     variance: Floats,
 ) -> None: ...
+def one_step_errors(
+    values: Floats, bounds: Integers, order: int, smoothness: Floats, errors: Floats
+) -> None: ...

@@ -8,7 +8,7 @@ To be smoothed, values, trend and variance are (n_rows, n_channels), and the smo
 `bounds`. Weights are (n_rows,). A filter's state is (n_channels, STATE_SIZE): one `Walk` each.
 """
 
-from libc.math cimport INFINITY, M_PI, NAN, ceil, exp, fabs, isnan, log
+from libc.math cimport INFINITY, M_PI, NAN, ceil, exp, fabs, isnan, log, sqrt
 from libc.stdlib cimport free, malloc
 
 from .interrupt cimport CHECK_MASK, check_at_row, check_interrupt
@@ -28,17 +28,17 @@ cdef double STENCIL = 0.02  # half-width of the differences in log smoothness
 STATE_SIZE = sizeof(Walk) // sizeof(double)
 
 
-cdef int add_open_terms(const Series* s, Py_ssize_t first, Py_ssize_t stop, const double* q,
-                        int n_lanes, Terms* terms) except -1 nogil:
+cdef inline int add_open_terms(const Series* s, int order, Py_ssize_t record, const double* q,
+                               int n_lanes, Terms* terms) except -1 nogil:
     cdef Walk[LANES] x
     cdef double[LANES] product
     cdef double h, y, error, precision
     cdef Py_ssize_t i
-    cdef int k, order = s.order
+    cdef int k
     for k in range(n_lanes):
         begin(&x[k], order)
         product[k] = 1.0
-    for i in range(first, stop):
+    for i in range(s.bounds[record], s.bounds[record + 1]):
         check_at_row(i)
         y, h = s.values[i], noise(s.values, s.weights, i, i)
         if h and not x[0].needed:
@@ -174,7 +174,10 @@ cdef int sum_terms(const Series* s, const double* q, int n_lanes, Terms* terms) 
     for r in range(s.n_records):
         t = one_record(s, r)
         if not s.periodic or t.n_rows <= s.order:
-            add_open_terms(s, s.bounds[r], s.bounds[r + 1], q, n_lanes, terms)
+            if s.order == 1:  # a constant, as in smooth_table
+                add_open_terms(s, 1, r, q, n_lanes, terms)
+            else:
+                add_open_terms(s, 2, r, q, n_lanes, terms)
             continue
         for k in range(n_lanes):
             if filter_ring(&t, s.order, q[k], NULL, &ring):
@@ -381,3 +384,30 @@ def advance(const double[:, ::1] values not None, const double[::1] weights, int
                 t.trend[at] = NAN if x.needed == order else x.level
                 t.variance[at] = INFINITY if x.needed and not h else x.pll
                 predict(x, order, q)
+
+
+def one_step_errors(const double[:, ::1] values not None, const Py_ssize_t[::1] bounds not None,
+                    int order, const double[::1] smoothness not None,
+                    double[:, ::1] errors not None):
+    """Write each value's error of prediction, over its standard deviation, where it has one."""
+    cdef Series series = as_series(values, None, bounds, order, False)
+    cdef Py_ssize_t c, r, i
+    cdef double q, error
+    cdef Walk x
+    require(smoothness.shape[0] == errors.shape[0] == values.shape[0], order)
+    require(errors.shape[1] == values.shape[1], order)
+    with nogil:
+        for c in range(values.shape[0]):
+            q = 1 / smoothness[c]
+            for r in range(series.n_records):
+                begin(&x, order)
+                for i in range(bounds[r], bounds[r + 1]):
+                    check_at_row(i)
+                    error = values[c, i] - x.level
+                    if isnan(error):
+                        pass
+                    elif x.needed:
+                        determine(&x, order, q, values[c, i], 1.0)
+                    else:
+                        errors[c, i] = error * sqrt(update(&x, order, values[c, i], 1.0))
+                    predict(&x, order, q)

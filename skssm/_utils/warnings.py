@@ -2,12 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
 _SILENCED = ContextVar("silenced", default=False)
+_MOST_LISTED = 10  # names in one message
 
 
 class ModelMismatchWarning(UserWarning):
@@ -26,6 +27,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in {"skssm", "sklearn"}:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listed(names: Iterable[object]) -> str:
+    """Return the first few names, for a message."""
+    texts = list(map(str, names))
+    return ", ".join(texts[:_MOST_LISTED]) + (", ..." if len(texts) > _MOST_LISTED else "")
 
 
 @contextmanager

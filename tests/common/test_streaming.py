@@ -74,3 +74,23 @@ def test_trailing_gaps_are_forecasts_that_grow_less_sure(fit):
 
 def test_a_smoother_has_no_stream(case):
     assert not hasattr(case.fitted, "stream")
+
+
+def test_bare_rows_follow_a_fit_with_a_time_column(fit):
+    _, case = fit
+    timed = np.insert(case.X, 1, np.arange(len(case.X)), axis=1)
+    estimator = case.make(causal=True, time_column=1).fit(timed)
+    stream = estimator.stream()
+    rows = [stream.update(case.X[i : i + 1]) for i in range(40)]
+    assert_close(np.vstack(rows), estimator.transform(timed[:40]))
+
+
+def test_later_rows_are_checked_like_the_first_and_leave_no_trace(fit):
+    estimator, case = fit
+    stream = estimator.stream()
+    stream.update(case.X[:20])
+    with pytest.raises(ValueError, match="infinity"):
+        stream.update(np.full_like(case.X[:1], np.inf))
+    with pytest.raises(ValueError, match="features"):
+        stream.update(case.X[:1, :1].copy())
+    assert_close(stream.update(case.X[20:21]), estimator.transform(case.X[:21])[20:])
