@@ -12,6 +12,7 @@ from .._utils.warnings import warn
 
 FILL_VALUES = (99999.0, 88888.0, -1e31, -9999.0)
 _LEAST_FILL = min(map(abs, FILL_VALUES)) - 1
+_NEAR_FILL = 1e-3  # of its size: wider than any tolerance of the full check
 _SMALLEST, _LARGEST = 1e-100, 1e100  # sizes whose variances can be multiplied in float64
 _FEW = 64  # values that Python looks through faster than NumPy starts
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
@@ -58,9 +59,11 @@ def is_plain(X: Any) -> bool:
     if type(X) is not np.ndarray or X.ndim != 2 or not 0 < X.size <= _FEW or X.dtype != np.float64:
         return False
     for value in X.ravel().tolist():
-        if not (_SMALLEST < abs(value) < _LARGEST or value == 0 or value != value):
+        if _SMALLEST < abs(value) < _LEAST_FILL or value == 0 or value != value:
+            continue
+        if not _SMALLEST < abs(value) < _LARGEST:
             return False
-        if abs(value) > _LEAST_FILL and any(abs(value / fill - 1) < 1e-3 for fill in FILL_VALUES):
+        if any(abs(value / fill - 1) < _NEAR_FILL for fill in FILL_VALUES):
             return False
     return X.flags.c_contiguous and X.flags.aligned
 
