@@ -10,6 +10,7 @@ cdef class Kalman:
     cdef readonly double scale  # the common factor of all variances: 1 unless concentrated out
     cdef Py_ssize_t block_size
     cdef double* checkpoints
+    cdef const double* links  # NULL if each series starts afresh
     cdef double effort  # since the last look for an interrupt
     cdef dict arrays
 
@@ -22,6 +23,10 @@ cdef class Kalman:
     cdef Varying _keep_varying(self, str name, array) except *
     cdef int _reserve(self) except -1
     cdef Readout _readout(self, weights, double[:, ::1] means, double[:, ::1] variances) except *
+    cdef void _begin(self, Py_ssize_t series) noexcept nogil
+    cdef int _filter_rows(
+        self, Py_ssize_t start, Py_ssize_t stop, const Readout* readout
+    ) except -1 nogil
     cdef int _forward(self, Py_ssize_t start, Py_ssize_t stop, bint keep) except -1 nogil
     cdef Py_ssize_t _checkpoint_blocks(self) except -1 nogil
     cdef int _replay_blocks(self, Py_ssize_t n_blocks, const Readout* readout) except -1 nogil

@@ -17,12 +17,21 @@ class Kalman:
         covariance: ArrayLike,
         pattern: ArrayLike,
         gradient: str | None = None,
+        links: ArrayLike | None = None,
     ) -> None: ...
     def run_likelihood(self, concentrate: bool = False) -> float: ...
     def run_gradient(self, concentrate: bool = False) -> tuple[float, dict[str, Floats]]: ...
     def run_filter(
         self, weights: Floats, means: Floats, variances: Floats | None = None
     ) -> tuple[Floats, Floats]: ...
+    def run_on(
+        self,
+        y: Floats,
+        estimate: Floats,
+        weights: Floats,
+        means: Floats,
+        variances: Floats | None = None,
+    ) -> None: ...
     def run_smoother(
         self, weights: Floats, means: Floats, variances: Floats | None = None
     ) -> None: ...

@@ -81,6 +81,28 @@ cdef void copy_estimate(Py_ssize_t m, const Estimate* source, Estimate* target) 
     copy(m * m, source.covariance, target.covariance)
 
 
+cdef void cross_link(
+    Py_ssize_t m, const double* M, bint back, double* vector, double* matrix, double* scratch
+) noexcept nogil:
+    """vector = M vector, and matrix = M matrix M'. Going back, M' takes M's place."""
+    cdef Py_ssize_t right = m if back else 1, down = 1 if back else m, i, j, k
+    copy(m, vector, scratch)
+    clear(m, vector)
+    for i in range(m):
+        for k in range(m):
+            vector[i] += M[i * down + k * right] * scratch[k]
+    clear(m * m, scratch)
+    for i in range(m):
+        for k in range(m):
+            add_scaled(m, M[i * down + k * right], matrix + k * m, scratch + i * m)
+    clear(m * m, matrix)
+    for i in range(m):
+        for j in range(i + 1):
+            for k in range(m):
+                matrix[i * m + j] += scratch[i * m + k] * M[j * down + k * right]
+            matrix[j * m + i] = matrix[i * m + j]
+
+
 cdef inline Py_ssize_t checkpoint_size(Py_ssize_t m) noexcept nogil:
     return m + m * m
 
@@ -121,11 +143,14 @@ cdef class Kalman:
         The entries of the transition that are, or may become, other than zero.
     gradient : {None, "variances", "all"}
         Whether to make room for the gradient; "variances" leaves out the design's.
+    links : array of shape (n_series, 2, n_states, n_states), optional
+        Matrices M and W for each series. It then starts from M x plus noise of covariance W, where
+        x is the state at which the series before ended, or for the first, the start.
     """
 
     def __init__(
         self, const double[:, ::1] y, bounds, transition, design, process_variance,
-        noise_variance, mean, covariance, pattern, gradient=None,
+        noise_variance, mean, covariance, pattern, gradient=None, links=None,
     ):
         cdef Py_ssize_t n = y.shape[0], J = y.shape[1], m = len(mean)
         if min(n, J, m) < 1:
@@ -161,8 +186,13 @@ cdef class Kalman:
         for i in range(entries.shape[0]):
             self.system.in_pairs &= entries[i, 0] // 2 == entries[i, 1] // 2
         self._reserve()
+        if links is not None:
+            _check_shapes(links=(links, [(n_series, 2, m, m)]))
+            self.links = self._keep("links", links)
         if gradient is None:
             return
+        if links is not None:
+            raise ValueError("Linked series have no gradient.")
         self.gradient.transition = self._keep("by_transition", np.zeros((m, m)))
         self.gradient.process_variance = self._keep_varying(
             "by_process_variance", np.zeros(np.shape(process_variance))
@@ -202,6 +232,37 @@ cdef class Kalman:
         state = self.arrays["estimate"].copy()
         return state[:m], state[m:].reshape(m, m)
 
+    def run_on(
+        self, const double[:, ::1] y, double[::1] estimate, const double[:, ::1] weights,
+        double[:, ::1] means, double[:, ::1] variances=None,
+    ):
+        """Filter other rows with the same system, at the least cost for each call.
+
+        `estimate` holds the state's mean and then its covariance, and is moved past the rows.
+        """
+        cdef System* system = &self.system
+        cdef Py_ssize_t m = system.n_states, n = y.shape[0], size = weights.shape[0]
+        if system.design.stride or system.process_variance.stride or system.noise_variance.stride:
+            raise ValueError("Only a system that is the same in every row can take other rows.")
+        if (
+            y.shape[1] != system.n_channels or estimate.shape[0] != checkpoint_size(m)
+            or weights.shape[1] != m or means.shape[0] != n or means.shape[1] != size
+            or (variances is not None and (variances.shape[0] != n or variances.shape[1] != size))
+        ):
+            raise ValueError("The shapes of the rows, estimate and readout must suit the system.")
+        cdef Readout readout = Readout(size, &weights[0, 0], &means[0, 0], NULL)
+        if variances is not None:
+            readout.variances = &variances[0, 0]
+        cdef const double* own = system.observations
+        system.observations = &y[0, 0]
+        copy(checkpoint_size(m), &estimate[0], self.work.estimate.mean)
+        try:
+            with nogil:
+                self._filter_rows(0, n, &readout)
+        finally:
+            system.observations = own
+        copy(checkpoint_size(m), self.work.estimate.mean, &estimate[0])
+
     def run_smoother(self, weights, means, variances=None):
         """Fill the readouts' moments, given all rows."""
         cdef Readout readout = self._readout(weights, means, variances)
@@ -219,7 +280,7 @@ cdef class Kalman:
         cdef Py_ssize_t series, start, stop, step = 16 * self.block_size
         self.work.sums = Sums(0, 0, 0)
         for series in range(self.system.n_series):
-            copy_estimate(self.system.n_states, &self.system.initial, &self.work.estimate)
+            self._begin(series)
             start, stop = self.system.bounds[series], self.system.bounds[series + 1]
             while start < stop:
                 self._forward(start, min(start + step, stop), False)
@@ -238,21 +299,37 @@ cdef class Kalman:
         return value
 
     cdef int filter(self, const Readout* readout) except -1 nogil:
-        cdef Py_ssize_t series, start, stop
+        cdef Py_ssize_t series
         self.work.sums = Sums(0, 0, 0)
         for series in range(self.system.n_series):
-            copy_estimate(self.system.n_states, &self.system.initial, &self.work.estimate)
-            start, stop = self.system.bounds[series], self.system.bounds[series + 1]
-            while start < stop:
-                self._forward(start, min(start + self.block_size, stop), True)
-                report_filtered(&self.system, &self.work, start, readout)
-                start += self.block_size
+            self._begin(series)
+            self._filter_rows(self.system.bounds[series], self.system.bounds[series + 1], readout)
         return 0
 
     cdef int smooth(self, const Readout* readout) except -1 nogil:
         return self._replay_blocks(self._checkpoint_blocks(), readout)
 
     # Steps
+
+    cdef void _begin(self, Py_ssize_t series) noexcept nogil:
+        cdef Py_ssize_t m = self.system.n_states
+        cdef Estimate* estimate = &self.work.estimate
+        cdef const double* link
+        if series == 0 or self.links == NULL:
+            copy_estimate(m, &self.system.initial, estimate)
+        if self.links != NULL:
+            link = self.links + 2 * series * m * m
+            cross_link(m, link, False, estimate.mean, estimate.covariance, self.work.matrices[0])
+            add_scaled(m * m, 1, link + m * m, estimate.covariance)
+
+    cdef int _filter_rows(
+        self, Py_ssize_t start, Py_ssize_t stop, const Readout* readout
+    ) except -1 nogil:
+        while start < stop:
+            self._forward(start, min(start + self.block_size, stop), True)
+            report_filtered(&self.system, &self.work, start, readout)
+            start += self.block_size
+        return 0
 
     cdef int _forward(self, Py_ssize_t start, Py_ssize_t stop, bint keep) except -1 nogil:
         cdef Job job = Job(KEEP if keep else SKIM, start, stop, NULL, 0, NULL)
@@ -272,7 +349,7 @@ cdef class Kalman:
         cdef Estimate stored
         self.work.sums = Sums(0, 0, 0)
         for series in range(self.system.n_series):
-            copy_estimate(m, &self.system.initial, &self.work.estimate)
+            self._begin(series)
             start, stop = self.system.bounds[series], self.system.bounds[series + 1]
             while start < stop:
                 stored = view_checkpoint(m, self.checkpoints + block * checkpoint_size(m))
@@ -292,8 +369,14 @@ cdef class Kalman:
         if readout == NULL:
             job.kind, job.weight = DIFFERENTIATE, 1 / self.scale
         for series in range(self.system.n_series - 1, -1, -1):
-            clear(m, adjoint.score)
-            clear(m * m, adjoint.information)
+            if self.links == NULL or series == self.system.n_series - 1:
+                clear(m, adjoint.score)
+                clear(m * m, adjoint.information)
+            else:
+                cross_link(
+                    m, self.links + 2 * (series + 1) * m * m, True, adjoint.score,
+                    adjoint.information, self.work.matrices[0],
+                )
             clear(self.system.n_channels * (m + 1), adjoint.pending)
             first, job.stop = self.system.bounds[series], self.system.bounds[series + 1]
             while job.stop > first:

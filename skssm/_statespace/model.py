@@ -1,6 +1,7 @@
 """The linear Gaussian state-space model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._utils.typing import Floats, Mask
 from .kalman import Kalman
+
+_PREPARED_ROWS = 128  # that `filter_on` takes at a time
 
 
 class State(NamedTuple):
@@ -18,6 +21,10 @@ class State(NamedTuple):
 
     mean: Floats
     covariance: Floats
+
+    def packed(self) -> Floats:
+        """Return the mean and then the covariance in one array, as `filter_on` takes them."""
+        return np.append(self.mean, self.covariance)
 
 
 class Likelihood(NamedTuple):
@@ -48,6 +55,9 @@ class LinearGaussianModel:
         The state at the first row.
     pattern : ndarray of bool, optional
         The entries of the transition to differentiate, if some of them are zero now.
+    links : ndarray of shape (n_series, 2, n_states, n_states), optional
+        Matrices M and W that join the series of `bounds`: each starts from M x plus noise of
+        covariance W, where x is the state that the one before ended at, or else `start`.
     """
 
     transition: Floats
@@ -56,6 +66,7 @@ class LinearGaussianModel:
     noise_variance: Floats
     start: State
     pattern: Mask | None = None
+    links: Floats | None = None
 
     def log_likelihood(
         self, y: Floats, bounds: ArrayLike | None = None, *, concentrate: bool = False
@@ -95,11 +106,49 @@ class LinearGaussianModel:
         return outputs
 
     def filter(
-        self, y: Floats, *, readout: Floats | None = None, variances: bool = False
+        self,
+        y: Floats,
+        bounds: ArrayLike | None = None,
+        *,
+        readout: Floats | None = None,
+        variances: bool = False,
     ) -> tuple[dict[str, Floats], State]:
         """Return what `smooth` does, given the rows so far, and the start for the next chunk."""
         weights, outputs = self._outputs(y, readout, variances)
-        return outputs, State(*self.recursion(y).run_filter(weights, **outputs))
+        return outputs, State(*self.recursion(y, bounds).run_filter(weights, **outputs))
+
+    def filter_on(
+        self,
+        y: Floats,
+        bounds: ArrayLike | None,
+        estimate: Floats,
+        readout: Floats,
+        variances: bool = False,
+    ) -> dict[str, Floats]:
+        """Filter from a packed `estimate`, and move that past the rows.
+
+        A model that is kept between calls prepares its recursion once, so a row costs
+        microseconds. It then serves one thread, and cannot be pickled.
+        """
+        if bounds is None and self._prepared is not None:
+            outputs = {"means": np.empty((len(y), len(readout)))}
+            if variances:
+                outputs["variances"] = np.empty_like(outputs["means"])
+            self._prepared.run_on(np.ascontiguousarray(y), estimate, readout, *outputs.values())
+            return outputs
+        n_states = len(self.transition)
+        start = State(estimate[:n_states], estimate[n_states:].reshape(n_states, n_states))
+        model = replace(self, start=start)
+        outputs, end = model.filter(y, bounds, readout=readout, variances=variances)
+        estimate[:] = end.packed()
+        return outputs
+
+    @cached_property
+    def _prepared(self) -> Kalman | None:
+        """The recursion for any rows, unless the model changes from row to row."""
+        if (self.design.ndim, self.process_variance.ndim, self.noise_variance.ndim) != (2, 1, 1):
+            return None
+        return self.recursion(np.empty((_PREPARED_ROWS, len(self.design))))
 
     def recursion(
         self, y: Floats, bounds: ArrayLike | None = None, gradient: str | None = None
@@ -116,6 +165,7 @@ class LinearGaussianModel:
             *self.start,
             entries if self.pattern is None else entries | self.pattern,
             gradient,
+            self.links,
         )
 
     def _outputs(

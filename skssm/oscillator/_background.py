@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats, Integers
-from ._bank import Bank
-from ._ordinates import Bands
+from ._bank import Bank, Complexes
+from ._spectral.ordinates import Bands
 
 WHITE, POLE, SHELF, RISE = range(4)
 CORNER_RATIO = 2.0  # between the sections on offer
@@ -32,6 +32,18 @@ class Section(NamedTuple):
     readout: Floats
     process: Floats
     covariance: Floats  # of the stationary law
+    poles: Complexes  # for each state; a pair that turns has conjugate ones
+
+    def draw(self, n_rows: int, rng: np.random.Generator) -> Floats:
+        """Draw from the stationary law, through the modes of the transition."""
+        from scipy.signal import lfilter
+
+        size = len(self.process)
+        pushes = rng.standard_normal((n_rows, size)) * np.sqrt(self.process)
+        pushes[0] = rng.multivariate_normal(np.zeros(size), self.covariance, check_valid="ignore")
+        poles, modes = np.linalg.eig(self.transition)
+        drives = zip(poles, np.linalg.solve(modes, pushes.T), strict=True)
+        return (self.readout @ modes @ [lfilter([1], [1, -pole], x) for pole, x in drives]).real
 
 
 class Background(NamedTuple):
@@ -105,17 +117,20 @@ def _section(kind: int, corner: float, height: float) -> Section:
             np.array([1.0, 0.0]),
             np.array([0.0, push]),
             np.array([[mean + lean.real, lean.imag], [lean.imag, mean - lean.real]]),
+            np.array([pole, pole.conjugate()]),
         )
     pole = np.exp(-2 * np.arcsinh(corner))
     push = height * ((1 - pole) ** 2 if kind == POLE else pole)
     variance = push / (1 - pole**2)
     if kind == POLE:
-        return Section(np.array([[pole]]), np.ones(1), np.array([push]), np.array([[variance]]))
+        one = np.ones((1, 1))
+        return Section(pole * one, one[0], push * one[0], variance * one, np.full(1, pole, complex))
     return Section(
         np.array([[pole, 0.0], [1.0, 0.0]]),
         np.array([1.0, -1.0]),
         np.array([push, 0.0]),
         variance * np.array([[1.0, pole], [pole, 1.0]]),
+        np.full(2, pole, complex),
     )
 
 

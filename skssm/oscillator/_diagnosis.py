@@ -4,9 +4,10 @@ import numpy as np
 
 from .._utils.typing import Floats, Integers, Mask
 from ._bank import Bank
-from ._curve import Peaks, lobes
-from ._ordinates import LONGEST_PIECE, OVERSAMPLING, fourier_coefficients, power_of
-from ._peak_search import are_peaks
+from ._rows import Rows
+from ._spectral.curve import Peaks, lobes
+from ._spectral.ordinates import LONGEST_PIECE, OVERSAMPLING, fourier_coefficients, power_of
+from ._spectral.peak_search import are_peaks
 from ._system import System
 
 FALSE_ALARM_RATE = 1e-3
@@ -71,9 +72,9 @@ def has_odd_residuals(system: System, y: Floats, bounds: Integers) -> bool:
 
     y, bounds = _head(y, bounds)
     drawn = np.where(np.isnan(y), np.nan, system.simulate(len(y), np.random.default_rng(0)))
-    nothing, covariances = np.empty((0, 2 * system.bank.order)), []
+    covariances = []
     for record in (y, drawn):
-        residuals = np.nan_to_num(record - system.moments(record, nothing, bounds=bounds).signal)
+        residuals = np.nan_to_num(record - system.means("signal", Rows(record, bounds)))
         covariances.append(residuals.T @ residuals)
     sizes = np.sqrt(np.add(*covariances).diagonal() / 2)
     differences = np.abs(np.subtract(*covariances)) / np.outer(sizes, sizes)

@@ -13,7 +13,7 @@ from .._base.forecast import gaussian_forecast
 from .._input import Record
 from .._statespace.model import State
 from .._utils.parameters import check_flag, check_number, check_option, is_given
-from .._utils.typing import Components, Floats, Integers
+from .._utils.typing import Components, Floats
 from .._utils.warnings import ModelMismatchWarning, warn
 from . import _summaries
 from ._background import Background
@@ -24,11 +24,13 @@ from ._diagnosis import white_rhythms
 from ._features import full_features
 from ._fitting import Problem, Result
 from ._given import read_array, read_bank, read_limits, read_range
+from ._paper.search import Search
 from ._reports import Reports
-from ._search import Search
+from ._rows import Rows, apart, joined, rows_of
 from ._system import System
 
 ROWS_PER_OSCILLATOR = 10  # that "auto" needs
+FEW_ROWS = 100  # go unchecked for memory, as the check costs more than filtering a row
 
 
 @exported("skssm")
@@ -291,7 +293,7 @@ class OscillatorDecomposer(Reports):
         return 3 * order + 2, "Pass a longer record, or lower n_oscillators."
 
     def _fit(self, records: Sequence[Record]) -> None:
-        y, bounds = _joined(records)
+        y, bounds = apart(records)
         self.mean_ = np.nanmean(y, axis=0) if self.center else np.zeros(y.shape[1])
         y -= self.mean_
         basis, rate = Basis.find(y), self.sampling_rate_
@@ -333,7 +335,12 @@ class OscillatorDecomposer(Reports):
         self.frequency_range_ = result.angle_range / (2 * np.pi) * rate if ends is None else ends
         self._is_rhythm, self._standard_errors = result.is_rhythm, result.errors
         self.log_likelihood_, self._n_fitted = result.log_likelihood, result.n_parameters
-        self.aic_, self.aic_path_ = 2 * (self._n_fitted - self.log_likelihood_), result.aic_path
+        if len(bounds) > len(records) + 1:  # the fit took the stretches of a clock apart
+            rows = joined(records)
+            rows = rows._replace(y=basis.narrow(rows.y - self.mean_))
+            self.log_likelihood_ = result.system.log_likelihood(rows)
+        self.aic_ = 2 * (self._n_fitted - self.log_likelihood_)
+        self.aic_path_ = result.aic_path + 2 * (result.log_likelihood - self.log_likelihood_)
         self.criterion_path_ = criterion_path(
             self.criterion, self.aic_path_, n_rows, y.shape[1], shared
         )
@@ -408,13 +415,14 @@ class OscillatorDecomposer(Reports):
     def _separate(
         self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
     ) -> Components:
-        system, basis, y = self._system, self._basis, self._centred(record)
-        if names is not None:
-            self._check_room(len(y), 3, "Split the record, or stream with causal=True.")
-            return {name: self._output(name, y, state) for name in names}
-        self._check_room(len(y), 24, "Use transform, or stream with causal=True.")
-        order = self.n_oscillators_
-        found = system.moments(y, _summaries.full_readout(order), state, None, basis.spread, True)
+        rows = rows_of(record, self._centred(record.values), state)
+        if names is not None and len(names) == 1 and self.output in names:
+            if len(rows.y) > FEW_ROWS:
+                self._check_room(len(rows.y), 3, "Split the record, or stream with causal=True.")
+            return {self.output: self._output(rows, state)}
+        self._check_room(len(rows.y), 24, "Use transform, or stream with causal=True.")
+        system, order = self._system, self.n_oscillators_
+        found = system.moments(rows, _summaries.full_readout(order), self._basis.spread, state)
         parts = _summaries.components(found.own, found.own_variances, self.band_level)
         parts["denoised"] = found.signal + self.mean_
         parts["denoised_std"] = np.sqrt(found.signal_variances)
@@ -425,27 +433,25 @@ class OscillatorDecomposer(Reports):
             parts["background"] = found.signal - found.own[:, : 2 * order] @ weights.T
         return parts
 
-    def _output(self, name: str, y: Floats, state: dict[str, Any] | None) -> Floats:
-        """Return one of `_outputs`, which need no variances."""
-        system, coordinates = self._system, np.eye(2 * self.n_oscillators_)
-        if name == "state":
-            return system.states(y, state)
-        if name == "denoised":
-            return self._basis.widen(system.moments(y, coordinates[:0], state).signal) + self.mean_
-        if name == "components":
-            return system.oscillators(y, coordinates[::2], state)
-        points = system.oscillators(y, coordinates, state).view(complex)
-        return np.abs(points) if name == "amplitude" else np.angle(points)
+    def _output(self, rows: Rows, state: dict[str, Any] | None) -> Floats:
+        """Return what `output` names, which needs no variances."""
+        if self.output in ("components", "state"):
+            return self._system.means(self.output, rows, state)
+        if self.output == "denoised":
+            return self._basis.widen(self._system.means("signal", rows, state)) + self.mean_
+        points = self._system.means("points", rows, state)
+        polar = np.hypot if self.output == "amplitude" else np.arctan2
+        return polar(points[:, 1::2], points[:, ::2])
 
     def _predict(self, state: dict[str, Any], n_steps: int, level: float) -> Components:
         means, variances = self._system.forecast(state, n_steps, self._basis.spread)
         return gaussian_forecast(means + self.mean_, np.sqrt(variances), level)
 
     def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
-        state["start"] = State(*state["start"][:2])._asdict()
+        state["estimates"] = State(*state.pop("start")[:2]).packed()
 
     def _score(self, record: Record) -> Score:
-        return Score(self._system.log_likelihood(self._centred(record)))
+        return Score(self._system.log_likelihood(rows_of(record, self._centred(record.values))))
 
     def _n_parameters(self) -> int:
         return self._n_fitted
@@ -455,9 +461,9 @@ class OscillatorDecomposer(Reports):
     ) -> list[dict[str, Floats]]:
         if full:
             return [full_features(block, full) for block in records]
-        y, bounds = _joined(records)
-        y = self._basis.narrow(y - self.mean_)
-        states = self._system.oscillators(y, np.eye(2 * self.n_oscillators_), bounds=bounds)
+        rows, bounds = joined(records), np.cumsum([0, *(len(r.values) for r in records)])
+        y = self._centred(rows.y)
+        states = self._system.means("points", rows._replace(y=y))
         states *= states
         states[gaps := np.isnan(y).all(axis=1)] = 0  # the estimates fade there, and the power not
         energy = np.add.reduceat(states, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
@@ -481,9 +487,3 @@ class OscillatorDecomposer(Reports):
             return Columns(names, owners)
         suffix = "" if self.output == "components" else f"_{self.output}"
         return Columns([owner + suffix for owner in owners], owners)
-
-
-def _joined(records: Sequence[Record]) -> tuple[Floats, Integers]:
-    """Return a copy of the records end to end, and where each starts."""
-    bounds = np.cumsum([0, *(len(record.values) for record in records)])
-    return np.concatenate([record.values for record in records]), bounds

@@ -15,11 +15,12 @@ from . import _diagnosis, _information
 from ._bank import Bank
 from ._channels import reference_channels
 from ._criteria import count_parameters, criterion_path, price_of_rhythm
-from ._curve import Peaks
-from ._likelihoods import Fit
-from ._rhythms import Request
-from ._search import Search, unit_scales
-from ._survey import Survey
+from ._paper.likelihoods import Fit
+from ._paper.search import Search, unit_scales
+from ._rows import Rows
+from ._spectral.curve import Peaks
+from ._spectral.rhythms import Request
+from ._spectral.survey import Survey
 from ._system import FEW_CHANNELS, System
 
 LEAST_ROWS = 32  # in the longest series, to have a spectrum to survey
@@ -113,7 +114,7 @@ class Problem:
         assert system.background is not None
         background = system.background._replace(mixing=scales[:, None] * system.background.mixing)
         system = self._anchored(System(system.bank.take(order).rescaled(scales), background))
-        value = system.log_likelihood(self.y, self.bounds)
+        value = system.log_likelihood(Rows(self.y, self.bounds))
         n_parameters = count_parameters(bank.order, len(scales), True) - 1 + background.n_parameters
         return Result(
             system,

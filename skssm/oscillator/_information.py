@@ -10,9 +10,9 @@ import numpy as np
 from .._utils.typing import Floats, Integers, Mask
 from ._bank import Bank
 from ._channels import loading_doubts
-from ._curve import Curve, CurveFitter, Peaks
-from ._ordinates import Grid
-from ._rhythms import peak_errors
+from ._spectral.curve import Curve, CurveFitter, Peaks
+from ._spectral.ordinates import Grid
+from ._spectral.rhythms import peak_errors
 from ._system import FEW_CHANNELS, System
 
 # Steps, as shares of a parameter's reach, that balance rounding against the third derivative.

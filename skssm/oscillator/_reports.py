@@ -20,6 +20,7 @@ from ._bank import Bank
 from ._channels import Basis
 from ._given import read_array
 from ._information import observed_information, white_errors
+from ._rows import apart
 from ._system import System
 
 if TYPE_CHECKING:
@@ -238,13 +239,13 @@ class Reports(Forecaster):
         kept = self._independent["kept"] if self._independent else slice(None)
         return Bank(self.damping_, angle, self.process_variances_, loadings[kept], noise[kept])
 
-    def _centred(self, record: Record) -> Floats:
-        return self._basis.narrow(record.values - self.mean_)
+    def _centred(self, values: Floats) -> Floats:
+        return self._basis.narrow(values - self.mean_)
 
     def _at(self, record: Record) -> tuple[System, Floats, Integers, bool]:
         """Return the arguments that the information of `record` takes."""
-        bounds = np.array([0, len(record.values)])
-        return self._system, self._centred(record), bounds, self._shares_noise
+        values, bounds = apart([record])
+        return self._system, self._centred(values), bounds, self._shares_noise
 
     @property
     def _shares_noise(self) -> bool:

@@ -12,12 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._statespace.model import LinearGaussianModel, State
-from .._utils.typing import Floats, Integers
+from .._utils.typing import Floats, Integers, Mask
 from ._background import Background, Section
 from ._bank import Bank, Complexes
+from ._rows import Rows
 
 FEW_CHANNELS = 4  # up to this many are filtered and searched as they are
 LEAST_UNEXPLAINED = 1e-9  # of a channel's variance, by the others: it keeps a regression solvable
+LEAST_POLE = 1e-3  # a state that keeps less of itself cannot be taken back in time
+
+Inputs = list[tuple[LinearGaussianModel, Floats]]  # each block's model, and its data
 
 
 class Block(NamedTuple):
@@ -28,15 +32,29 @@ class Block(NamedTuple):
     design: Floats  # (R, n_states): what each state adds to each channel, white noise apart
     signal: Floats  # the same, less the spare oscillators
     shown: Integers  # the states that a user sees; the others are white noise or padding
+    poles: Complexes  # of each state
+
+    def links(self, shifts: Floats) -> Floats:
+        """Return the links that let each of `shifts` rows pass, or for NaN start afresh.
+
+        The state moves by that power of the transition, and the noise keeps its law stationary.
+        """
+        logs = np.log(np.maximum(np.abs(self.poles), LEAST_POLE)) + 1j * np.angle(self.poles)
+        powers, each = np.nan_to_num(np.exp(shifts[:, None] * logs)), np.arange(len(logs))
+        moves = np.zeros((len(shifts), len(logs), len(logs)))
+        moves[:, each, each], moves[:, each, each ^ 1] = powers.real, -powers.imag
+        stationary = self.model.start.covariance
+        noises = stationary - moves @ stationary @ moves.swapaxes(1, 2)
+        return np.stack([moves, (noises + noises.swapaxes(1, 2)) / 2], axis=1)
 
 
 class Moments(NamedTuple):
-    """Estimates for each row. The variances are None unless they were asked for."""
+    """Estimates for each row."""
 
     own: Floats  # of the readouts of the oscillators
-    own_variances: Any
-    signal: Any  # of each channel without its white noise
-    signal_variances: Any
+    own_variances: Floats
+    signal: Floats  # of each channel without its white noise
+    signal_variances: Floats
 
 
 class System:
@@ -46,6 +64,7 @@ class System:
         self.bank, self.background = bank, background
         self.white = np.diag(bank.noise)
         self.unmixing: Any = None  # from channels to sources, where those are filtered apart
+        self._readouts: dict[str, list[Floats]] = {}
         if background is not None:
             self.white = (background.mixing * background.white) @ background.mixing.T
             if len(self.white) > FEW_CHANNELS:
@@ -56,11 +75,8 @@ class System:
         """The filters. The first holds the oscillators."""
         bank, background, unmixing = self.bank, self.background, self.unmixing
         if background is None:
-            return [
-                Block(
-                    bank.model(), slice(None), bank.design, bank.design, np.arange(2 * bank.order)
-                )
-            ]
+            design, shown = bank.design, np.arange(2 * bank.order)
+            return [Block(bank.model(), slice(None), design, design, shown, _poles(bank))]
         n_sources = len(background.white)
         n_coupled = n_sources if unmixing is None else background.n_coupled
         first = _block([_as_section(bank)], background, slice(0, n_coupled), unmixing)
@@ -72,70 +88,64 @@ class System:
         """What each of the states that a user sees adds to each channel."""
         return np.hstack([block.signal[:, block.shown] for block in self.blocks])
 
-    def log_likelihood(self, y: Floats, bounds: Integers | None = None) -> float:
-        inputs, correction = self._inputs(y)
-        return correction + sum(model.log_likelihood(z, bounds).value for model, z in inputs)
+    def log_likelihood(self, rows: Rows) -> float:
+        inputs, filled_in = self._inputs(rows)
+        value = filled_in + sum(model.log_likelihood(z, rows.bounds).value for model, z in inputs)
+        if self.unmixing is not None:
+            n_seen = np.count_nonzero(~np.isnan(rows.y).all(axis=1))
+            return value + n_seen * np.linalg.slogdet(self.unmixing)[1]
+        if inputs[0][1].shape[1] < rows.y.shape[1]:
+            return value + self._collapse.log_density_of_rest(rows.y)
+        return value
 
-    def oscillators(
-        self,
-        y: Floats,
-        readout: Floats,
-        state: dict[str, Any] | None = None,
-        bounds: Integers | None = None,
-    ) -> Floats:
-        """Return the means of readouts of the oscillators' 2K coordinates."""
-        readouts = [self._padded(readout)]
-        if state is not None:  # every filter has to keep up
-            readouts += [block.design[:1] for block in self.blocks[1:]]
-        return self._run(y, readouts, state, bounds)[0]["means"]
+    def means(self, name: str, rows: Rows, state: dict[str, Any] | None = None) -> Floats:
+        """Return the smoothed means of something, or with a `state` filter on from it.
 
-    def states(self, y: Floats, state: dict[str, Any] | None) -> Floats:
-        """Return the means of the states that a user sees."""
-        readouts = [np.eye(block.design.shape[1]) for block in self.blocks]
-        found = zip(self._run(y, readouts, state), self.blocks, strict=True)
-        return np.hstack([moments["means"].take(block.shown, axis=1) for moments, block in found])
+        `name` is "components" or "points", for one or both coordinates of each oscillator;
+        "state", for all that a user sees; "signal", for the channels less the residual; or
+        "signal and spare", for the channels less their white noise.
+        """
+        if name not in self._readouts:
+            self._readouts[name] = self._readouts_of(name)
+        readouts = self._readouts[name]
+        if state is None and name in ("components", "points"):
+            readouts = readouts[:1]  # the other blocks matter only to a state, which must keep up
+        found = self._run(rows, readouts, state)
+        if len(found) == 1 or name in ("components", "points"):
+            return found[0]["means"]
+        if name == "state":
+            pairs = zip(found, self.blocks, strict=True)
+            return np.hstack([part["means"][:, : len(block.shown)] for part, block in pairs])
+        return found[0]["means"] + _side_by_side(found[1:], "means") @ self._other_mixing.T
 
     def moments(
         self,
-        y: Floats,
+        rows: Rows,
         readout: Floats,
+        spread: Floats,
         state: dict[str, Any] | None = None,
-        bounds: Integers | None = None,
-        spread: Floats | None = None,
-        variances: bool = False,
         with_spare: bool = False,
     ) -> Moments:
         """Return readouts of the oscillators, and `spread @ channels` without white noise."""
         first, *others = self.blocks
-        spread = np.eye(len(self.white)) if spread is None else spread
-        readouts = [
-            np.vstack(
-                [self._padded(readout), spread @ (first.design if with_spare else first.signal)]
-            )
-        ]
-        readouts += [block.model.design for block in others]
-        found, n_own = self._run(y, readouts, state, bounds, variances), len(readout)
-        parts: list[Any] = [None] * 4
-        for i, name in enumerate(found[0]):
-            parts[i], parts[2 + i] = found[0][name][:, :n_own], found[0][name][:, n_own:]
-            if others and self.background:
-                weights = (spread @ self.background.mixing[:, first.sources.stop :]) ** (1 + i)
-                parts[2 + i] = parts[2 + i] + np.hstack([f[name] for f in found[1:]]) @ weights.T
-        return Moments(*parts)
+        own = np.pad(readout, [(0, 0), (0, first.design.shape[1] - readout.shape[1])])
+        readouts = [np.vstack([own, spread @ (first.design if with_spare else first.signal)])]
+        found = self._run(rows, readouts + [block.model.design for block in others], state, True)
+        means, signal = np.hsplit(found[0]["means"], [len(own)])
+        variances, signal_variances = np.hsplit(found[0]["variances"], [len(own)])
+        if others:
+            weights = (spread @ self._other_mixing).T
+            signal = signal + _side_by_side(found[1:], "means") @ weights
+            signal_variances = signal_variances + _side_by_side(found[1:], "variances") @ weights**2
+        return Moments(means, variances, signal, signal_variances)
 
     def forecast(
         self, state: dict[str, Any], n_steps: int, spread: Floats
     ) -> tuple[Floats, Floats]:
         """Return the means and variances of the next observations of `spread @ channels`."""
-        means = np.zeros((n_steps, len(spread)))
-        variances = means + ((spread @ self.white) * spread).sum(axis=1)
-        for i, block in enumerate(self.blocks):
-            nothing = np.full((n_steps, len(block.model.design)), np.nan)
-            model = _resumed(block.model, state, i)
-            found = model.filter(nothing, readout=spread @ block.design, variances=True)[0]
-            means += found["means"]
-            variances += found["variances"]
-        return means, variances
+        nothing = Rows(np.full((n_steps, len(self.white)), np.nan))
+        found = self.moments(nothing, np.empty((0, 0)), spread, state, with_spare=True)
+        return found.signal, found.signal_variances + (spread @ self.white * spread).sum(axis=1)
 
     def simulate(self, n_rows: int, rng: np.random.Generator) -> Floats:
         """Draw a stationary record."""
@@ -144,7 +154,7 @@ class System:
         white = self.background.white
         sources = rng.standard_normal((n_rows, len(white))) * np.sqrt(white)
         for j in range(len(white)):
-            sources[:, j] += sum(_draw(part, n_rows, rng) for part in self.background.sections(j))
+            sources[:, j] += sum(part.draw(n_rows, rng) for part in self.background.sections(j))
         bank = self.bank.join(self.background.spare_bank)
         return (
             bank.simulate(n_rows, rng)[1].view(float) @ bank.design.T
@@ -154,8 +164,7 @@ class System:
     def filled(self, y: Floats, bounds: Integers) -> Floats:
         """Fill the gaps with one draw from the model, given the data (Durbin and Koopman's way)."""
         drawn = self.simulate(len(y), np.random.default_rng(0))
-        nothing = np.empty((0, 2 * self.bank.order))
-        correction = self.moments(y - drawn, nothing, bounds=bounds, with_spare=True).signal
+        correction = self.means("signal and spare", Rows(y - drawn, bounds))
         return np.where(np.isnan(y), drawn + correction, y)
 
     def aperiodic_spectrum(self, angles: Floats) -> Floats:
@@ -177,54 +186,87 @@ class System:
         """Return the oscillators' filter, its data, and the matrix that made those data."""
         if self.unmixing is None:
             return self.blocks[0].model, y, np.eye(y.shape[1])
-        return *self._inputs(y)[0][0], self.unmixing[self.blocks[0].sources]
+        return *self._inputs(Rows(y))[0][0], self.unmixing[self.blocks[0].sources]
 
-    def _padded(self, readout: Floats) -> Floats:
-        wide = np.zeros((len(readout), self.blocks[0].design.shape[1]))
-        wide[:, : readout.shape[1]] = readout
-        return wide
+    def _readouts_of(self, name: str) -> list[Floats]:
+        first, *others = self.blocks
+        states, n_coordinates = np.eye(first.design.shape[1]), 2 * self.bank.order
+        own = {
+            "components": states[:n_coordinates:2],
+            "points": states[:n_coordinates],
+            "state": states[first.shown],
+            "signal": first.signal,
+            "signal and spare": first.design,
+        }[name]
+        rest = [
+            np.eye(block.design.shape[1]) if name == "state" else block.model.design
+            for block in others
+        ]
+        return [np.ascontiguousarray(own), *rest]
+
+    @property
+    def _other_mixing(self) -> Floats:
+        """From the sources that are filtered alone to the channels."""
+        assert self.background is not None
+        return self.background.mixing[:, self.background.n_coupled :]
 
     def _run(
         self,
-        y: Floats,
+        rows: Rows,
         readouts: list[Floats],
         state: dict[str, Any] | None,
-        bounds: Integers | None = None,
         variances: bool = False,
     ) -> list[dict[str, Floats]]:
-        """Smooth the first blocks, or with a `state` filter on from it."""
-        found, ends = [], []
-        for i, ((model, z), readout) in enumerate(zip(self._inputs(y)[0], readouts, strict=False)):
-            if state is None:
-                found.append(model.smooth(z, bounds, readout=readout, variances=variances))
-                continue
-            moments, end = _resumed(model, state, i).filter(z, readout=readout, variances=variances)
-            found.append(moments)
-            ends.append(end._asdict())
-        if state is not None:
-            state["start"], state["others"] = ends[0], ends[1:]
+        """Smooth the first blocks, or with a `state` filter all of them on from it."""
+        inputs = self._inputs(rows)[0]
+        if state is None:
+            return [
+                model.smooth(z, rows.bounds, readout=readout, variances=variances)
+                for (model, z), readout in zip(inputs, readouts, strict=False)
+            ]
+        if "estimates" not in state:
+            state["estimates"] = np.concatenate([b.model.start.packed() for b in self.blocks])
+        found, first = [], 0
+        for i, (model, z) in enumerate(inputs):
+            n_states = len(model.transition)
+            estimate = state["estimates"][first : (first := first + n_states * (n_states + 1))]
+            found.append(model.filter_on(z, rows.bounds, estimate, readouts[i], variances))
         return found
 
-    def _inputs(self, y: Floats) -> tuple[list[tuple[LinearGaussianModel, Floats]], float]:
-        """Return each block's model and data, and what the change of variables adds to a score."""
-        if self.unmixing is None:
-            if self.background is None and y.shape[1] > max(FEW_CHANNELS, 2 * self.bank.order):
-                return _collapsed(self.blocks[0].model, y)
-            return [(self.blocks[0].model, y)], 0.0
-        missing = np.isnan(y)
-        seen = np.asarray(~missing.all(axis=1))
-        correction, extra = seen.sum() * np.linalg.slogdet(self.unmixing)[1], None
-        if missing[seen].any():
-            y, extra, spread = self._completed(y, missing & seen[:, None], self.unmixing)
-            correction += spread
-        sources, inputs = y @ self.unmixing.T, []
-        for model, own, *_ in self.blocks:
-            if extra is not None:
-                model = replace(model, noise_variance=model.noise_variance + extra[:, own])
-            inputs.append((model, sources[:, own]))
-        return inputs, correction
+    def _inputs(self, rows: Rows) -> tuple[Inputs, float]:
+        """Return each block's model and data, and minus the log density of what was filled in."""
+        y, filled_in = rows.y, 0.0
+        if self.unmixing is not None:
+            inputs, filled_in = self._unmixed(y)
+        elif self._collapse is not None and _partly_missing(y) is None:
+            inputs = [(self._collapse.model, y @ self._collapse.projection)]
+        else:
+            inputs = [(self.blocks[0].model, y)]
+        if rows.shifts is not None:
+            pairs = zip(inputs, self.blocks, strict=True)
+            inputs = [(replace(m, links=block.links(rows.shifts)), z) for (m, z), block in pairs]
+        return inputs, filled_in
 
-    def _completed(self, y: Floats, missing: Any, unmixing: Floats) -> tuple[Floats, Floats, float]:
+    @cached_property
+    def _collapse(self) -> Any:
+        noise, n_states = self.bank.noise, 2 * self.bank.order
+        pays = self.background is None and len(noise) > max(FEW_CHANNELS, n_states)
+        return _Collapse(self.blocks[0].model) if pays and noise.all() else None
+
+    def _unmixed(self, y: Floats) -> tuple[Inputs, float]:
+        if (missing := _partly_missing(y)) is None:
+            sources = y @ self.unmixing.T
+            return [(block.model, sources[:, block.sources]) for block in self.blocks], 0.0
+        y, extra, filled_in = self._completed(y, missing, self.unmixing)
+        sources = y @ self.unmixing.T
+        return [
+            (replace(model, noise_variance=model.noise_variance + extra[:, own]), sources[:, own])
+            for model, own, *_ in self.blocks
+        ], filled_in
+
+    def _completed(
+        self, y: Floats, missing: Mask, unmixing: Floats
+    ) -> tuple[Floats, Floats, float]:
         """Regress each missing value on the rest of its row, as every source needs every channel.
 
         Also returns the noise that this adds to each source, and the log density to take out.
@@ -245,32 +287,43 @@ class System:
         return y, extra, spread
 
 
-def _collapsed(
-    model: LinearGaussianModel, y: Floats
-) -> tuple[list[tuple[LinearGaussianModel, Floats]], float]:
-    """Project channels in white noise onto the states, which loses nothing about them."""
-    scales, missing = np.sqrt(model.noise_variance), np.isnan(y)
-    seen = ~missing.all(axis=1)
-    if missing[seen].any() or not scales.all():
-        return [(model, y)], 0.0
-    basis, design = np.linalg.qr(model.design / scales[:, None])
-    whitened = y / scales
-    projected = whitened @ basis
-    rest = (whitened - projected @ basis.T)[seen]
-    per_row = (len(scales) - len(design)) * np.log(2 * np.pi) / 2 + np.log(scales).sum()
-    small = replace(model, design=design, noise_variance=np.ones(len(design)))
-    return [(small, projected)], -np.vdot(rest, rest) / 2 - seen.sum() * per_row
+class _Collapse:
+    """Channels in white noise, projected onto the states, which loses nothing about them."""
+
+    def __init__(self, model: LinearGaussianModel) -> None:
+        self.scales = np.sqrt(model.noise_variance)
+        self.basis, design = np.linalg.qr(model.design / self.scales[:, None])
+        self.projection = self.basis / self.scales[:, None]
+        self.model = replace(model, design=design, noise_variance=np.ones(len(design)))
+
+    def log_density_of_rest(self, y: Floats) -> float:
+        y = y[~np.isnan(y[:, 0])]
+        rest = y / self.scales - y @ self.projection @ self.basis.T
+        n_channels, n_states = self.basis.shape
+        per_row = (n_channels - n_states) * np.log(2 * np.pi) / 2 + np.log(self.scales).sum()
+        return -np.vdot(rest, rest) / 2 - len(y) * per_row
 
 
-def _resumed(model: LinearGaussianModel, state: dict[str, Any], i: int) -> LinearGaussianModel:
-    if not state:
-        return model
-    return replace(model, start=State(**(state["others"][i - 1] if i else state["start"])))
+def _partly_missing(y: Floats) -> Mask | None:
+    """Mark the missing values in rows that have others, if there are any."""
+    missing = np.isnan(y)
+    if np.count_nonzero(missing):
+        missing &= ~missing.all(axis=1, keepdims=True)
+    return missing if np.count_nonzero(missing) else None
+
+
+def _side_by_side(found: list[dict[str, Floats]], name: str) -> Floats:
+    return np.concatenate([part[name] for part in found], axis=1)
+
+
+def _poles(bank: Bank) -> Complexes:
+    return (bank.damping[:, None] * np.exp(np.outer(bank.angle, [1j, -1j]))).ravel()
 
 
 def _as_section(bank: Bank) -> Section:
     model = bank.model()
-    return Section(model.transition, bank.design, model.process_variance, model.start.covariance)
+    noises = model.process_variance, model.start.covariance
+    return Section(model.transition, bank.design, *noises, _poles(bank))
 
 
 def _block(
@@ -289,14 +342,14 @@ def _block(
     n_paired = max(n_signal + n_noises + (n_signal + n_noises) % 2, 2)
     size = n_paired + 2 * background.spare.shape[1]
     transition, covariance, process = np.zeros((size, size)), np.eye(size), np.ones(size)
-    design, first = np.zeros((len(mixing), size)), 0
+    design, poles, first = np.zeros((len(mixing), size)), np.ones(size, dtype=complex), 0
     for part in parts:
         own = slice(first, first := first + len(part.process))
-        transition[own, own], design[:, own], process[own], covariance[own, own] = part
+        transition[own, own], design[:, own], process[own], covariance[own, own], poles[own] = part
     signal, own = design.copy(), slice(n_paired, size)
     if size > n_paired:
         spare = _as_section(background.spare_bank)
-        transition[own, own], design[:, own], process[own], covariance[own, own] = spare
+        transition[own, own], design[:, own], process[own], covariance[own, own], poles[own] = spare
     observed = design.copy() if unmixing is None else unmixing[sources] @ design
     if n_noises:
         observed[:, n_signal : n_signal + n_noises], white = mixing * np.sqrt(white), 0 * white
@@ -305,17 +358,4 @@ def _block(
     model = LinearGaussianModel(
         transition, observed, process, white, State(np.zeros(size), covariance)
     )
-    return Block(model, sources, design, signal, np.r_[:n_signal, own])
-
-
-def _draw(section: Section, n_rows: int, rng: np.random.Generator) -> Floats:
-    """Draw one section from its stationary law, through the modes of its transition."""
-    from scipy.signal import lfilter
-
-    size = len(section.process)
-    pushes = rng.standard_normal((n_rows, size)) * np.sqrt(section.process)
-    pushes[0] = rng.multivariate_normal(np.zeros(size), section.covariance, check_valid="ignore")
-    poles, modes = np.linalg.eig(section.transition)
-    drives = np.linalg.solve(modes, pushes.T)
-    paths = [lfilter([1], [1, -pole], drive) for pole, drive in zip(poles, drives, strict=True)]
-    return (section.readout @ modes @ paths).real
+    return Block(model, sources, design, signal, np.r_[:n_signal, own], poles)

@@ -8,9 +8,9 @@ from scipy.stats import multivariate_normal
 
 from skssm.oscillator._bank import Bank
 from skssm.oscillator._information import observed_information
-from skssm.oscillator._likelihoods import Likelihood
-from skssm.oscillator._periodogram import periodogram
-from skssm.oscillator._schur import Schur
+from skssm.oscillator._paper.likelihoods import Likelihood
+from skssm.oscillator._paper.periodogram import periodogram
+from skssm.oscillator._paper.schur import Schur
 from skssm.oscillator._system import System
 
 BOUNDS = np.array([0, 250, 300])

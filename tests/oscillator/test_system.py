@@ -10,12 +10,13 @@ from skssm import OscillatorDecomposer
 from skssm.datasets import make_oscillators
 from skssm.oscillator._background import POLE, RISE, SHELF, Background
 from skssm.oscillator._bank import Bank
-from skssm.oscillator._curve import BEND_PRICE, Curve, CurveFitter, Peaks, lobes
 from skssm.oscillator._information import observed_information
-from skssm.oscillator._likelihoods import Likelihood
-from skssm.oscillator._ordinates import fourier_coefficients, power_of
-from skssm.oscillator._periodogram import periodogram
-from skssm.oscillator._starts import _burg
+from skssm.oscillator._paper.likelihoods import Likelihood
+from skssm.oscillator._paper.periodogram import periodogram
+from skssm.oscillator._paper.starts import _burg
+from skssm.oscillator._rows import Rows
+from skssm.oscillator._spectral.curve import BEND_PRICE, Curve, CurveFitter, Peaks, lobes
+from skssm.oscillator._spectral.ordinates import fourier_coefficients, power_of
 from skssm.oscillator._system import System
 
 N_ROWS = 24
@@ -55,7 +56,7 @@ def test_likelihood_smoother_and_forecast_match_dense_algebra(n_channels, aperio
         y[rng.random(y.shape) < 0.2] = np.nan
     covariance, seen = dense_covariance(system, N_ROWS + 2), np.flatnonzero(~np.isnan(y))
     known, values = covariance[np.ix_(seen, seen)], y.ravel()[seen]
-    assert_allclose(system.log_likelihood(y), multivariate_normal.logpdf(values, cov=known))
+    assert_allclose(system.log_likelihood(Rows(y)), multivariate_normal.logpdf(values, cov=known))
 
     def conditioned(covariance):
         weights = np.linalg.solve(known, covariance[seen]).T
@@ -63,9 +64,9 @@ def test_likelihood_smoother_and_forecast_match_dense_algebra(n_channels, aperio
         return np.reshape([weights @ values, variances], (2, -1, n_channels))
 
     state = {}
-    system.oscillators(y, np.eye(4), state)
+    system.means("components", Rows(y), state)
     assert_allclose(system.forecast(state, 2, np.eye(n_channels)), conditioned(covariance)[:, -2:])
-    found = system.moments(y, np.eye(4), variances=True, with_spare=True)
+    found = system.moments(Rows(y), np.eye(4), np.eye(n_channels), with_spare=True)
     signal_only = covariance - np.kron(np.eye(N_ROWS + 2), system.white)
     assert_allclose(found[2:], conditioned(signal_only)[:, :-2], atol=1e-8)
 
@@ -77,7 +78,7 @@ def test_a_missing_channel_among_many_scores_nearly_as_it_should():
     seen = np.flatnonzero(~np.isnan(y))
     known = dense_covariance(system, N_ROWS)[np.ix_(seen, seen)]
     dense = multivariate_normal.logpdf(y.ravel()[seen], cov=known)
-    assert system.log_likelihood(y) == pytest.approx(dense, abs=3)
+    assert system.log_likelihood(Rows(y)) == pytest.approx(dense, abs=3)
 
 
 @pytest.mark.parametrize("n_channels", [1, 3])
@@ -95,7 +96,7 @@ def test_information_beside_a_background_matches_second_differences():
 
     def value(k, shift):
         poles = np.array(bank[:3]) + shift * np.eye(6)[k].reshape(3, 2)
-        return -System(Bank(*poles, *bank[3:]), system.background).log_likelihood(y)
+        return -System(Bank(*poles, *bank[3:]), system.background).log_likelihood(Rows(y))
 
     expected = [(value(k, 1e-4) - 2 * value(k, 0) + value(k, -1e-4)) / 1e-8 for k in range(6)]
     found = observed_information(system, y, np.array([0, 200]), True)

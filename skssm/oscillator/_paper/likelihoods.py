@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._statespace.optimize import minimize, minimize_in_trust_region, numerical_curvature
-from .._utils.typing import Floats, Integers
-from ._bank import Bank
-from ._objectives import (
+from ..._statespace.optimize import minimize, minimize_in_trust_region, numerical_curvature
+from ..._utils.typing import Floats, Integers
+from .._bank import Bank
+from .._system import FEW_CHANNELS
+from .objectives import (
     NOISE_FLOOR,
     BankObjective,
     KalmanObjective,
     SchurObjective,
     WhittleObjective,
 )
-from ._periodogram import Periodogram
-from ._system import FEW_CHANNELS
+from .periodogram import Periodogram
 
 # The Schur recursion stores every row; beyond this many the Kalman kernel's blocks serve.
 MOST_SCHUR_ROWS = 2**20

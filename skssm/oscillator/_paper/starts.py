@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.typing import Floats
-from ._bank import Bank
-from ._periodogram import Periodogram
+from ..._utils.typing import Floats
+from .._bank import Bank
+from .periodogram import Periodogram
 
 MOST_AR_ROWS, MOST_AR_STATES = 20_000, 64  # more would cost time, and not give a better start
 LAGS_PER_OSCILLATOR = 4  # two for its poles, and two to stand in for the zeros that noise adds

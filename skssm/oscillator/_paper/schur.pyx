@@ -11,8 +11,8 @@ A pole, and each block of the state, is a (real, imaginary) pair.
 
 from libc.math cimport INFINITY, M_PI, log
 
-from .._statespace.interrupt cimport check_interrupt
-from .._statespace.two_lanes cimport (
+from ..._statespace.interrupt cimport check_interrupt
+from ..._statespace.two_lanes cimport (
     both, lane, load, store, swapped, times, times_plus, total, two, two_of
 )
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Floats, Integers, Mask
-from ._curve import Curve, CurveFitter, Design, Peaks, lobes
+from ..._utils.typing import Floats, Integers, Mask
+from .curve import Curve, CurveFitter, Design, Peaks, lobes
 
 ROUGH = 0.2  # the tolerance, in log-likelihood, for comparing curves
 MOST_ROUNDS = 8

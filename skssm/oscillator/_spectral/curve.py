@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Floats
-from ._ordinates import BLUR, Bands, Grid, band_means, banded
-from ._scoring import Scoring
+from ..._utils.typing import Floats
+from .ordinates import BLUR, Bands, Grid, band_means, banded
+from .scoring import Scoring
 
 BAND_RATIO = 1.05  # bands widen by this factor with frequency,
 PEAK_BAND_RATIO = 1.15  # and by this one with the distance from a peak

@@ -1,4 +1,4 @@
-from .._utils.typing import Floats
+from ..._utils.typing import Floats
 
 class Scoring:
     def __init__(

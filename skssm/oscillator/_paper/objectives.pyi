@@ -1,7 +1,7 @@
 from numpy.typing import NDArray
 
-from .._statespace.optimize_kernel import Objective
-from .._utils.typing import Floats, Integers
+from ..._statespace.optimize_kernel import Objective
+from ..._utils.typing import Floats, Integers
 
 NOISE_FLOOR: float
 

@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.typing import Floats, Integers
-from ._background import Background
-from ._bank import Bank
-from ._curve import CurveFitter, Peaks
-from ._ordinates import Bands, banded, fourier_coefficients, power_of
-from ._passband import Passband, find_passband, interpolation_factor, without_notches
-from ._peak_search import PeakSearch
-from ._rhythms import LEEWAY, Request, could_be_white, find_rhythms
-from ._spatial import SpatialSearch
-from ._system import FEW_CHANNELS, System
-from ._unmixing import unmix_background
+from ..._utils.typing import Floats, Integers
+from .._background import Background
+from .._bank import Bank
+from .._system import FEW_CHANNELS, System
+from .curve import CurveFitter, Peaks
+from .ordinates import Bands, banded, fourier_coefficients, power_of
+from .passband import Passband, find_passband, interpolation_factor, without_notches
+from .peak_search import PeakSearch
+from .rhythms import LEEWAY, Request, could_be_white, find_rhythms
+from .spatial import SpatialSearch, unmix_background
 
 BAND_RATIO = 1.12  # of the bands on which the background's sections are fitted
 N_EDGE_BANDS = 2  # whose level the background keeps beyond the range

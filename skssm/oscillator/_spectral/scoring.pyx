@@ -1,4 +1,4 @@
-"""Fisher's scoring for the curve of _curve.py, with Levenberg and Marquardt's damping.
+"""Fisher's scoring for the curve of curve.py, with Levenberg and Marquardt's damping.
 
 On B bands, with P shelves, Q bends and K resonances, the spectrum is
 

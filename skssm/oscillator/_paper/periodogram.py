@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.fourier import rfft
-from .._utils.typing import Floats, Integers
-from ._bank import Complexes
+from ..._utils.fourier import rfft
+from ..._utils.typing import Floats, Integers
+from .._bank import Complexes
 
 N_EVEN_BANDS = 192  # enough for a search, as the exact likelihood finishes its work
 LEAST_BANDS, MOST_ENTRIES = 16, 2**20  # many channels get fewer bands, to bound the memory

@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.gaps import interpolate_gaps
-from .._utils.memory import check_memory
-from .._utils.parallel import parallel_map, progress
-from .._utils.typing import Floats, Integers
-from . import _starts
-from ._bank import Bank
-from ._likelihoods import MOST_SCHUR_ROWS, Fit, Likelihood
-from ._objectives import SchurObjective
-from ._periodogram import Periodogram, periodogram
-from ._system import FEW_CHANNELS, System
+from ..._utils.gaps import interpolate_gaps
+from ..._utils.memory import check_memory
+from ..._utils.parallel import parallel_map, progress
+from ..._utils.typing import Floats, Integers
+from .._bank import Bank
+from .._system import FEW_CHANNELS, System
+from .likelihoods import MOST_SCHUR_ROWS, Fit, Likelihood
+from .objectives import SchurObjective
+from .periodogram import Periodogram, periodogram
+from .starts import additions, autoregressive_banks, empty_bank, loosened, removals, splits
 
 ROUGH = 1e-2  # the tolerance, in log-likelihood, for comparing starts
 DISTINCT = 0.05  # maxima closer than this are taken for the same
@@ -103,7 +103,7 @@ class Search:
         scales = unit_scales(y)
         filled = System(bank, None).filled(y, bounds) if np.isnan(y).any() else y
         bands = periodogram(filled / scales, bounds)
-        return _starts.additions(bank.rescaled(1 / scales), bands, 1)[0].rescaled(scales)
+        return additions(bank.rescaled(1 / scales), bands, 1)[0].rescaled(scales)
 
     def _check_room(self, n_rows: int, n_channels: int) -> None:
         n_states = 2 * self.most_oscillators + 2
@@ -151,12 +151,12 @@ class Search:
         """Mend the orders that the exact likelihood shows to be worse than a neighbour allows."""
         finish = partial(self._finish, exact, ladder.likelihood)
         for k in range(len(fits) - 2, -1, -1):
-            start = min(map(exact.at, _starts.removals(fits[k + 1].bank)), key=_value)
+            start = min(map(exact.at, removals(fits[k + 1].bank)), key=_value)
             if start.value < fits[k].value - DISTINCT:
                 fits[k] = finish(start)
         for k in range(1, len(fits)):
             if fits[k].value > fits[k - 1].value:
-                bank = _starts.additions(fits[k - 1].bank, ladder.bands, 1)[0]
+                bank = additions(fits[k - 1].bank, ladder.bands, 1)[0]
                 fits[k] = min(fits[k], finish(Fit(bank, np.inf)), key=_value)
                 bank.process[-1] *= NEGLIGIBLE
                 fits[k] = min(fits[k], finish(Fit(bank, np.inf)), key=_value)
@@ -181,8 +181,8 @@ class _Ladder:
 
     def explore(self, y: Floats) -> None:
         shape = self.likelihood.noise_shape
-        self.rungs[0].append(Fit(_starts.empty_bank(self.bands, shape), np.inf))
-        roots = _starts.autoregressive_banks(y, shape, self.top)
+        self.rungs[0].append(Fit(empty_bank(self.bands, shape), np.inf))
+        roots = autoregressive_banks(y, shape, self.top)
         for order in progress(range(1, self.top + 1), self.top, self.search.verbose, "Orders"):
             self._try(order, [*self._from_roots(roots, order), *self._moves(order - 1, order)])
         for _ in range(self.top):
@@ -207,10 +207,10 @@ class _Ladder:
                 continue
             self.moves_made.add((source, target, fit.value))
             if target < source:
-                starts += _starts.removals(fit.bank)
+                starts += removals(fit.bank)
             else:
-                starts += _starts.additions(fit.bank, self.bands, N_ADDITIONS)
-                starts += _starts.splits(fit.bank, self.bands, N_SPLITS)
+                starts += additions(fit.bank, self.bands, N_ADDITIONS)
+                starts += splits(fit.bank, self.bands, N_SPLITS)
         return starts
 
     def _try(self, order: int, starts: list[Bank]) -> None:
@@ -227,7 +227,7 @@ class _Ladder:
 
 
 def _climb(likelihood: Likelihood, bands: Periodogram, give_up_above: float, start: Bank) -> Fit:
-    start = _starts.loosened(start, bands, likelihood.noise_shape, likelihood.shared)
+    start = loosened(start, bands, likelihood.noise_shape, likelihood.shared)
     return likelihood.climb(start, ROUGH, ROUGH_STEPS, give_up_above=give_up_above)
 
 

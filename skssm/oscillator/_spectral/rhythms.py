@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Floats, Mask
-from ._curve import Curve, CurveFitter, Peaks, lobes
-from ._ordinates import OVERSAMPLING, Grid
-from ._peak_search import ROUGH, PeakSearch, are_peaks
+from ..._utils.typing import Floats, Mask
+from .curve import Curve, CurveFitter, Peaks, lobes
+from .ordinates import OVERSAMPLING, Grid
+from .peak_search import ROUGH, PeakSearch, are_peaks
 
 LINE_DECAYS = np.pi  # per record; a resonance with fewer is under one ordinate wide
 TOWERING = 4  # 6 dB: where tails exceed the spectrum by this factor, the range ends

@@ -8,9 +8,9 @@ the loadings by channel, oscillator and coordinate.
 
 from libc.math cimport INFINITY, M_PI, cos, exp, log, sin, tanh
 
-from .._statespace.kalman cimport Kalman
-from .._statespace.optimize_kernel cimport Objective
-from ._schur cimport Schur
+from ..._statespace.kalman cimport Kalman
+from ..._statespace.optimize_kernel cimport Objective
+from .schur cimport Schur
 
 import numpy as np
 

@@ -2,7 +2,8 @@
 
 Each window of frequencies is compared with its flanks. The filter that raises the window most
 above them makes one series, which is fitted as one channel would be. A peak that it has is then
-taken out of the Fourier coefficients, so that the next filter finds something else.
+taken out of the Fourier coefficients, so that the next filter finds something else. What is left
+is unmixed into independent sources of background.
 """
 
 import heapq
@@ -11,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Floats, Integers
-from ._bank import Complexes
-from ._curve import Curve, CurveFitter, Peaks
-from ._ordinates import OVERSAMPLING, Grid, power_of
-from ._passband import without_notches
-from ._peak_search import ROUGH, PeakSearch
-from ._rhythms import Request, Rhythms, centred_lines, peak_errors, stand_out, start_curve
+from ..._utils.typing import Floats, Integers
+from .._bank import Complexes
+from .curve import Curve, CurveFitter, Peaks
+from .ordinates import OVERSAMPLING, Grid, power_of
+from .passband import without_notches
+from .peak_search import ROUGH, PeakSearch
+from .rhythms import Request, Rhythms, centred_lines, peak_errors, stand_out, start_curve
 
 CELL_RATIO = 2 ** (1 / 16)  # cross-spectra are summed in cells this wide,
 WINDOW_SIZES = 2, 4, 8  # and windows span this many cells: up to half an octave
@@ -31,6 +32,9 @@ PRICE_PER_WEIGHT = 0.85
 MOST_MISSES = 5  # windows in a row that hold no peak, before the search ends
 N_SPARE = 2  # rhythms to find beyond those to report, which are the strongest
 RIDGE = 1e-9  # of a covariance's mean eigenvalue
+MOST_ROTATIONS = 30  # Newton's steps toward independent sources,
+LEAST_BEND = 0.03  # whose curvature is kept above this where two sources are alike
+LEAST_CONTRAST = 0.1  # by which two oscillators' patterns differ, for each to get its own filter
 
 
 class Source(NamedTuple):
@@ -60,12 +64,12 @@ class SpatialSearch:
         # One smooth level for all channels makes a window and its flanks comparable.
         power = power_of(coefficients).mean(axis=1)
         self.level = _smooth(grid, power, rise_ends)[1]
-        whitened = coefficients @ whitener_of(self._cross(slice(None), 1 / self.level).real)
+        whitened = coefficients @ _whitener_of(self._cross(slice(None), 1 / self.level).real)
         power = power_of(whitened).mean(axis=1)
         curve, self.level = _smooth(grid, power, rise_ends)
         pooled = CurveFitter(grid._replace(weight=grid.weight * self.n_channels), power, rise_ends)
         self.lines = PeakSearch(pooled, request.price), curve
-        self.cells = cell_sums(coefficients, self.starts, self.level)
+        self.cells = _cell_sums(coefficients, self.starts, self.level)
 
     def run(self) -> tuple[Rhythms, list[Source]]:
         """Return the oscillators to report, and leave only them out of the coefficients."""
@@ -189,7 +193,7 @@ class SpatialSearch:
         flanks = self.cells[a:i].sum(axis=0) + self.cells[j:b].sum(axis=0)
         size = self.edges[b] - self.edges[j] + self.edges[i] - self.edges[a]
         inner = inner / (stop - first)
-        return inner, ridged(flanks / size if size else inner)
+        return inner, _ridged(flanks / size if size else inner)
 
     def _surroundings(self, window: tuple[int, int]) -> slice:
         angles = self.grid.angles
@@ -225,7 +229,7 @@ class SpatialSearch:
         share = each[0] / (background + each.sum(axis=0))
         inner = self._cross(around, share / self.level[around]) / share.sum()
         rest = (1 - share) ** 2
-        flanks = ridged(self._cross(around, rest / self.level[around]).real / rest.sum())
+        flanks = _ridged(self._cross(around, rest / self.level[around]).real / rest.sum())
         n_weights = self.n_channels - 1
         if np.isfinite(inner).all() and np.isfinite(flanks).all():
             real, lagged = _best_filter(inner.real, flanks), _best_filter(inner, flanks)
@@ -267,7 +271,7 @@ class SpatialSearch:
 
     def _take_out(self, source: Source) -> Source:
         self.coefficients[source.span] -= source.removed[..., None] * source.pattern
-        self.cells = cell_sums(self.coefficients, self.starts, self.level)
+        self.cells = _cell_sums(self.coefficients, self.starts, self.level)
         return source
 
     def _cross(self, span: slice, weights: Floats) -> Complexes:
@@ -281,7 +285,7 @@ def _lag_price(n_weights: int, request: Request) -> float:
     return 2 * PRICE_PER_WEIGHT * n_weights + np.sqrt(request.price)
 
 
-def cell_sums(coefficients: Complexes, starts: Integers, level: Floats) -> Floats:
+def _cell_sums(coefficients: Complexes, starts: Integers, level: Floats) -> Floats:
     """Return the real cross-spectrum over `level`, summed from each start to the next."""
     scaled = coefficients / np.sqrt(level)[:, None, None]
     rows = np.stack([scaled.real, scaled.imag], axis=1)
@@ -304,12 +308,72 @@ def _best_filter(inner: np.ndarray, flanks: Floats) -> tuple[float, np.ndarray, 
     return ratios[0], filters[:, 0], flanks @ filters[:, 0]
 
 
-def ridged(matrices: Floats) -> Floats:
+def _ridged(matrices: Floats) -> Floats:
     size = matrices.shape[-1]
     mean = np.trace(matrices, axis1=-2, axis2=-1)[..., None, None] / size
     return matrices + (RIDGE * mean + np.finfo(float).tiny) * np.eye(size)
 
 
-def whitener_of(covariance: Floats) -> Floats:
-    variances, axes = np.linalg.eigh(ridged(covariance))
+def _whitener_of(covariance: Floats) -> Floats:
+    variances, axes = np.linalg.eigh(_ridged(covariance))
     return axes / np.sqrt(variances)
+
+
+def unmix_background(search: SpatialSearch, sources: list[Source]) -> tuple[Floats, int]:
+    """Return the matrix that makes independent sources of the background, and how many are coupled.
+
+    The rows after those are blind to the oscillators. The coupled rows span the oscillators' own
+    filters, so that a smoother which sees only them loses nothing near the peaks.
+    """
+    grid, n_channels = search.grid, search.n_channels
+    starts = grid.geometric_starts(
+        np.sqrt(2), int(np.ceil(FLANK_ORDINATES * n_channels / grid.weight))
+    )
+    cells = _ridged(_cell_sums(search.coefficients, starts, search.level))
+    sizes = np.diff(starts, append=len(grid.angles))
+    cells, weights = cells / sizes[:, None, None], np.sqrt(sizes)
+    whitener = _whitener_of(np.average(cells, axis=0, weights=weights))
+    patterns = whitener.T @ _real_columns([source.pattern for source in sources])
+    filters = np.linalg.solve(whitener, _real_columns([source.filter for source in sources]))
+    basis, strengths = np.linalg.svd(patterns / np.linalg.norm(patterns, axis=0))[:2]
+    n_coupled = int((strengths > RIDGE).sum())
+    inside, outside = basis[:, :n_coupled], basis[:, n_coupled:]
+    filters /= np.linalg.norm(filters, axis=0)
+    along = inside.T @ filters
+    slack = np.eye(n_coupled) * LEAST_CONTRAST**2 / n_coupled
+    tilt = np.linalg.solve(along @ along.T + slack, along @ filters.T @ outside)
+    rows = [(inside.T + tilt @ outside.T) @ whitener.T, outside.T @ whitener.T]
+    rows = [_separated(part @ cells @ part.T, weights) @ part for part in rows if len(part)]
+    return np.vstack(rows), n_coupled
+
+
+def _separated(cells: Floats, weights: Floats) -> Floats:
+    """Return the rows that make the cells most nearly diagonal, by Pham's criterion.
+
+    Each step is Newton's, with the curvature that holds at an exact solution (Ablin and others).
+    """
+    weights, identity = weights / weights.sum(), np.eye(cells.shape[1])
+    rows = _whitener_of(np.tensordot(weights, cells, 1)).T
+
+    def cost(rows: Floats) -> tuple[float, Floats]:
+        seen = rows @ cells @ rows.T
+        logs = np.log(seen.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return weights @ logs / 2 - np.linalg.slogdet(rows)[1], seen
+
+    (value, seen), length = cost(rows), 1.0
+    for _ in range(MOST_ROTATIONS):
+        variances = seen.diagonal(axis1=1, axis2=2)
+        slope = np.tensordot(weights, seen / variances[:, :, None], 1) - identity
+        bend = (weights / variances.T) @ variances
+        step = (slope * bend.T - slope.T) / np.maximum(bend * bend.T - 1, LEAST_BEND)
+        trial = rows - length * step @ rows
+        if (found := cost(trial))[0] < value:
+            rows, (value, seen), length = trial, found, min(2 * length, 1)
+        else:
+            length /= 2
+    return rows / np.sqrt(weights @ seen.diagonal(axis1=1, axis2=2))[:, None]
+
+
+def _real_columns(vectors: list[Complexes]) -> Floats:
+    columns = np.concatenate([np.real(vectors), np.imag(vectors)])
+    return columns[columns.any(axis=1)].T

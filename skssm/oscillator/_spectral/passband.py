@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Floats, Integers
-from ._ordinates import OVERSAMPLING, Grid, band_means
+from ..._utils.typing import Floats, Integers
+from .ordinates import OVERSAMPLING, Grid, band_means
 
 CELL_RATIO = 2 ** (1 / 8)  # levels are read every eighth of an octave,
 LEAST_ORDINATES = 3  # from at least this many ordinates

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.fourier import rfft
-from .._utils.typing import Floats, Integers
-from ._bank import Complexes
+from ..._utils.fourier import rfft
+from ..._utils.typing import Floats, Integers
+from .._bank import Complexes
 
 # A line's leakage depends on where it falls between two Fourier frequencies. Sampled twice as
 # finely, neighbours average to the smooth window that BLUR describes.

@@ -1,0 +1,1 @@
+"""The paper's fit: oscillators in white noise, by the exact likelihood of each order."""
