@@ -20,7 +20,7 @@ TAXI_WINDOWS = [
     "2014-12-29 21:30",
     "2015-01-24 20:30",
 ]
-SEEDS = range(3)
+SEEDS = range(10, 14)
 
 
 def records():
