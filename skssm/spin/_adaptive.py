@@ -4,10 +4,12 @@ Each round weighs the rows by the chain of `_bursts`, then takes a step of itera
 least squares in the log background and another in the log spread of the noise.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._utils.typing import Floats
-from . import _burst_kernel, _bursts
+from . import _bursts, _filter_kernel
 from ._background import MOST_FOLLOWING_ROUNDS, has_settled, resolution
 from ._drift import Drift, choose_drift
 from ._model import GATE, AdaptiveModel, Background, ChannelFit, Family, Layout, to_counts
@@ -23,9 +25,7 @@ _SPREAD_BINS = 48  # at most: a variance needs more rows than a mean does
 _HUMP = 3.0  # in spreads: leaving out such rows lowers a Gaussian spread by under 1%
 _FEW_COUNTS = 3  # under this rate a deviation is far from Gaussian, and says little of the spread
 _LARGEST_COUNT_STEP = 2.0  # of the log rate in a round, beyond which its linearisation fails
-_FREE_ROUNDS = (
-    10  # after these the spread and the parameters stay, and the rows' weights are averaged
-)
+_FREE_ROUNDS = 10  # then the spread and the parameters stay, and the rows' weights are averaged
 _SHAPE_ROUND = 3  # when the response's shape is chosen: the weights are nearly right by then
 _FEWEST_ROUNDS = 5  # so that the rest can follow that choice
 
@@ -78,7 +78,7 @@ class _Estimate:
     def __init__(
         self, values: Floats, layout: Layout, model: AdaptiveModel, learns: bool, with_drift: bool
     ) -> None:
-        layout = layout.for_trend(model.restless)
+        layout = replace(layout, settings=layout.settings.for_trend(model.restless))
         self.layout, self.model, self.learns, self.with_drift = layout, model, learns, with_drift
         self.values = values
         self.data = to_counts(values) if model.gain else values
@@ -157,7 +157,7 @@ class _Estimate:
             self.rate = np.exp(self.mean)
             self.residual = self.data / self.rate - 1
             self.deviation = np.empty(len(self.data))
-            _burst_kernel.deviations(self.data, self.mean, self.deviation)
+            _filter_kernel.deviations(self.data, self.mean, self.deviation)
         else:
             self.rate = np.ones(1)
             self.residual = self.deviation = self.data - self.mean

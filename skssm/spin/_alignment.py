@@ -9,12 +9,11 @@ import numpy as np
 from .._utils.typing import Floats
 from ._adaptive import fit_adaptive
 from ._causal import log_likelihood
+from ._channel import fit_channel, follow
 from ._diagnostics import has_steady_noise
-from ._either import fit_channel, follow
 from ._lines import CLEAR_EVIDENCE, LARGEST_MULTIPLE, SOME_EVIDENCE, Lines
-from ._model import AdaptiveModel, ChannelFit, ChannelModel, Family, Layout, Settings
+from ._model import NO_RANGES, AdaptiveModel, ChannelFit, ChannelModel, Family, Layout, Settings
 from ._period import FEW_SPINS, N_GUIDES, find_spin, fold
-from ._phase import NO_RANGES
 from ._response import cluster_levels, default_n_bins, mean_levels, median_levels
 from ._robust import running_median, without_extremes
 from ._rotation import Guide, Rotation, Series

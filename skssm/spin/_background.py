@@ -58,14 +58,16 @@ def follow_steady(values: Floats, layout: Layout, model: ChannelModel) -> Backgr
         if has_settled(previous, residual, model.noise_std):
             break
     response = fixed + drift.level if drift else fixed
+    residual = values - trend.level - response
     return Background(
         trend.level,
         response,
         trend.variance * model.noise_std**2,
         drift.variance() if drift else 0.0,
-        values - trend.level - response,
+        residual,
         trend.weights,
         model.noise_std,
+        residual / model.noise_std,
     )
 
 

@@ -15,3 +15,15 @@ cdef inline double between_centers(
     left[0] = above - 1 if above > 0 else n_bins - 1
     right[0] = above if above < n_bins else 0
     return position - above
+
+
+cdef inline double at_phase(
+    double phase, const double *levels, Py_ssize_t n_bins, bint linear
+) noexcept nogil:
+    """Evaluate a periodic function that is given at the bin centres."""
+    cdef Py_ssize_t left, right
+    cdef double share
+    if not linear:
+        return levels[bin_of(phase, n_bins)]
+    share = between_centers(phase, n_bins, &left, &right)
+    return levels[left] + share * (levels[right] - levels[left])

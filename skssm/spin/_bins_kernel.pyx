@@ -11,17 +11,12 @@ def response_at(
     const double[::1] phase, const double[::1] response, bint linear, double[::1] out
 ):
     """Evaluate a periodic function that is given at the bin centres."""
-    cdef Py_ssize_t t, left, right, n_bins = response.shape[0]
-    cdef double share
+    cdef Py_ssize_t t, n_bins = response.shape[0]
     if out.shape[0] != phase.shape[0] or n_bins == 0:
         raise ValueError("response_at: the shapes do not match.")
     with nogil:
         for t in range(phase.shape[0]):
-            if linear:
-                share = between_centers(phase[t], n_bins, &left, &right)
-                out[t] = response[left] + share * (response[right] - response[left])
-            else:
-                out[t] = response[bin_of(phase[t], n_bins)]
+            out[t] = at_phase(phase[t], &response[0], n_bins, linear)
 
 
 def bin_means(

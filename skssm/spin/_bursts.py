@@ -1,12 +1,13 @@
-"""Which rows are in bursts, by the Markov chain of `_burst_kernel`, and that chain's parameters."""
+"""Which rows are in bursts, by the Markov chain of `_chain.pxi`, and that chain's parameters."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
 
 from .._utils.typing import Floats
-from . import _burst_kernel
+from . import _filter_kernel
 from ._model import GATE, AdaptiveModel
 
 _SMALLEST_SIZE = 2.5  # noise standard deviations: smaller bursts could pass for the noise's skew
@@ -52,6 +53,7 @@ def chain_of(model: AdaptiveModel) -> dict[str, float]:
         "two_sided": model.two_sided,
         "correlation": model.correlation,
         "tail": model.tail,
+        "peak": math.exp(_log_peak(model.tail)),
         "start_chance": model.start_chance,
         "end_chance": model.end_chance,
     }
@@ -62,7 +64,7 @@ def find_bursts(
 ) -> Bursts:
     """Weigh each row. Those whose deviation is NaN are never in a burst."""
     chance, rows_by_size = np.empty(len(data)), np.empty(len(model.sizes))
-    number = _burst_kernel.weigh_rows(
+    number = _filter_kernel.weigh_rows(
         data, background, deviation, spread, chain_of(model), model.sizes, chance, rows_by_size
     )
     return Bursts(chance, number, rows_by_size)
@@ -101,6 +103,11 @@ def learn_tail(model: AdaptiveModel, innovations: Floats, weights: Floats) -> No
     rows = rows[:: len(rows) // _TAIL_ROWS + 1]
     tails, weights = _TAILS[:, None], weights[rows]
     squares = innovations[rows] ** 2 / (tails * _RESCALINGS**2)[..., None]
-    peaks = gammaln((tails + 1) / 2) - gammaln(tails / 2) - np.log(np.sqrt(tails) * _RESCALINGS)
+    peaks = _log_peak(tails) - np.log(_RESCALINGS)
     likelihoods = weights.sum() * peaks - (tails + 1) / 2 * (np.log1p(squares) @ weights)
     model.tail = float(_TAILS[np.argmax(likelihoods.max(axis=1))])
+
+
+def _log_peak(tail: Any) -> Any:
+    """Return the log density at 0 of Student's t."""
+    return gammaln((tail + 1) / 2) - gammaln(tail / 2) - np.log(np.pi * tail) / 2

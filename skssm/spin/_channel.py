@@ -1,5 +1,6 @@
-"""The tasks that are spread over channels. Each takes one channel, in the data's own scale."""
+"""The tasks that are spread over channels. Each chooses between the two models."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,9 +9,10 @@ import numpy as np
 from .._input.phase import wrap
 from .._utils.typing import Components, Floats, Mask
 from . import _scale
-from ._adaptive import fit_adaptive
-from ._causal import filter_channel, log_likelihood
-from ._counts import gain_of_counts
+from ._adaptive import fit_adaptive, follow_adaptive
+from ._background import fit_steady, follow_steady
+from ._causal import log_likelihood
+from ._counts import gain_of_counts, gain_of_low_counts
 from ._diagnostics import (
     corrects,
     has_restless_trend,
@@ -19,7 +21,6 @@ from ._diagnostics import (
     is_noisier,
     leaves_drift,
 )
-from ._either import fit_channel, follow
 from ._model import (
     GATE,
     AdaptiveModel,
@@ -32,27 +33,49 @@ from ._model import (
 )
 from ._search import refine_minimum
 
-State = dict[str, Any] | None
-
 _COUNT_LIKE_NOISE = 0.16  # of the log data: that of 40 counts, beyond which the two laws agree
 _COUNT_LIKE_CORRELATION = 0.4  # of neighbouring rows: beyond it, most noise is not from counting
 _EXPLAINED_ZEROS = 0.3  # of the zeros seen, that a Poisson law must expect if it is to own them
 _FEWEST_ZEROS = 10  # that can decide by themselves
 _DECISIVE = 10.0  # log-likelihood by which counts must win, as the paper's law is the default
-_STEPS_OF_SIGNAL = 1.15  # of the telemetry, so that a single step never is
 _MIRROR_BINS = 15  # about half a standard deviation each
 
 
 class Options(NamedTuple):
-    """The estimator's parameters, as a channel's fit needs them."""
+    """The estimator's parameters of these names, which a channel's fit needs."""
 
-    scale: str
-    n_bins: int
+    input_scale: str
     threshold: Any
-    with_drift: bool
+    response_drift: bool
     max_iter: int
-    varies: bool | None  # the noise's size; None leaves it to the data
-    may_be_counts: bool  # even if they lie on no lattice
+    noise: str
+    varying_noise: Any
+
+    @property
+    def may_be_counts(self) -> bool:
+        """Whether the data are to say if they are counts."""
+        return self.noise == "auto" and self.input_scale == "linear" and self.threshold != "mirror"
+
+    @property
+    def varies(self) -> bool | None:
+        """Whether the noise may change its size, or None if the data are to say."""
+        if self.varying_noise in ("auto", None):
+            return False if self.threshold == "mirror" else None
+        return bool(self.varying_noise)
+
+    def keeps_zeros(self, values: Floats) -> bool:
+        """Say, before the fit, if a channel's zeros may be counts."""
+        if not self.may_be_counts:
+            return self.noise == "poisson"
+        return len(np.unique(values[values > 0])) > 1  # else it is more likely a flag
+
+    def family(self, values: Floats) -> Family:
+        """Say what a channel is, as far as its values tell without a fit."""
+        if self.noise == "poisson":
+            return Family(gain_of_counts(values))
+        if self.may_be_counts:
+            return Family(gain_of_low_counts(values))
+        return Family(two_sided=self.input_scale == "signed")
 
 
 class Fitted(NamedTuple):
@@ -72,14 +95,15 @@ class Separated(NamedTuple):
     """The result of `separate_one`."""
 
     components: Components
-    state: State  # after the last row, if causal
     is_noisier: bool  # than a steady model allows
 
 
-def fit_one(channel: tuple[Floats, Family], *, layout: Layout, options: Options) -> Fitted:
+def fit_one(
+    channel: tuple[Floats, Family], *, layout: Layout, n_bins: int, options: Options
+) -> Fitted:
     """Choose a channel's model, fit it and set its threshold."""
     values, family = channel
-    fit = _choose_fit(values, family, layout, options)
+    fit = _choose_fit(values, family, layout, n_bins, options)
     model, threshold = fit.model, options.threshold
     if threshold == "mirror":
         limit = _mirror_threshold(fit.residual, model.noise_std)
@@ -90,11 +114,11 @@ def fit_one(channel: tuple[Floats, Family], *, layout: Layout, options: Options)
     return Fitted(
         model,
         limit,
-        score_one((values, model), layout=layout, scale=options.scale),
+        score_one((values, model), layout=layout, scale=options.input_scale),
         n_parameters,
         fit.n_iter,
         fit.converged,
-        not options.with_drift and leaves_drift(fit, layout),
+        not options.response_drift and leaves_drift(fit, layout),
         options.varies is False
         and type(model) is ChannelModel
         and not has_steady_noise(fit, layout),
@@ -102,36 +126,24 @@ def fit_one(channel: tuple[Floats, Family], *, layout: Layout, options: Options)
 
 
 def separate_one(
-    channel: tuple[Floats, ChannelModel, float, State],
+    channel: tuple[Floats, ChannelModel, _scale.Reading],
     *,
     layout: Layout,
     scale: str,
-    by_chain: bool,
-    names: list[str],
+    names: Collection[str],
 ) -> Separated:
-    """Return the components named, causally if there is a state.
-
-    With `by_chain`, an adaptive model's chain says which rows are signal, and not the threshold.
-    """
-    values, model, threshold, state = channel
-    logarithms = _scale.to_logarithms(values, scale, model.family.gain)
-    if state is None:
-        found = follow(logarithms, layout, model)
-    else:
-        found, _ = filter_channel(logarithms, layout, model, state)
-    if isinstance(model, AdaptiveModel):
-        is_signal = _adaptive_signal(found, model, None if by_chain else threshold)
-    else:
-        is_signal = found.residual > threshold
-    is_signal &= ~layout.excluded
+    """Return the components named, from the smoothed background."""
+    values, model, reading = channel
+    found = follow(_scale.to_logarithms(values, scale, model.family.gain), layout, model)
+    never_signal = layout.excluded
     if layout.phase_error:
-        is_signal &= ~_within_phase_error(found, layout, model, threshold / model.noise_std)
-    parts = _scale.components(logarithms, found, is_signal, scale, model.family.gain, names)
-    judged = state is None and type(model) is ChannelModel
+        never_signal = never_signal | _within_phase_error(
+            found, layout, model, reading.n_deviations
+        )
     return Separated(
-        parts,
-        state,
-        judged and is_noisier(layout.without_excluded(found.residual), model.noise_std),
+        _scale.components(values, found, layout.phase, never_signal, reading, names),
+        type(model) is ChannelModel
+        and is_noisier(layout.without_excluded(found.residual), model.noise_std),
     )
 
 
@@ -143,29 +155,20 @@ def score_one(channel: tuple[Floats, ChannelModel], *, layout: Layout, scale: st
     return log_likelihood(logarithms, layout, model) + _scale.log_jacobian(logarithms, scale, gain)
 
 
-def deviation_of(
-    channel: tuple[Floats, ChannelModel], layout: Layout, scale: str, causal: bool
-) -> Floats | None:
-    """Return an adaptive model's residuals, in standard deviations of the noise at each row."""
-    values, model = channel
-    if not isinstance(model, AdaptiveModel):
-        return None
-    logarithms = _scale.to_logarithms(values, scale, model.gain)
-    if causal:
-        return filter_channel(logarithms, layout, model, {})[0].deviation
-    return follow(logarithms, layout, model).deviation
+def fit_channel(
+    values: Floats, layout: Layout, n_bins: int, with_drift: bool, max_iter: int, family: Family
+) -> ChannelFit:
+    """Fit the paper's model, or the adaptive one to counts and signed fields."""
+    if family == Family():
+        return fit_steady(values, layout, n_bins, with_drift, max_iter)
+    return fit_adaptive(values, layout, n_bins, with_drift, max_iter, family)
 
 
-def _adaptive_signal(found: Background, model: AdaptiveModel, threshold: float | None) -> Mask:
-    """Mark the rows that the chain puts in bursts, or those over a threshold that is given."""
-    assert found.deviation is not None
-    assert found.in_burst is not None
-    size = np.abs(found.deviation) if model.two_sided else found.deviation
-    if threshold is not None:
-        return size > threshold / model.noise_std
-    return (found.in_burst > 0.5) & (
-        size * found.noise_std > _STEPS_OF_SIGNAL * model.telemetry_step
-    )
+def follow(values: Floats, layout: Layout, model: ChannelModel) -> Background:
+    """Find a record's own background under a fitted model."""
+    if isinstance(model, AdaptiveModel):
+        return follow_adaptive(values, layout, model)
+    return follow_steady(values, layout, model)
 
 
 def _within_phase_error(
@@ -184,12 +187,14 @@ def _within_phase_error(
     return is_steep & (np.abs(rise) - explained < n_deviations * found.noise_std)
 
 
-def _choose_fit(values: Floats, family: Family, layout: Layout, options: Options) -> ChannelFit:
+def _choose_fit(
+    values: Floats, family: Family, layout: Layout, n_bins: int, options: Options
+) -> ChannelFit:
     """Fit the paper's model where it suits the channel, and otherwise the adaptive one."""
-    logarithms = _scale.to_logarithms(values, options.scale, family.gain)
+    logarithms = _scale.to_logarithms(values, options.input_scale, family.gain)
     if np.isnan(layout.without_excluded(logarithms)).all():
         raise ValueError("excluded_phases covers every observed row of a channel. Narrow it.")
-    shared = options.n_bins, options.with_drift, options.max_iter
+    shared = n_bins, options.response_drift, options.max_iter
     varies = options.varies is not False
     if family != Family():
         return fit_adaptive(logarithms, layout, *shared, family, varies)
@@ -200,7 +205,7 @@ def _choose_fit(values: Floats, family: Family, layout: Layout, options: Options
         # The paper's response is the better start under dense signal, unless its trend ran wild.
         start = None if has_restless_trend(fit) else fit.model.response
         fit = fit_adaptive(logarithms, layout, *shared, family, response=start)
-    noisy = options.scale == "linear" and fit.model.noise_std > _COUNT_LIKE_NOISE
+    noisy = options.input_scale == "linear" and fit.model.noise_std > _COUNT_LIKE_NOISE
     if noisy and varies and not isinstance(fit.model, AdaptiveModel) and hides_bursts(fit):
         other = fit_adaptive(logarithms, layout, *shared, family, response=fit.model.response)
         fit = other if corrects(other, fit) else fit

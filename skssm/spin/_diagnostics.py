@@ -25,10 +25,7 @@ _RESTLESS_TREND = 0.5  # step variance over noise variance: such a trend follows
 _GAUSSIAN_SHAPE = np.pi / 2  # mean square over squared mean size
 _SHAPE_ERROR = 0.6  # that ratio's standard error, times the root of the number of rows
 _MATERIAL_SHAPE = 0.04  # its excess in the logarithm of about 40 counts
-_MOST_DROPOUTS, _FEW_DROPOUTS = (
-    0.02,
-    20,
-)  # a share of rows, and a number: more are part of the noise
+_MOST_DROPOUTS, _FEW_DROPOUTS = 0.02, 20  # a share of rows, and a number: more are noise
 _MATERIAL_SKEW = 0.2  # that of the logarithm of 25 counts of varied value
 _QUIET_NEIGHBOURS = 1.5  # their summed residuals, in standard deviations
 _SKEW_ROWS = 6000  # which can show that skew

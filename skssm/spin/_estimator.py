@@ -11,28 +11,25 @@ from sklearn.utils import Tags
 from .._base import DATA, BaseSeparator, Score, exported
 from .._base.features import Typical
 from .._input import Record
-from .._input.phase import bridge_gaps, extend_through_gaps, phase_step
+from .._input.phase import bridge_gaps, phase_step
 from .._input.reader import channel_names
 from .._utils.memory import check_memory
 from .._utils.parallel import parallel_map
-from .._utils.parameters import check_flag, check_number, check_option, is_given
+from .._utils.parameters import is_given
 from .._utils.typing import Components, Floats
-from . import _scale, _warnings
+from . import _checks, _scale
 from ._alignment import align, learn_rotations
-from ._causal import named_state
-from ._channel import Fitted, Options, deviation_of, fit_one, score_one, separate_one
-from ._combinations import check_combination
-from ._counts import gain_of_counts, gain_of_low_counts
+from ._causal import Filters, migrate_state
+from ._channel import Fitted, Options, fit_one, score_one, separate_one
 from ._features import NEEDED, parameter_features, record_features
-from ._model import AdaptiveModel, ChannelModel, Family, Layout, Settings, model_from
-from ._phase import read_ranges
+from ._model import AdaptiveModel, ChannelModel, Family, Layout, Settings, model_from, turns_of
 from ._response import default_n_bins
 from ._rotation import Series
-from ._unit_check import check_unit_against_data
 
 _BYTES_PER_ROW = 300  # working arrays of one channel, in the adaptive model
 _BYTES_PER_BIN = 500  # those of the search for the response's smoothness
 _BYTES_PER_VALUE = 8
+_ROWS_THAT_ALWAYS_FIT = 64  # in memory, so that a stream need not ask
 _ROWS_TO_EXPECT_A_SPIN = 200  # in fewer, no period can be clear, and a warning would say nothing
 
 
@@ -170,9 +167,7 @@ class SpinNoiseSeparator(BaseSeparator):
     _outputs = ("cleaned", "signal", "background", "demodulated")
     _immediate_parameters = (*BaseSeparator._immediate_parameters, "causal", "resume")
     _shared_attributes: ClassVar = {"spin_period_": np.nan, "n_bins_": 1, "_n_fitted": 0}
-    _convergence_remedy = (
-        "Raise max_iter. If the response changes with time, set response_drift=True."
-    )
+    _convergence_remedy = "Raise max_iter or, if the response changes, set response_drift=True."
 
     phase_response_: Floats
     _models: list[Any]
@@ -230,60 +225,38 @@ class SpinNoiseSeparator(BaseSeparator):
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        check_number("spin_period", self.spin_period, above=0, also=[None, "auto"])
-        check_number("n_bins", self.n_bins, at_least=4, integer=True, also=["auto", None])
-        check_option("response_shape", self.response_shape, ("linear", "constant"))
-        check_number("threshold", self.threshold, above=0, also=["auto", "mirror", None])
-        check_flag("response_drift", self.response_drift)
-        check_number("max_signal_duration", self.max_signal_duration, above=0, also=["auto", None])
-        check_option("input_scale", self.input_scale, _scale.SCALES)
-        check_number("max_iter", self.max_iter, at_least=1, integer=True)
-        check_option("noise", self.noise, ("auto", "lognormal", "poisson"))
-        if self.varying_noise not in ("auto", None):
-            check_flag("varying_noise", self.varying_noise)
-        self._excluded_ranges()
-        check_combination(self)
+        _checks.check_parameters(self)
+        _checks.read_ranges(self.excluded_phases, self._turn())
 
     def _screen(self, record: Record) -> Record:
-        if self.input_scale != "linear":
+        lowest = np.fmin.reduce(record.values, axis=None) if self.input_scale == "linear" else 1
+        if lowest < 0:
+            _checks.refuse_negative(lowest)
+        if lowest != 0 or all(keeps := self._keeps_zeros(record)):
             return record
-        _scale.check_intensities(record.values)
-        zeros = record.values == 0
-        if not zeros.any():
-            return record
-        zeros[:, self._keeps_zeros(record)] = False
-        _warnings.of_zeros(int(zeros.sum()))
+        zeros = (record.values == 0) & np.logical_not(keeps)
+        _checks.warn_of_zeros(int(zeros.sum()))
         return replace(record, values=np.where(zeros, np.nan, record.values))
 
     def _keeps_zeros(self, record: Record) -> list[bool]:
         """Mark the channels that are counts or, before the fit, may be."""
         if hasattr(self, "_models"):
             return [bool(fields and fields.get("gain")) for fields in self._models]
-        if not self._may_be_counts():
-            return [self.noise == "poisson"] * record.values.shape[1]
-        # A channel of zeros and one other value is more likely a flag.
-        return [len(np.unique(x[x > 0])) > 1 for x in record.values.T]
+        return [self._options().keeps_zeros(column) for column in record.values.T]
 
-    def _may_be_counts(self) -> bool:
-        return self.noise == "auto" and self.input_scale == "linear" and self.threshold != "mirror"
-
-    def _varies(self) -> bool | None:
-        """Return whether the noise may change its size, or None if the data are to say."""
-        if self.varying_noise in ("auto", None):
-            return False if self.threshold == "mirror" else None
-        return bool(self.varying_noise)
+    def _options(self) -> Options:
+        return Options(*(getattr(self, name) for name in Options._fields))
 
     def _migrate(self, version: int) -> None:
         self.noise, self.varying_noise = "lognormal", False
         if hasattr(self, "_models"):
-            self.noise_ = np.full(len(self._models), "lognormal", dtype=object)
-            self.varying_noise_ = np.zeros(len(self._models), dtype=bool)
-            self.gain_ = np.full(len(self._models), np.nan)
+            for name in ("noise_", "varying_noise_", "gain_"):
+                setattr(self, name, np.full(len(self._models), self._channel_attributes[name]))
+            self.noise_ = self.noise_.astype(object)
             self._may_slip = False
 
     def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
-        for channel in state.get("channels", []):
-            channel["trend"] = named_state(channel["trend"].tolist())
+        migrate_state(state)
 
     def _minimum_rows(self) -> tuple[int, str]:
         return 3, "Pass a longer record."
@@ -304,7 +277,7 @@ class SpinNoiseSeparator(BaseSeparator):
     # Fitting
 
     def _fit(self, records: Sequence[Record]) -> None:
-        values = _joined([record.values for record in records])
+        values = np.concatenate([r.values for r in records]) if records[1:] else records[0].values
         n_observed = int(np.count_nonzero(~np.isnan(values), axis=0).max())
         self.n_bins_ = int(_given(self.n_bins) or default_n_bins(n_observed))
         check_memory(
@@ -313,37 +286,21 @@ class SpinNoiseSeparator(BaseSeparator):
             f"Fitting {self.n_bins_:,} bins to {len(values):,} rows",
             "Lower n_bins, or fit on a part of the record.",
         )
-        families = [self._family(column) for column in values.T]
+        options = self._options()
+        families = [options.family(column) for column in values.T]
         layout = self._training_layout(records, families)
-        options = Options(
-            self.input_scale,
-            self.n_bins_,
-            self.threshold,
-            self.response_drift,
-            self.max_iter,
-            self._varies(),
-            self._may_be_counts(),
-        )
-        task = partial(fit_one, layout=layout, options=options)
+        task = partial(fit_one, layout=layout, n_bins=self.n_bins_, options=options)
         channels = list(zip(values.T, families, strict=True))
         fits = parallel_map(task, channels, self.n_jobs, self.verbose, "Channels")
         self._keep(fits)
         if self.input_scale == "linear":
-            _warnings.of_zeros(int((values == 0)[:, self.noise_ != "poisson"].sum()))
-        self._warn(_warnings.DRIFT, records[0], [fit.leaves_drift for fit in fits])
-        self._warn(_warnings.VARYING, records[0], [fit.leaves_varying_noise for fit in fits])
+            _checks.warn_of_zeros(int((values == 0)[:, self.noise_ != "poisson"].sum()))
+        self._warn(_checks.DRIFT, records[0], [fit.leaves_drift for fit in fits])
+        self._warn(_checks.VARYING, records[0], [fit.leaves_varying_noise for fit in fits])
 
     def _warn(self, message: str, record: Record, concerned: list[bool]) -> None:
         if any(concerned):
-            _warnings.of_channels(message, channel_names(self)[record.channels[concerned]])
-
-    def _family(self, values: Floats) -> Family:
-        """Say what a channel is, as far as its values tell without a fit."""
-        if self.noise == "poisson":
-            return Family(gain_of_counts(values))
-        if self._may_be_counts():
-            return Family(gain_of_low_counts(values))
-        return Family(two_sided=self.input_scale == "signed")
+            _checks.warn_of_channels(message, channel_names(self)[record.channels[concerned]])
 
     def _keep(self, fits: Sequence[Fitted]) -> None:
         """Set the fitted attributes."""
@@ -360,9 +317,8 @@ class SpinNoiseSeparator(BaseSeparator):
         self.noise_std_ = np.array([model.noise_std for model in models])
         variances = [model.drift_rates.sum() / max(len(model.drift_rates), 1) for model in models]
         self.drift_rate_ = np.sqrt(np.array(variances) / abs(self._phase_step))
-        self.spin_period_ = _given(self.spin_period) or 1 / abs(
-            self._phase_step * self.sampling_rate_
-        )
+        spins_per_time = abs(self._phase_step * self.sampling_rate_)
+        self.spin_period_ = _given(self.spin_period) or 1 / spins_per_time
         self.log_likelihood_ = float(sum(fit.log_likelihood for fit in fits))
         self.n_iter_ = max(fit.n_iter for fit in fits)
         self.converged_ = all(fit.converged for fit in fits)
@@ -371,47 +327,34 @@ class SpinNoiseSeparator(BaseSeparator):
     def _training_layout(self, records: Sequence[Record], families: Sequence[Family]) -> Layout:
         """Set `_phase_step`, and give every row a phase."""
         self._may_slip = True
+        logarithms = partial(_scale.table_of_logarithms, scale=self.input_scale, families=families)
         if self.phase_column is not None:
-            columns = [_turns(record) for record in records]
+            columns = [turns_of(record) for record in records]
             self._phase_step = phase_step(columns)
             longest = max(records, key=lambda record: len(record.values))
-            check_unit_against_data(
-                lambda rows: self._logarithms(longest.values[rows], families),
-                _turns(longest),
-                self._settings(),
-                self.phase_unit,
-            )
+            _checks.check_unit_against_data(longest, logarithms, self._settings(), self.phase_unit)
             return self._settings().lay_out([bridge_gaps(c, self._phase_step) for c in columns])
         period = _given(self.spin_period)
         self._phase_step = 1 / (period * self.sampling_rate_) if period else 0.0
-        series = [Series(self._logarithms(r.values, families), r.elapsed) for r in records]
+        series = [Series(logarithms(r.values), r.elapsed) for r in records]
         rotations, in_doubt = learn_rotations(series, families, self._settings(), not period)
         if in_doubt and len(records[0].values) >= _ROWS_TO_EXPECT_A_SPIN:
-            _warnings.of_period()
+            _checks.warn_of_period()
         pairs = list(zip(rotations, series, strict=True))
         if not period:
             self._phase_step = float(np.median([r.mean_step(x.elapsed) for r, x in pairs]))
         return self._settings().lay_out([r.phases(x.elapsed) for r, x in pairs])
 
-    def _logarithms(self, values: Floats, families: Sequence[Family]) -> Floats:
-        pairs = zip(values.T, families, strict=True)
-        return np.column_stack(
-            [_scale.to_logarithms(x, self.input_scale, f.gain) for x, f in pairs]
-        )
-
     def _finds_period(self) -> bool:
         return self.phase_column is None and not _given(self.spin_period)
-
-    def _excluded_ranges(self) -> Floats:
-        return read_ranges(self.excluded_phases, self._turn())
 
     def _turn(self) -> float:
         return 360 if self.phase_unit == "degrees" else 2 * np.pi
 
     def _settings(self) -> Settings:
         signal_rows = _given(self.max_signal_duration) * self.sampling_rate_ or None
-        linear = self.response_shape == "linear"
-        return Settings(self._phase_step, self._excluded_ranges(), signal_rows, linear)
+        ranges = _checks.read_ranges(self.excluded_phases, self._turn())
+        return Settings(self._phase_step, ranges, signal_rows, self.response_shape == "linear")
 
     # Applying the fit
 
@@ -419,69 +362,67 @@ class SpinNoiseSeparator(BaseSeparator):
     def _channel_models(self) -> list[ChannelModel]:
         return [model_from(fields) for fields in self._models]
 
+    @cached_property
+    def _readings(self) -> list[_scale.Reading]:
+        shared = self.input_scale, self._turn(), self.threshold in ("auto", None)
+        pairs = zip(self._channel_models, self.threshold_, strict=True)
+        return [_scale.reading_of(*pair, *shared) for pair in pairs]
+
+    @cached_property
+    def _filters(self) -> Filters:
+        return Filters(self._channel_models, self._readings, self._settings())
+
     def _layout(self, record: Record) -> tuple[Layout, float]:
         """Give every row a phase, and say what finding it costs in log-likelihood."""
         settings = self._settings()
         if self.phase_column is not None:
-            return settings.lay_out([bridge_gaps(_turns(record), settings.step)]), 0.0
+            return settings.lay_out([bridge_gaps(turns_of(record), settings.step)]), 0.0
         models = self._channel_models
-        series = Series(self._logarithms(record.values, [m.family for m in models]), record.elapsed)
+        families = [model.family for model in models]
+        values = _scale.table_of_logarithms(record.values, self.input_scale, families)
+        series = Series(values, record.elapsed)
         rotation = align(series, settings, models, self._finds_period(), self._may_slip)
-        return settings.lay_out(
-            [rotation.phases(series.elapsed)], rotation.error
-        ), rotation.log_cost
+        phase = rotation.phases(record.elapsed)
+        return settings.lay_out([phase], rotation.error), rotation.log_cost
 
     def _details(self, record: Record, position: int) -> dict[str, Any]:
-        channel = record.values[:, position], self._channel_models[position]
-        found = deviation_of(channel, self._layout(record)[0], self.input_scale, self.causal)
-        deviation = None if found is None else record.at_input_rows(found)
+        deviation = None
+        if isinstance(self._channel_models[position], AdaptiveModel):
+            found = self._separate(record, ["deviation"], {} if self.causal else None)
+            deviation = record.at_input_rows(found["deviation"][:, position])
         return {"turn": self._turn(), "deviation": deviation}
 
     def _channel_components(self) -> dict[str, Any]:
         own_data = dict.fromkeys(["background", "trend", "cleaned", "demodulated"], DATA)
-        return {
-            **own_data,
-            "signal": 0.0,
-            "is_signal": False,
-            "trend_std": 0.0,
-            "background_std": 0.0,
-            "noise_std": 0.0,
-            "phase": np.nan,
-        }
+        zero = dict.fromkeys(["signal", "trend_std", "background_std", "noise_std"], 0.0)
+        return own_data | zero | {"is_signal": False, "phase": np.nan}
 
     def _separate(
         self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
     ) -> Components:
         names = names or self._channel_components()
         n_rows, n_channels = record.values.shape
-        check_memory(
-            n_rows * (_BYTES_PER_ROW + 2 * _BYTES_PER_VALUE * len(names) * n_channels),
-            f"Separating {n_rows:,} rows of {n_channels:,} channel(s)",
-            "Pass fewer channels or rows at a time.",
-        )
+        if n_rows > _ROWS_THAT_ALWAYS_FIT:
+            check_memory(
+                n_rows * (_BYTES_PER_ROW + 2 * _BYTES_PER_VALUE * len(names) * n_channels),
+                f"Separating {n_rows:,} rows of {n_channels:,} channel(s)",
+                "Pass fewer channels or rows at a time.",
+            )
         if state is None:
-            layout, states = self._layout(record)[0], [None] * n_channels
+            found = self._smooth(record, names)
         else:
-            phase = extend_through_gaps(_turns(record), self._phase_step, state)
-            layout = self._settings().lay_out([phase])
-            states = state.get("channels") or [{} for _ in range(n_channels)]
-        task = partial(
-            separate_one,
-            layout=layout,
-            scale=self.input_scale,
-            by_chain=self.threshold in ("auto", None),
-            names=[name for name in names if name != "phase"],
-        )
-        channels = zip(record.values.T, self._channel_models, self.threshold_, states, strict=True)
+            found = self._filters.advance(record, names, state, self.n_jobs)
+        if "is_signal" in found:
+            found["is_signal"] = found["is_signal"].astype(bool)
+        return found
+
+    def _smooth(self, record: Record, names: Collection[str]) -> Components:
+        layout = self._layout(record)[0]
+        task = partial(separate_one, layout=layout, scale=self.input_scale, names=list(names))
+        channels = zip(record.values.T, self._channel_models, self._readings, strict=True)
         results = parallel_map(task, list(channels), self.n_jobs)
-        if state is not None:
-            state["channels"] = [each.state for each in results]
-        self._warn(_warnings.NOISIER, record, [each.is_noisier for each in results])
-        shared = {"phase": layout.phase * self._turn()} if "phase" in names else {}
-        return {
-            name: np.column_stack([(each.components | shared)[name] for each in results])
-            for name in names
-        }
+        self._warn(_checks.NOISIER, record, [each.is_noisier for each in results])
+        return {name: np.hstack([each.components[name] for each in results]) for name in names}
 
     def _score(self, record: Record) -> Score:
         layout, log_cost = self._layout(record)
@@ -497,22 +438,10 @@ class SpinNoiseSeparator(BaseSeparator):
     ) -> list[dict[str, Floats]]:
         scale = self.input_scale
         own = parameter_features(self.phase_response_, self.noise_std_, scale) if alone else {}
-        return [
-            record_features(each.values, self._separate(each, NEEDED, None), scale, bool(full))
-            | own
-            for each in records
-        ]
+        parts = ((each.values, self._separate(each, NEEDED, None)) for each in records)
+        return [record_features(*pair, scale, bool(full)) | own for pair in parts]
 
 
 def _given(value: Any) -> float:
     """Return a parameter's number, or 0 if it is to be estimated."""
     return float(value) if is_given(value) else 0.0
-
-
-def _turns(record: Record) -> Floats:
-    assert record.phase is not None
-    return record.phase / (2 * np.pi)
-
-
-def _joined(arrays: Sequence[Floats]) -> Floats:
-    return np.concatenate(arrays) if len(arrays) > 1 else arrays[0]

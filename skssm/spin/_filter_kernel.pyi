@@ -6,13 +6,35 @@ from numpy.typing import NDArray
 
 from .._utils.typing import Floats
 
-def advance(
+STATE_WIDTHS: dict[str, int]
+
+class ChannelFilter:
+    def __init__(self, model: dict[str, Any], reading: Mapping[str, float]) -> None: ...
+    def advance(
+        self,
+        values: Floats,
+        phase: Floats,
+        turn: float,
+        state: dict[str, Floats],
+        out: dict[str, Floats],
+        channel: int,
+    ) -> float: ...
+
+def compose(
     values: Floats,
-    phase: Floats,
+    estimates: Floats,
     excluded: NDArray[np.uint8],
-    model: Mapping[str, float],
-    drift_rates: Floats,
-    state: Mapping[str, Any],
-    drift_state: Floats,
-    out: Floats,
-) -> tuple[float, dict[str, Any]]: ...
+    reading: Mapping[str, float],
+    out: dict[str, Floats],
+) -> None: ...
+def deviations(counts: Floats, log_rate: Floats, out: Floats) -> None: ...
+def weigh_rows(
+    values: Floats,
+    background: Floats,
+    deviation: Floats,
+    spread: Floats,
+    chain: Mapping[str, float],
+    sizes: Floats,
+    in_burst: Floats,
+    size_counts: Floats,
+) -> float: ...

@@ -1,140 +1,336 @@
-"""The spin separator's causal filter: a random walk under bursts, dropouts and jumps.
+"""Go through a channel row by row: filter it, weigh its bursts, and write its components.
 
-It is a Kalman filter that skips the rows outside a gate. Two rivals follow the rows skipped, one
-above the level and one under it, and a rival that outlasts any burst or dip takes over.
+A streamed row must cost less than a few NumPy calls, so `ChannelFilter` does everything from the
+data to the components in one pass. `compose` writes the same components from a smoothed background.
 
-The inputs are `(n_rows,)`, `drift_state` is `(n_nodes, 2)` and `out` is `(4, n_rows)`.
+`values` and each array in `out` are `(n_rows, n_channels)`, of which a call handles one channel.
 """
 
-from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, log, sqrt
+from libc.math cimport (
+    INFINITY, M_PI, NAN, copysign, exp, expm1, fabs, floor, lgamma, log, log1p, sqrt
+)
 
 from .._statespace.interrupt cimport check_interrupt
-from ._drift_nodes cimport Drift, drift_at, learn_drift
+from ._bins_kernel cimport at_phase, between_centers
+
+import numpy as np
+
+include "_chain.pxi"
+include "_filters.pxi"
+
+cdef struct Estimate:  # of one row, in logarithms
+    double trend
+    double response
+    double trend_variance
+    double response_variance
+    double noise_std
+    double deviation  # in standard deviations of the noise
+    double in_burst
+    double phase  # in turns
+
+cdef struct Reading:  # the data's scale, and the rule for signal
+    bint linear
+    double gain  # the value of one count, or 1
+    double nepers  # per unit, if the data are logarithms; else 0
+    double turn  # in the unit of the phase that is returned
+    bint two_sided
+    double n_deviations  # from which a row is signal
+    bint by_chain  # whether the adaptive model's chain decides instead
+    double least_size  # of a row that the chain calls signal, in logarithms
+
+cdef enum:  # the components, in the order of `_COMPONENTS`
+    BACKGROUND
+    BACKGROUND_STD
+    TREND
+    TREND_STD
+    SIGNAL
+    IS_SIGNAL
+    CLEANED
+    DEMODULATED
+    NOISE_STD
+    DEVIATION
+    PHASE
+    N_COMPONENTS
+
+cdef struct LastPhase:
+    double turns  # NaN before the first that is known
+    double age  # in rows
+
+cdef double RANGE_MARGIN = 1e-12  # turns, so that rounding leaves a range's ends in it
+
+cdef tuple _COMPONENTS = (
+    "background", "background_std", "trend", "trend_std", "signal", "is_signal", "cleaned",
+    "demodulated", "noise_std", "deviation", "phase",
+)
+
+#: The columns of the arrays, each with a row for each channel, that a filter's state consists of.
+STATE_WIDTHS = {
+    "phase": sizeof(LastPhase) // sizeof(double),
+    "trend": sizeof(Trend) // sizeof(double),
+    "rivals": sizeof(Rivals) // sizeof(double),
+    "noise": sizeof(Noise) // sizeof(double),
+}
 
 
-cdef struct Rival:
-    double level
-    double support  # rows that agree with the level
-    double run  # rows on its side since the last one inside the gate
+cdef class ChannelFilter:
+    """A channel's causal filter. `model` has the arrays below, and the fields of the structs."""
 
-cdef struct State:  # all zero before the first row
-    double level
-    double variance
-    double support
-    double bias  # a running mean of the errors, which shows a ramp
-    double row
-    Rival above
-    Rival below
+    cdef bint is_adaptive, interpolates
+    cdef double phase_step
+    cdef Walk walk
+    cdef Steady steady
+    cdef Adaptive adaptive
+    cdef Chain chain
+    cdef Reading reading
+    cdef const double[::1] response, spread_response, drift_rates
+    cdef const double[:, ::1] sizes, excluded_ranges
 
-cdef struct Model:
-    double noise_variance
-    double step_variance
-    double gate
-    double longest_burst
-    double longest_dip
-    double signal_fraction
-    double signal_size
-    double drift_start  # rows of drift assumed before the first row
+    def __cinit__(self, dict model, Reading reading):
+        self.is_adaptive, self.interpolates = "sizes" in model, model["interpolates"]
+        self.phase_step, self.excluded_ranges = model["phase_step"], model["excluded_ranges"]
+        self.response = self.spread_response = model["response"]
+        self.walk, self.reading, self.drift_rates = model, reading, model["drift_rates"]
+        if self.is_adaptive:
+            self.adaptive, self.chain = model, model
+            self.spread_response, self.sizes = model["spread_response"], model["sizes"]
+            _check_sizes(self.sizes)
+        else:
+            self.steady = model
+        if not (self.response.shape[0] and self.spread_response.shape[0]) or (
+            self.excluded_ranges.shape[1] != 2
+        ):
+            raise ValueError("ChannelFilter: the shapes do not match.")
 
-cdef double DROPOUT_FRACTION = 0.002  # of rows: enough that a dropout costs the score little
-cdef double EXCLUDED_FRACTION = 0.4  # of rows at excluded phases, on each side of the background
-cdef double BIAS_WEIGHT = 0.1  # per row, so that a ramp shows within about ten
-cdef double RIVAL_MEMORY = 4  # rows, so that a rival keeps up with a ramp
-cdef double BIAS_LIMIT = 0.6  # in noise standard deviations: 2.6 times the bias's own
-
-
-def advance(
-    const double[::1] values,
-    const double[::1] phase,
-    const unsigned char[::1] excluded,
-    Model model,
-    const double[::1] drift_rates,
-    State state,
-    double[:, ::1] drift_state,
-    double[:, ::1] out,
-):
-    """Filter log data less the fixed response, and return their log-likelihood and the state.
-
-    The rows of `out` are the trend, its variance, the drift and its variance.
-    """
-    cdef Py_ssize_t t, n = values.shape[0]
-    cdef Drift drift
-    cdef double error, variance, total = 0
-    if not (
-        phase.shape[0] == excluded.shape[0] == out.shape[1] == n
-        and out.shape[0] == 4
-        and drift_state.shape[0] == drift_rates.shape[0]
-        and drift_state.shape[1] == 2
+    def advance(
+        self,
+        const double[:, ::1] values,
+        const double[::1] phase,
+        double turn,
+        dict state,
+        dict out,
+        Py_ssize_t channel,
     ):
-        raise ValueError("advance: the shapes do not match.")
-    cdef State *now = &state
-    with nogil:
-        for t in range(n):
-            if t % 1_000_000 == 999_999:
-                check_interrupt()
-            now.row += 1
-            now.variance += model.step_variance
-            drift = drift_at(phase[t], drift_rates, drift_state, model.drift_start + now.row)
-            error = values[t] - drift.mean - now.level
-            variance = now.variance + drift.variance + model.noise_variance
-            if error != error:
-                pass
-            elif now.support == 0:
-                now.level, now.support = values[t] - drift.mean, 1
-                now.variance = model.noise_variance + drift.variance
-            elif excluded[t]:
-                total += _log_density(error, variance, EXCLUDED_FRACTION, EXCLUDED_FRACTION, &model)
-            else:
-                total += _log_density(
-                    error, variance, model.signal_fraction, DROPOUT_FRACTION, &model
+        """Go on from `state`, and fill in `out`. If that is empty, return the log-likelihood.
+
+        `phase` is `(n_rows,)`, in a unit of which a spin has `turn`, and NaN where unknown.
+        `state` has the arrays of `STATE_WIDTHS`, and `drift`: `(n_channels, n_nodes, 2)`.
+        """
+        cdef Py_ssize_t t, n_rows = values.shape[0], width = values.shape[1]
+        cdef double[:, :, ::1] nodes = state["drift"]
+        if not (
+            phase.shape[0] == n_rows
+            and 0 <= channel < width == nodes.shape[0]
+            and nodes.shape[1] >= self.drift_rates.shape[0]
+            and nodes.shape[2] == 2
+        ):
+            raise ValueError("advance: the shapes do not match.")
+        cdef double *outputs[N_COMPONENTS]
+        _find_outputs(out, n_rows, width, channel, outputs)
+        cdef LastPhase *kept_phase = <LastPhase *>_row(state["phase"], channel, sizeof(LastPhase))
+        cdef Trend *kept_trend = <Trend *>_row(state["trend"], channel, sizeof(Trend))
+        cdef Rivals *kept_rivals = <Rivals *>_row(state["rivals"], channel, sizeof(Rivals))
+        cdef Noise *kept_noise = <Noise *>_row(state["noise"], channel, sizeof(Noise))
+        # Copies, since the threads of neighbouring channels would share their cache lines
+        cdef LastPhase last = kept_phase[0]
+        cdef Trend trend = kept_trend[0]
+        cdef Rivals rivals = kept_rivals[0]
+        cdef Noise noise = kept_noise[0]
+        cdef Estimate row
+        cdef bint excluded, scores = not out
+        cdef double total = 0
+        with nogil:
+            for t in range(n_rows):
+                if t % 1_000_000 == 999_999:
+                    check_interrupt()
+                row.phase = _next_phase(&last, phase[t] / turn, self.phase_step)
+                excluded = _in_ranges(row.phase, self.excluded_ranges)
+                total += _filter_row(
+                    self, &trend, &rivals, &noise, &nodes[channel, 0, 0],
+                    values[t, channel], excluded, scores, &row,
                 )
-                if error * error > model.gate * model.gate * variance:
-                    _challenge(now, &model, error)
-                else:
-                    _accept(now, &model, error, variance)
-                    learn_drift(&drift, error, variance)
-
-            out[0, t] = now.level if now.support else NAN
-            out[1, t] = now.variance if now.support else INFINITY
-            out[2, t], out[3, t] = drift.mean, drift.variance
-    return total, state
+                if not scores:
+                    _write(outputs, t * width, values[t, channel], &row, excluded, &self.reading)
+        kept_phase[0], kept_trend[0], kept_rivals[0], kept_noise[0] = last, trend, rivals, noise
+        return total
 
 
-cdef inline double _log_density(
-    double error, double variance, double above, double below, const Model *model
+def compose(
+    const double[::1] values,
+    const double[:, ::1] estimates,
+    const unsigned char[::1] excluded,
+    Reading reading,
+    dict out,
+):
+    """Fill in `out`, for one channel. `estimates` is `(8, n_rows)`, in the order of `Estimate`."""
+    cdef Py_ssize_t t, n_rows = values.shape[0]
+    cdef Estimate row
+    if not (excluded.shape[0] == estimates.shape[1] == n_rows and estimates.shape[0] == 8):
+        raise ValueError("compose: the shapes do not match.")
+    cdef double *outputs[N_COMPONENTS]
+    _find_outputs(out, n_rows, 1, 0, outputs)
+    with nogil:
+        for t in range(n_rows):
+            row = Estimate(
+                estimates[0, t], estimates[1, t], estimates[2, t], estimates[3, t],
+                estimates[4, t], estimates[5, t], estimates[6, t], estimates[7, t],
+            )
+            _write(outputs, t, values[t], &row, excluded[t], &reading)
+
+
+# Filtering
+
+cdef inline double _filter_row(
+    ChannelFilter model,
+    Trend *trend,
+    Rivals *rivals,
+    Noise *noise,
+    double *nodes,
+    double value,
+    bint excluded,
+    bint scores,
+    Estimate *row,
 ) noexcept nogil:
-    """A Gaussian background, with a half-Cauchy tail on each side for signal and dropouts."""
-    cdef double size = model.signal_size
-    cdef double tail = 2 * size / (M_PI * (size * size + error * error))
-    cdef double bulk = exp(-error * error / (2 * variance)) / sqrt(2 * M_PI * variance)
-    return log((1 - above - below) * bulk + (above if error > 0 else below) * tail)
+    """Take in a value at `row.phase`, and complete `row`. Return its log density if it `scores`."""
+    cdef double spread, density, log_density = 0
+    cdef double fixed = at_phase(
+        row.phase, &model.response[0], model.response.shape[0], model.interpolates
+    )
+    trend.n_rows += 1
+    trend.variance += model.walk.step_variance
+    cdef Drift drift = _drift_at(
+        row.phase, model.drift_rates, nodes, model.walk.drift_start + trend.n_rows
+    )
+    if model.chain.counts:
+        value /= model.reading.gain
+    elif model.reading.linear:
+        value = log(value) if value > 0 else NAN
+
+    if model.is_adaptive:
+        spread = noise.log_spread + at_phase(
+            row.phase, &model.spread_response[0], model.spread_response.shape[0], model.interpolates
+        )
+        spread = max(model.adaptive.usual_spread * exp(spread), model.adaptive.least_spread)
+        density = _adaptive_row(
+            trend, noise, &drift, &model.walk, &model.adaptive, &model.chain, model.sizes,
+            value, fixed, spread, excluded, &row.deviation,
+        )
+        if scores and density:
+            log_density = log(density) + (_log_count_measure(value) if model.chain.counts else 0)
+    else:
+        log_density = _steady_row(
+            trend, rivals, &drift, &model.walk, &model.steady, value - fixed, excluded, scores
+        )
+        spread, row.deviation = model.steady.noise_std, value - trend.level - (fixed + drift.mean)
+
+    row.trend = trend.level if trend.support else NAN
+    row.trend_variance = trend.variance if trend.support else INFINITY
+    row.response, row.response_variance = fixed + drift.mean, drift.variance
+    row.noise_std = spread * exp(-(row.trend + row.response) / 2) if model.chain.counts else spread
+    row.deviation, row.in_burst = row.deviation / spread, noise.in_burst
+    return log_density
 
 
-cdef inline void _accept(
-    State *now, const Model *model, double error, double variance
+cdef inline double _next_phase(LastPhase *last, double turns, double step) noexcept nogil:
+    """Return a row's phase, from 0 to 1. One that is unknown goes on from the last known."""
+    if turns == turns:
+        last.turns, last.age = turns, 0
+    else:
+        last.age += 1
+        turns = last.turns + step * last.age
+    return turns if 0 <= turns < 1 else turns - floor(turns)
+
+
+cdef inline bint _in_ranges(double phase, const double[:, ::1] ranges) noexcept nogil:
+    """Say if a phase lies in any range, given by its start and its width."""
+    cdef Py_ssize_t i
+    cdef double past
+    for i in range(ranges.shape[0]):
+        past = phase - ranges[i, 0] + RANGE_MARGIN
+        if past - floor(past) <= ranges[i, 1] + 2 * RANGE_MARGIN:
+            return True
+    return False
+
+
+cdef double *_row(double[:, ::1] array, Py_ssize_t channel, size_t n_bytes) except NULL:
+    if channel >= array.shape[0] or array.shape[1] * sizeof(double) != n_bytes:
+        raise ValueError("The shapes of the filter's state do not match.")
+    return &array[channel, 0]
+
+
+# Components
+
+cdef void _write(
+    double **out,
+    Py_ssize_t at,
+    double value,
+    const Estimate *row,
+    bint excluded,
+    const Reading *reading,
 ) noexcept nogil:
-    cdef double gain = now.variance / variance, lag
-    now.level += gain * error
-    now.variance *= 1 - gain
-    now.support += 1
-    now.above.run = now.below.run = 0
-    now.bias += BIAS_WEIGHT * (error / sqrt(variance) - now.bias)
-    lag = fabs(now.bias) - BIAS_LIMIT
-    if lag > 0:
-        now.variance += BIAS_WEIGHT * lag * lag * model.noise_variance
+    """Write the components of one row, in the data's own scale."""
+    cdef double trend = row.trend, background = row.trend + row.response, signal = 0
+    cdef bint linear = reading.linear, is_signal = not excluded and _is_signal(row, reading)
+    if linear:
+        trend = reading.gain * exp(trend)
+        if is_signal or out[BACKGROUND] or out[BACKGROUND_STD]:
+            background = reading.gain * exp(background)
+    if row.deviation != row.deviation:  # the row is missing
+        value = signal = NAN
+    elif is_signal and reading.nepers:
+        signal = _rise_over_trend(value - background, row.response, reading.nepers)
+    elif is_signal:
+        signal = value - background
+
+    if out[CLEANED]:
+        out[CLEANED][at] = trend + signal
+    if out[SIGNAL]:
+        out[SIGNAL][at] = signal
+    if out[BACKGROUND]:
+        out[BACKGROUND][at] = background
+    if out[DEMODULATED]:
+        out[DEMODULATED][at] = value * exp(-row.response) if linear else value - row.response
+    if out[IS_SIGNAL]:
+        out[IS_SIGNAL][at] = is_signal
+    if out[TREND]:
+        out[TREND][at] = trend
+    if out[TREND_STD]:
+        out[TREND_STD][at] = sqrt(row.trend_variance) * (trend if linear else 1)
+    if out[BACKGROUND_STD]:
+        out[BACKGROUND_STD][at] = sqrt(row.trend_variance + row.response_variance) * (
+            background if linear else 1
+        )
+    if out[NOISE_STD]:
+        out[NOISE_STD][at] = row.noise_std
+    if out[DEVIATION]:
+        out[DEVIATION][at] = row.deviation
+    if out[PHASE]:
+        out[PHASE][at] = row.phase * reading.turn
 
 
-cdef inline void _challenge(State *now, const Model *model, double error) noexcept nogil:
-    cdef Rival *rival = &now.above if error > 0 else &now.below
-    cdef double value = now.level + error, reach = model.gate * sqrt(model.noise_variance)
-    cdef double patience = model.longest_burst if error > 0 else model.longest_dip
-    if rival.run == 0 or value < rival.level - reach:
-        rival.level, rival.support = value, 1
-    elif value < rival.level + reach:
-        rival.support += 1
-        rival.level += (value - rival.level) / min(rival.support, RIVAL_MEMORY)
-    rival.run += 1
-    # A young level may itself be a burst or a dropout, so it yields sooner.
-    if rival.run > min(patience, 2 * now.support if error > 0 else now.support / 2):
-        now.level, now.support, now.variance = rival.level, rival.run, model.noise_variance
-        now.above.run = now.below.run = now.bias = 0
+cdef inline bint _is_signal(const Estimate *row, const Reading *reading) noexcept nogil:
+    cdef double size = fabs(row.deviation) if reading.two_sided else row.deviation
+    if reading.by_chain:
+        return row.in_burst > 0.5 and size * row.noise_std > reading.least_size
+    return size > reading.n_deviations
+
+
+cdef inline double _rise_over_trend(double excess, double response, double nepers) noexcept nogil:
+    """Return the logarithm of trend plus signal less that of the trend, with no overflow."""
+    cdef double ratio = nepers * (response + excess) + log(-expm1(-nepers * excess))
+    return (max(ratio, 0.0) + log1p(exp(-fabs(ratio)))) / nepers
+
+
+cdef int _find_outputs(
+    dict out, Py_ssize_t n_rows, Py_ssize_t width, Py_ssize_t channel, double **firsts
+) except -1:
+    """Point to the channel's first row in each component, or to NULL if `out` lacks it."""
+    cdef double[:, ::1] array
+    cdef Py_ssize_t i
+    for i in range(N_COMPONENTS):
+        firsts[i] = NULL
+    for name, array in out.items():
+        if array.shape[0] != n_rows or array.shape[1] != width:
+            raise ValueError("The shapes of the components do not match.")
+        i = _COMPONENTS.index(name)
+        firsts[i] = &array[0, channel]
+    return 0

@@ -10,9 +10,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._input import Record
+from .._input.phase import wrap
 from .._utils.typing import Floats, Integers, Mask
 from . import _bins_kernel
-from ._phase import in_ranges
 
 #: Rows within this many standard deviations of the background are used to estimate it.
 GATE = 3.5
@@ -20,6 +21,9 @@ GATE = 3.5
 LONGEST_DIP = 16
 #: Added to counts, so that a zero has a logarithm.
 HALF_COUNT = 0.5
+#: `Settings.excluded_ranges` when there are none.
+NO_RANGES = np.zeros((0, 2))
+_RANGE_MARGIN = 1e-12  # turns, so that rounding leaves a range's ends in it
 _LONGEST_BURST = 96  # rows, by default, unless a spin is longer
 
 
@@ -28,7 +32,7 @@ class Settings:
     """What all channels and records share."""
 
     step: float  # turns per row; negative if the phase falls
-    excluded_ranges: Floats
+    excluded_ranges: Floats  # the start and the width of each, in turns
     signal_rows: float | None  # the longest burst, if the user has said
     linear: bool
     restless: bool = False  # whether the trend changes within the length of a burst
@@ -44,11 +48,18 @@ class Settings:
         usual = _LONGEST_BURST / 2 if self.restless else _LONGEST_BURST
         return int(np.ceil(min(self.signal_rows or max(self.rows_per_spin, usual), 1e9)))
 
+    def for_trend(self, restless: bool) -> "Settings":
+        """Return the settings for a channel whose trend is restless, or is not."""
+        return replace(self, restless=True) if restless else self
+
     def lay_out(self, phases: Sequence[Floats], phase_error: float = 0.0) -> "Layout":
         """Join the phases of some records."""
         phase = np.concatenate(phases) if len(phases) > 1 else phases[0]
         bounds = np.cumsum([0, *map(len, phases)], dtype=np.intp)
-        return Layout(phase, bounds, in_ranges(phase, self.excluded_ranges), self, phase_error)
+        excluded = np.zeros(len(phase), dtype=bool)
+        for start, width in self.excluded_ranges:
+            excluded |= wrap(phase - start + _RANGE_MARGIN) <= width + 2 * _RANGE_MARGIN
+        return Layout(phase, bounds, excluded, self, phase_error)
 
 
 @dataclass(frozen=True)
@@ -66,10 +77,6 @@ class Layout:
         out = np.empty(len(self.phase))
         _bins_kernel.response_at(self.phase, response, self.settings.linear, out)
         return out
-
-    def for_trend(self, restless: bool) -> "Layout":
-        """Return the layout for a channel whose trend is restless, or is not."""
-        return replace(self, settings=replace(self.settings, restless=True)) if restless else self
 
     def without_excluded(self, values: Floats) -> Floats:
         """Return `values` with NaN at the excluded phases."""
@@ -108,7 +115,7 @@ class ChannelModel:
 class AdaptiveModel(ChannelModel):
     """The parameters of a channel whose noise may change its size, be coloured, or be Poisson.
 
-    The spread is the scale of a row's deviation, which `_burst_kernel` defines. It is 1 for pure
+    The spread is the scale of a row's deviation, which `_chain.pxi` defines. It is 1 for pure
     counts. `noise_std` is that of the log data in a usual row.
     """
 
@@ -140,6 +147,12 @@ def model_from(fields: dict[str, Any]) -> ChannelModel:
     return (AdaptiveModel if "sizes" in fields else ChannelModel)(**fields)
 
 
+def turns_of(record: Record) -> Floats:
+    """Return a record's phase column, in turns."""
+    assert record.phase is not None
+    return record.phase / (2 * np.pi)
+
+
 def to_counts(values: Floats) -> Floats:
     """Undo the logarithm of counts."""
     return np.round(np.exp(values) - HALF_COUNT, 9).clip(0)  # so that zeros are exactly 0
@@ -155,9 +168,8 @@ class Background(NamedTuple):
     residual: Floats  # the log data less the background; for counts, its linearisation
     weights: Floats  # each residual's precision times noise_std**2, or 0 if it is not background
     noise_std: Floats | float
-    # The adaptive model's alone:
-    deviation: Floats | None = None  # in spreads
-    in_burst: Floats | None = None  # a probability
+    deviation: Floats  # the residual, in standard deviations of the noise
+    in_burst: Floats | float = 0.0  # a probability, in the adaptive model
 
 
 class ChannelFit(NamedTuple):

@@ -1,4 +1,4 @@
-"""The phase response: a level for each bin, then periodic smoothing."""
+"""The phase response: a level for each bin, then periodic smoothing or a simple shape."""
 
 import numpy as np
 
@@ -17,6 +17,9 @@ _STRAYS = 6  # a bin with this many times fewer rows than a neighbour holds only
 _WEAK_CLUSTER = 0.4  # share of its bin's rows
 _BESIDE = np.arange(-3, 4)  # the bins whose median a weak cluster is checked against
 _DISAGREEMENT = 2.5  # noise standard deviations
+_PRICE = 3.0  # in chi-square, of a degree of freedom: between AIC's and BIC's
+_MOST_HARMONICS = 6
+_MOST_SECTOR_BINS = 720  # with data: the search's time grows as their square
 
 
 def default_n_bins(n_observed: int) -> int:
@@ -102,6 +105,65 @@ def smooth_levels(levels: Floats, counts: Floats, stiffness: float) -> tuple[Flo
     return np.clip(response, seen.min(), seen.max()), float(variance @ counts)
 
 
+def choose_shape(
+    levels: Floats, precision: Floats, smooth: Floats, degrees_of_freedom: float
+) -> Floats | None:
+    """Return the basis, of shape (n_bins, n_terms), that beats the smooth response, if any does.
+
+    It is a few harmonics or a few flat sectors. A smoothness prior spends a degree of freedom on
+    every wiggle of a pure tone, and cannot pool the sectors on either side of an edge.
+    """
+    seen = np.flatnonzero(precision)
+    best, lowest = None, precision @ (levels - smooth) ** 2 + _PRICE * degrees_of_freedom
+    angles = 2 * np.pi * (np.arange(len(levels)) + 0.5) / len(levels)
+    waves = np.exp(1j * np.outer(angles, np.arange(_MOST_HARMONICS + 1))).view(float)
+    waves = np.delete(waves, 1, axis=1)  # 1, cos, sin, cos 2, sin 2, ...
+    # Between a few phases, harmonics that are aliased could swing anywhere.
+    n_harmonics = min(_MOST_HARMONICS, len(seen) // 4)
+    candidates = [(waves[:, : 2 * k + 1], _PRICE) for k in range(n_harmonics + 1)]
+    if 2 < len(seen) <= _MOST_SECTOR_BINS:
+        price = _PRICE + 2 * np.log(len(seen))  # a sector's level, and where it starts
+        candidates.append((_sectors(levels, precision, price), price))
+    for basis, price in candidates:
+        cost = precision @ (levels - fit_shape(basis, levels, precision)) ** 2
+        if (cost := cost + price * basis.shape[1]) < lowest:
+            best, lowest = basis, cost
+    return best
+
+
+def fit_shape(basis: Floats, levels: Floats, precision: Floats) -> Floats:
+    """Return the weighted least-squares fit to the bins' levels."""
+    root = np.sqrt(precision)
+    return basis @ np.linalg.lstsq(basis * root[:, None], levels * root, rcond=None)[0]
+
+
+def _sectors(levels: Floats, precision: Floats, price: float) -> Floats:
+    """Return the indicators of the best flat sectors, found by dynamic programming."""
+    seen = np.flatnonzero(precision)
+    values, weights = levels[seen], precision[seen]
+    # The circle is cut where an edge is surest.
+    jumps = (values - np.roll(values, 1)) ** 2 / (1 / weights + 1 / np.roll(weights, 1))
+    seen = np.roll(seen, -np.argmax(jumps))
+    values, weights = levels[seen] - np.average(values, weights=weights), precision[seen]
+    totals, sums = (np.append(0, np.cumsum(x)) for x in (weights, weights * values))
+    costs, starts = np.zeros(len(totals)), np.zeros(len(totals), dtype=int)
+    for stop in range(1, len(totals)):
+        spans = np.maximum(totals[stop] - totals[:stop], weights[stop - 1])
+        tried = costs[:stop] - (sums[stop] - sums[:stop]) ** 2 / spans
+        starts[stop] = np.argmin(tried)
+        costs[stop] = tried[starts[stop]] + price
+    is_first, stop = np.zeros(len(seen), dtype=bool), len(seen)
+    while stop:
+        stop = starts[stop]
+        is_first[stop] = True
+    sectors, order = np.cumsum(is_first) - 1, np.argsort(seen)
+    # An empty bin goes with the nearest one that has data.
+    ring = np.r_[seen[order][-1] - len(levels), seen[order], seen[order][0] + len(levels)]
+    places = np.interp(np.arange(len(levels)), ring, np.arange(-1, len(seen) + 1))
+    nearest = order[np.rint(places).astype(int) % len(seen)]
+    return np.eye(sectors[-1] + 1)[sectors[nearest]]
+
+
 def _lowest_clusters(
     ordered: Floats, bounds: Integers, response: Floats, noise_std: float
 ) -> tuple[Floats, Floats]:
@@ -115,11 +177,8 @@ def _lowest_clusters(
     total = response + levels
     beside = (weak[:, None] + _BESIDE) % len(response)
     nearby = np.where(counts[beside] > 0, total[beside], total[weak, None])
-    counts[
-        weak[
-            np.abs(total[weak] - np.sort(nearby)[:, len(_BESIDE) // 2]) > _DISAGREEMENT * noise_std
-        ]
-    ] = 0
+    medians = np.sort(nearby)[:, len(_BESIDE) // 2]
+    counts[weak[np.abs(total[weak] - medians) > _DISAGREEMENT * noise_std]] = 0
     return levels, counts
 
 

@@ -1,27 +1,45 @@
 """Between the data's own scale and the logarithms in which the model is additive."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._utils.typing import Components, Floats, Mask
-from ._model import HALF_COUNT, Background, to_counts
+from . import _filter_kernel
+from ._model import HALF_COUNT, AdaptiveModel, Background, ChannelModel, Family
 
 #: Natural logarithms per unit, for data that are already logarithms.
 _NEPERS = {"log": 1.0, "log10": np.log(10), "decibel": np.log(10) / 10}
 SCALES = ("linear", *_NEPERS, "signed")
+_STEPS_OF_SIGNAL = 1.15  # of the telemetry, so that a single step never is
 
 
-def check_intensities(values: Floats) -> None:
-    """Refuse negative values."""
-    lowest = np.fmin.reduce(values, axis=None)
-    if lowest < 0:
-        raise ValueError(
-            f"Negative values in data passed to SpinNoiseSeparator (down to {lowest:.3g}). Its "
-            "model is multiplicative, so it needs intensities. For decibel or log data, set "
-            "input_scale='decibel', 'log10' or 'log', and for a field with an added pattern, "
-            "'signed'. Replace fill values by NaN."
-        )
+class Reading(NamedTuple):
+    """How the kernel reads a channel: its scale, and its rule for signal. The default is as is."""
+
+    linear: bool = False
+    gain: float = 1.0
+    nepers: float = 0.0
+    turn: float = 1.0  # in the unit of the phase that is returned
+    two_sided: bool = False
+    n_deviations: float = 0.0  # from which a row is signal
+    by_chain: bool = False  # whether the adaptive model's chain decides instead
+    least_size: float = 0.0  # of a row that the chain calls signal, in logarithms
+
+
+def reading_of(
+    model: ChannelModel, threshold: float, scale: str, turn: float, is_automatic: bool
+) -> Reading:
+    """Describe a fitted channel. `is_automatic` says that the user has given no threshold."""
+    gain, two_sided = model.family
+    n_deviations = threshold / model.noise_std
+    reading = Reading(
+        scale == "linear", gain or 1.0, _NEPERS.get(scale, 0.0), turn, two_sided, n_deviations
+    )
+    if is_automatic and isinstance(model, AdaptiveModel):
+        return reading._replace(by_chain=True, least_size=_STEPS_OF_SIGNAL * model.telemetry_step)
+    return reading
 
 
 def to_logarithms(values: Floats, scale: str, gain: float = 0.0) -> Floats:
@@ -35,6 +53,12 @@ def to_logarithms(values: Floats, scale: str, gain: float = 0.0) -> Floats:
     return logarithms
 
 
+def table_of_logarithms(values: Floats, scale: str, families: Sequence[Family]) -> Floats:
+    """Return `to_logarithms` of each column."""
+    pairs = zip(values.T, families, strict=True)
+    return np.column_stack([to_logarithms(x, scale, family.gain) for x, family in pairs])
+
+
 def log_jacobian(logarithms: Floats, scale: str, gain: float) -> float:
     """Return what turns a likelihood of the log data, or of counts, into one of the data."""
     if gain:
@@ -43,45 +67,30 @@ def log_jacobian(logarithms: Floats, scale: str, gain: float) -> float:
 
 
 def components(
-    logarithms: Floats,
+    values: Floats,
     found: Background,
-    is_signal: Mask,
-    scale: str,
-    gain: float,
+    phase: Floats,
+    never_signal: Mask,
+    reading: Reading,
     names: Collection[str],
 ) -> Components:
-    """Return the components named, in the data's own scale."""
-    linear = scale == "linear"
-
-    if gain:
-        logarithms = np.log(to_counts(logarithms))
-
-    def restore(values: Floats) -> Floats:
-        return np.exp(values) * (gain or 1) if linear else values
-
-    def std(values: Floats, variance: Floats) -> Floats:
-        return np.sqrt(variance) * (values if linear else 1)
-
-    trend, log_background = restore(found.trend), found.trend + found.response
-    signal = np.where(np.isnan(logarithms + log_background), np.nan, 0.0)
-    if scale not in _NEPERS:
-        signal[is_signal] = restore(logarithms[is_signal]) - restore(log_background[is_signal])
-    else:  # the rise of trend + signal over the trend, with no overflow
-        unit = _NEPERS[scale]
-        excess = unit * (logarithms - log_background)[is_signal]
-        relative = unit * found.response[is_signal] + excess + np.log(-np.expm1(-excess))
-        signal[is_signal] = np.logaddexp(0, relative) / unit
-    recipes = {
-        "background": lambda: restore(log_background),
-        "background_std": lambda: std(
-            restore(log_background), found.trend_variance + found.response_variance
-        ),
-        "trend": lambda: trend,
-        "trend_std": lambda: std(trend, found.trend_variance),
-        "signal": lambda: signal,
-        "noise_std": lambda: np.broadcast_to(found.noise_std, trend.shape),
-        "is_signal": lambda: is_signal,
-        "cleaned": lambda: trend + signal,
-        "demodulated": lambda: restore(logarithms - found.response),
-    }
-    return {name: recipes[name]() for name in names}
+    """Return the components named, each as a column in the data's own scale."""
+    estimates = np.broadcast_arrays(
+        found.trend,
+        found.response,
+        found.trend_variance,
+        found.response_variance,
+        found.noise_std,
+        found.deviation,
+        found.in_burst,
+        phase,
+    )
+    out = {name: np.empty((len(values), 1)) for name in names}
+    _filter_kernel.compose(
+        np.ascontiguousarray(values),
+        np.array(estimates),
+        never_signal.view(np.uint8),
+        reading._asdict(),
+        out,
+    )
+    return out

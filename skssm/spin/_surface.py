@@ -8,9 +8,8 @@ import numpy as np
 from .._utils.typing import Floats, Mask
 from . import _trend_kernel
 from ._model import Layout
-from ._response import choose_smoothness, mean_levels, smooth_levels
+from ._response import choose_shape, choose_smoothness, fit_shape, mean_levels, smooth_levels
 from ._search import refine_minimum
-from ._shapes import choose_shape, fit_shape
 from ._trend import JUMP_SIGNIFICANCE
 
 #: A trend averages at least this many rows on either side, so that it cannot follow a burst.

@@ -5,8 +5,11 @@ import pytest
 from scipy import ndimage, stats
 from scipy.special import gammaln
 
+from skssm._input import Record
 from skssm.spin import _bins_kernel, _filter_kernel, _trend_kernel
-from skssm.spin._causal import named_state
+from skssm.spin._causal import Filters, log_likelihood
+from skssm.spin._model import NO_RANGES, ChannelModel, Settings
+from skssm.spin._scale import Reading
 
 EMPTY = np.zeros(0)
 
@@ -109,42 +112,36 @@ def test_response_is_interpolated_around_the_circle():
     np.testing.assert_array_equal(out, response[(phase * 9).astype(int)])
 
 
-MODEL = {
-    "noise_variance": 1.0,
-    "step_variance": 0.01,
-    "gate": 3.5,
-    "longest_burst": 96,
-    "longest_dip": 16,
-    "signal_fraction": 0.1,
-    "signal_size": 5.0,
-    "drift_start": 1.0,
-}
+MODEL = ChannelModel(np.zeros(4), 1.0, step_ratio=0.01, signal_fraction=0.1, signal_size=5.0)
+SETTINGS = Settings(0.1, NO_RANGES, None, True)
 
 
-def advance(values, n_outputs=4):
-    n = len(values)
-    state, out = named_state([0.0] * 11), np.empty((n_outputs, n))
-    total, _ = _filter_kernel.advance(
-        values, np.zeros(n), np.zeros(n, np.uint8), MODEL, EMPTY, state, np.zeros((0, 2)), out
-    )
-    return total, out
+def advance(values, names=("trend", "trend_std"), n_phases=None, state=None):
+    record = Record(values[:, None], np.arange(1), np.zeros(n_phases or len(values)))
+    return Filters([MODEL], [Reading()], SETTINGS).advance(record, names, state or {}, None)
 
 
 def test_filter_equals_the_dense_posterior_on_calm_data():
     values = 0.5 * np.random.default_rng(0).normal(size=60)
     covariance = np.linalg.inv(precision_of(np.ones(60), np.full(60, 0.01)))
-    last = advance(values)[1][:2, -1]
+    out = advance(values)
+    last = out["trend"][-1, 0], out["trend_std"][-1, 0] ** 2
     np.testing.assert_allclose(last, [covariance[-1] @ values, covariance[-1, -1]])
 
 
 def test_predictive_density_integrates_to_one():
     angles = np.linspace(-np.pi / 2, np.pi / 2, 2002)[1:-1]
-    density = np.exp([advance(np.array([0.0, value]))[0] for value in np.tan(angles)])
+    layout = SETTINGS.lay_out([np.zeros(2)])
+    density = np.exp([log_likelihood(np.array([0.0, x]), layout, MODEL) for x in np.tan(angles)])
     total = np.sum(density / np.cos(angles) ** 2) * (angles[1] - angles[0])
     assert total == pytest.approx(1, abs=2e-3)
 
 
 FIVE, FOUR, WHOLE = np.ones(5), np.ones(4), np.array([0, 5])
+
+
+def compose(estimates, out):
+    _filter_kernel.compose(FIVE, estimates, np.zeros(5, np.uint8), Reading()._asdict(), out)
 
 
 @pytest.mark.parametrize(
@@ -164,7 +161,10 @@ FIVE, FOUR, WHOLE = np.ones(5), np.ones(4), np.array([0, 5])
         ),
         lambda: _trend_kernel.select_background(FIVE, FOUR, 1.0, FIVE),
         lambda: _trend_kernel.lower_envelope(FOUR, WHOLE, 3, 3, FOUR),
-        lambda: advance(FIVE, n_outputs=1),
+        lambda: advance(FIVE, n_phases=4),
+        lambda: advance(FIVE, state={"drift": np.zeros((1, 0, 2)), "phase": np.zeros((1, 1))}),
+        lambda: compose(np.ones((7, 5)), {}),
+        lambda: compose(np.ones((8, 5)), {"trend": np.ones((4, 1))}),
     ],
 )
 def test_kernels_check_their_shapes(call):

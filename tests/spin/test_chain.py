@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skssm.spin import _burst_kernel
-from skssm.spin._shapes import choose_shape, fit_shape
+from skssm.spin import _filter_kernel
+from skssm.spin._response import choose_shape, fit_shape
 
 RISES = np.array([3.0, 6.0, 12.0])
 SIZES = np.column_stack([RISES, np.exp(RISES), [0.5, 0.3, 0.2]])
@@ -16,6 +16,7 @@ CHAIN = {
     "two_sided": False,
     "correlation": 0.6,
     "tail": 5.0,
+    "peak": stats.t.pdf(0, 5),
     "start_chance": 0.1,
     "end_chance": 0.3,
 }
@@ -45,7 +46,7 @@ def step_densities(d, before):
 def weigh(deviation, n_chances=None):
     n = len(deviation)
     chance, by_size = np.empty(n_chances or n), np.empty(3)
-    number = _burst_kernel.weigh_rows(
+    number = _filter_kernel.weigh_rows(
         deviation, np.zeros(n), deviation, np.ones(n), CHAIN, SIZES, chance, by_size
     )
     return chance, number, by_size
@@ -71,7 +72,7 @@ def test_a_gap_is_never_in_a_burst():
 
 def test_the_deviation_of_counts_is_the_root_of_their_deviance():
     counts, rate, out = np.array([0.0, 1, 4, 30]), np.array([0.5, 3, 4, 12]), np.empty(4)
-    _burst_kernel.deviations(counts, np.log(rate), out)
+    _filter_kernel.deviations(counts, np.log(rate), out)
     deviance = 2 * (stats.poisson.logpmf(counts, counts) - stats.poisson.logpmf(counts, rate))
     np.testing.assert_allclose(out, np.sign(counts - rate) * np.sqrt(deviance), atol=1e-7)
 
@@ -80,7 +81,7 @@ def test_the_kernels_check_their_shapes():
     with pytest.raises(ValueError, match="shapes"):
         weigh(np.ones(5), n_chances=4)
     with pytest.raises(ValueError, match="shapes"):
-        _burst_kernel.deviations(np.ones(5), np.ones(5), np.ones(4))
+        _filter_kernel.deviations(np.ones(5), np.ones(5), np.ones(4))
 
 
 BINS = np.arange(40)
