@@ -1,44 +1,46 @@
 """First arrivals in a seismogram, from locally stationary autoregressions.
 
 Lengths are in steps, and a step is a fixed share of the trace's own period, so the sampling rate
-does not matter. A level is the power of the background's prediction errors, over its usual value.
+does not matter. A row's level is the power of the background's prediction errors there, over its
+usual value. Its size is the trace's plain power, without the slow swell of the microseisms.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from .._utils.gaps import interpolate_gaps
-from .._utils.typing import Floats
-from ._autoregression import (
-    LEAST_FIT,
-    N_PARAMETERS,
-    ORDER,
-    prediction_errors,
-    running_mean,
-    split_gains,
-    typical,
-)
+from .._utils.typing import Floats, Integers
+from ._autoregression import LEAST_FIT, N_PARAMETERS, ORDER, levels, split_gains
 from ._pick import Pick
+from ._running import mean, running_mean, typical, variances
+from ._screening import runs
 
-_PERIOD = 6  # steps in the trace's period, so that the lags span more than a cycle
-_SMOOTHING = 5 * _PERIOD  # steps that a level is averaged over, and the shortest phase
-_LEAST_QUIET = 5 * N_PARAMETERS  # steps; a background fitted to fewer mispredicts its own kind
-_LEAST_TRACE = 5 * LEAST_FIT  # steps
-_MOST_QUIET = 2000  # steps of background that an arrival is compared with
-_COARSE = 4  # steps between the splits that are tried before the final pick
-_BEFORE, _AFTER = 200, 60  # steps on either side of an arrival that place it
-_HEAD = 100  # steps that give an arrival's size
+# Lengths, in steps.
+_PERIOD = 6  # the trace's period, so that the lags span more than a cycle
+_SMOOTHING = 5 * _PERIOD  # that a level is averaged over, and the shortest phase
+_LEAST_QUIET = 5 * N_PARAMETERS  # a background fitted to fewer mispredicts its own kind
+_LEAST_TRACE = 5 * LEAST_FIT  # that leave a split some room beside two fits
+_MOST_QUIET = 2000  # of background that an arrival is compared with; a real one drifts
+_COARSE = _PERIOD  # between the splits that are tried before the final pick
+_BEFORE, _AFTER = 200, 45  # that place an arrival; later cycles would draw the pick to themselves
+_HEAD = 100  # in which a phase must show its strength, and over which a coda must have faded
 
+# What makes an event or a phase. Levels and sizes are ratios of powers.
 _CHANCE = 3.0  # deviance per log of the steps searched, above what the best split of noise saves
 _EVENT_LEVEL = 2.5**2  # that an event reaches; ambient noise often swells to twice its amplitude
 _USUAL_SWELL = 0.9  # the quantile of the background's level that stands for its swells
 _PHASE_LEVEL = 2.5  # times that, which a weaker phase starts with
 _CODA_LEVEL = 1.5  # that a phase keeps for half its length, and an event to its end
-_PHASE_SHARE = 0.4  # of the next phase's level in dB, below which a change is no phase
+_PHASE_SHARE = 0.45  # of the next phase's level in dB, below which a change is no phase
+_PHASE_SIZE = 2.0  # over the background's; a mere change of spectrum is no phase
+
+# White noise that the fits assume, so that they cannot magnify what no eye would see.
 _EMPTY_BAND = 1e-6  # share of the trace's power below which a band holds only filter leakage
-_VISIBLE = 0.02  # share of an arrival's power below which a precursor is a filter's ringing
+_FAINT = 0.3  # share of the background's power that a precursor must have to move the pick
+_RINGING = 0.0025  # share of the arrival's, for each row in a step: low-pass filters ring ahead
+_PLAIN = 0.1  # share of the arrival's power that is always enough
+_DELAY_COST = 20.0  # deviance, for a channel whose wave starts after the shared onset
 
 
 def find_arrivals(channels: Floats, max_events: int) -> list[Pick]:
@@ -61,57 +63,69 @@ def find_arrivals(channels: Floats, max_events: int) -> list[Pick]:
 
 def _strongest_arrival(channels: Floats) -> Pick | None:
     """Close up the gaps, search, and return to the original rows."""
-    seen = ~np.isnan(channels).all(axis=0)
-    if np.count_nonzero(seen) < _LEAST_TRACE:
+    missing = np.isnan(channels)
+    n_seen = np.count_nonzero(~missing.all(axis=0))
+    if n_seen < _LEAST_TRACE:
         return None
-    rows = np.arange(len(seen))
-    if np.isnan(channels).any():
-        channels = np.array([_bridge_short_gaps(y) for y in channels])
-        seen = ~np.isnan(channels).all(axis=0)
-        rows = rows[seen | np.append(False, seen[:-1])]  # a gap keeps one row, so no lag spans it
-    if (pick := _Trace(channels[:, rows]).first_arrival()) is None:
+    if has_gaps := missing.any():
+        channels = np.array([_bridge_short_gaps(y) for y in channels if not np.isnan(y).all()])
+    step = _step(channels, n_seen)
+    if not has_gaps:
+        return _Trace(channels, step).first_arrival()
+    rows = _without_gaps(channels, step)
+    if (pick := _Trace(channels.take(rows, axis=1), step).first_arrival()) is None:
         return None
     at = rows[pick.first : pick.first + len(pick.profile)]
     profile = np.interp(np.arange(at[0], at[-1] + 1), at, pick.profile)
-    onset, stop = int(rows[pick.onset]), int(rows[pick.stop - 1]) + 1
-    return replace(pick, onset=onset, first=int(at[0]), profile=profile, stop=stop)
+    stop = int(rows[pick.stop - 1]) + 1
+    return Pick(int(rows[pick.onset]), int(at[0]), profile, pick.aic_gain, stop)
 
 
 def _bridge_short_gaps(y: Floats) -> Floats:
     """Fill the gaps that are shorter than the run of rows that they would take from a fit."""
-    from scipy.ndimage import binary_opening
+    missing, bridged = np.isnan(y), interpolate_gaps(y)
+    gaps = runs(missing, missing)
+    for first, stop in gaps[gaps[:, 1] - gaps[:, 0] >= ORDER]:
+        bridged[first:stop] = np.nan
+    return bridged
 
-    missing = np.isnan(y)
-    if missing.all():
-        return y
-    return np.where(binary_opening(missing, np.ones(ORDER)), np.nan, interpolate_gaps(y))
+
+def _without_gaps(channels: Floats, step: int) -> Integers:
+    """Return the rows with data, and one step of each gap, so that no fit's lags leap it."""
+    rows = np.arange(channels.shape[1])
+    last_seen = np.maximum.accumulate(np.where(np.isnan(channels).all(axis=0), -step - 1, rows))
+    return rows[rows - last_seen <= step]
+
+
+def _step(channels: Floats, n_seen: int) -> int:
+    """Return the rows in a step. Each difference multiplies a sinusoid by 2 sin(pi / period)."""
+    slopes = np.diff(channels)
+    ratio = math.sqrt(typical(variances(np.diff(slopes)) / variances(slopes)))
+    period = math.pi / math.asin(min(ratio / 2, 1)) if ratio > 0 else math.inf
+    return max(round(min(period / _PERIOD, n_seen // _LEAST_TRACE)), 1)
 
 
 class _Trace:
     """Channels that share their arrivals."""
 
-    def __init__(self, channels: Floats) -> None:
-        self.channels, self.n_rows = channels, channels.shape[1]
-        slopes = np.diff(channels)
-        # For a sinusoid, each difference multiplies the amplitude by 2 sin(pi / period).
-        ratio = typical(np.sqrt(_power(np.diff(slopes)) / _power(slopes)))
-        period = math.pi / math.asin(min(ratio / 2, 1)) if ratio > 0 else math.inf
-        self.step = max(round(min(period / _PERIOD, self.n_rows // _LEAST_TRACE)), 1)
-        self.slopes = channels[:, self.step :] - channels[:, : -self.step]
-        self.floors = _EMPTY_BAND * _power(self.slopes)
-        self.smoothing = _SMOOTHING * self.step
-        chance = _CHANCE * math.log(self.n_rows / self.step)
+    def __init__(self, channels: Floats, step: int) -> None:
+        self.channels, self.step, self.n_rows = channels, step, channels.shape[1]
+        self.smoothing = _SMOOTHING * step
+        self.slopes = channels[:, step:] - channels[:, :-step]
+        self.floors = _EMPTY_BAND * variances(self.slopes)
+        swings = np.array([y - running_mean(y, self.smoothing) for y in channels])
+        self.size = np.fmax(swings**2 / variances(swings)[:, None], 0).sum(axis=0)
+        chance = _CHANCE * math.log(self.n_rows / step)
         self.least_gain = 2 * N_PARAMETERS * len(channels) + chance
 
     def first_arrival(self) -> Pick | None:
         """Find the loudest phase, go to the first one that leads up to it, and place that."""
-        peak = self.peak()
-        stop = min(max(peak + self.smoothing, _LEAST_TRACE * self.step), self.n_rows)
+        stop = min(max(self.peak() + self.smoothing, _LEAST_TRACE * self.step), self.n_rows)
         onset, gain = self.best_split(0, stop)
         if gain < self.least_gain:
             return None
         onset, first, profile = self.place(self.first_phase(onset, stop))
-        level = running_mean(self.errors(onset, self.n_rows), self.smoothing)
+        level = running_mean(self.levels(onset, self.n_rows), self.smoothing)
         if not typical(level[onset:stop], 1) > _EVENT_LEVEL:
             return None
         faded = running_mean(level[stop:], _HEAD * self.step) < _CODA_LEVEL
@@ -120,21 +134,19 @@ class _Trace:
 
     def peak(self) -> int:
         """Return the row that is both large and surprising; a glitch is only the second."""
-        size = np.nansum(self.slopes**2 / self.floors[:, None], axis=0)
-        size = running_mean(np.append(np.zeros(self.step), size), self.smoothing)
-        peak = 2 * self.n_rows
+        size, peak = running_mean(self.size, self.smoothing), 2 * self.n_rows
         for _ in range(2):  # first with the whole trace as the background, then with its start
-            quiet = max(peak // 2, _LEAST_TRACE * self.step)
-            level = running_mean(self.errors(quiet, self.n_rows), self.smoothing)
-            peak = int(np.argmax(np.where(np.isnan(level), 0, level * size)))
+            quiet = min(max(peak // 2, _LEAST_TRACE * self.step), self.n_rows)
+            level = running_mean(self.levels(quiet, self.n_rows), self.smoothing)
+            peak = int(np.argmax(np.fmax(level * size, 0)))
         return peak
 
     def first_phase(self, onset: int, stop: int) -> int:
         """Skip faint changes that come first, or else step back from S to P."""
         strongest = onset
         while True:
-            later, gain = self.best_split(onset - ORDER * self.step, stop)
-            if gain < self.least_gain or self.is_phase(onset, later, stop):
+            later, gain = self.best_split(max(onset - ORDER * self.step, 0), stop)
+            if gain < self.least_gain or later <= onset or self.is_phase(onset, later, stop):
                 break
             onset = later
         while onset <= strongest:
@@ -148,44 +160,42 @@ class _Trace:
         """Tell whether some rows start clearly and stay loud until the stronger phase at `end`."""
         if end - start < self.smoothing or start < _LEAST_QUIET * self.step:
             return False
-        errors = self.errors(start, stop)
-        level = running_mean(errors[start:end], self.smoothing)
-        usual = typical(running_mean(errors[:start], self.smoothing), _USUAL_SWELL)
+        recent = self.size[max(start - _BEFORE * self.step, 0) : start - self.smoothing // 2]
+        if not self.size[start : end - self.smoothing // 2].mean() > _PHASE_SIZE * recent.mean():
+            return False
+        rows = self.levels(start, stop)
+        level = running_mean(rows[start:end], self.smoothing)
+        usual = typical(running_mean(rows[:start], self.smoothing), _USUAL_SWELL)
         head = typical(level[: _HEAD * self.step], 1)
-        needed = max(_PHASE_LEVEL * usual, np.nanmean(errors[end:]) ** _PHASE_SHARE)
-        return bool(head > needed and typical(level) > _CODA_LEVEL)
+        needed = max(_PHASE_LEVEL * usual, mean(rows[end:]) ** _PHASE_SHARE)
+        return head > needed and typical(level) > _CODA_LEVEL
 
     def place(self, near: int) -> tuple[int, int, Floats]:
         """Return the onset, a row, and the deviance of an onset at that row and each later one."""
         first = max(near - _BEFORE * self.step, 0)
         window = self.channels[:, first : near + _AFTER * self.step]
-        floors = _VISIBLE * _power(self.slopes[:, near : near + _HEAD * self.step])
-        gains = split_gains(window, np.arange(window.shape[1]), self.step, floors)
-        if not gains.max() > 0:
+        background = variances(self.slopes[:, first : near - _COARSE * self.step])
+        arrival = variances(self.slopes[:, near : near + self.smoothing])
+        ringing = _RINGING * min(self.step, ORDER)
+        floors = np.clip(_FAINT * background, ringing * arrival, _PLAIN * arrival)
+        gains, louder = split_gains(window, np.arange(window.shape[1]), self.step, floors)
+        gains = np.where(louder > 0, gains, 0)
+        if len(gains) > 1:  # P often shows on one component first, which no other may outvote
+            best_later = np.maximum.accumulate(gains[:, ::-1], axis=1)[:, ::-1]
+            gains = np.maximum(gains, best_later - _DELAY_COST)
+        total = gains.sum(axis=0)
+        if not total.max() > 0:
             return near, near, np.zeros(1)
-        return first + int(np.argmax(gains)), first, gains.max() - gains
+        return first + int(np.argmax(total)), first, total.max() - total
 
     def best_split(self, first: int, stop: int) -> tuple[int, float]:
         """Return the row from which the rest is most clearly louder, and the deviance saved."""
         splits = np.arange(0, stop - first, _COARSE * self.step)
-        gains = split_gains(self.channels[:, first:stop], splits, self.step, self.floors)
-        return first + int(splits[np.argmax(gains)]), float(gains.max())
+        gains, louder = split_gains(self.channels[:, first:stop], splits, self.step, self.floors)
+        total = np.where(louder.sum(axis=0) > 0, gains.sum(axis=0), 0)
+        return first + int(splits[np.argmax(total)]), float(total.max())
 
-    def errors(self, onset: int, stop: int) -> Floats:
+    def levels(self, onset: int, stop: int) -> Floats:
         """Return each row's level up to `stop`, given the background before `onset`."""
-        quiet = np.zeros(stop)
-        quiet[max(onset - _MOST_QUIET * self.step, 0) : onset] = 1
-        total, count = np.zeros((2, stop))
-        for y, floor in zip(self.channels, self.floors, strict=True):
-            errors = prediction_errors(y[:stop], quiet, self.step, floor)
-            errors /= typical(running_mean(errors[quiet > 0], self.smoothing))
-            known = np.isfinite(errors)
-            total += np.where(known, errors, 0)
-            count += known
-        return np.asarray(total / count)
-
-
-def _power(channels: Floats) -> Floats:
-    """Return each channel's variance, or NaN if it has no data."""
-    known = [y[~np.isnan(y)] for y in channels]
-    return np.array([y.var() if len(y) else np.nan for y in known])
+        quiet = slice(max(onset - _MOST_QUIET * self.step, 0), onset)
+        return levels(self.channels[:, :stop], quiet, self.step, self.floors, self.smoothing)

@@ -17,11 +17,13 @@ whole less the earlier side, a faint stretch next to a loud one would be lost in
     y        (n_rows,)       the series
     splits   (n_splits,)     increasing; each is the first row of its later side
     results  (2, n_splits)   the earlier side, then the later one
+
+`prediction_errors` solves the same equations for one stretch, and applies the filter to all rows.
 """
 
 import numpy as np
 
-from libc.math cimport isnan, log, sqrt
+from libc.math cimport NAN, isnan, log, sqrt
 from libc.string cimport memcpy
 
 from .._statespace.interrupt cimport check_interrupt
@@ -328,6 +330,7 @@ def fit_both_sides(
     result_arrays = np.empty((2, n_splits)), np.empty((2, n_splits))
     cdef double[:, ::1] squares = result_arrays[0], counts = result_arrays[1]
     cdef double gram[TERMS * TERMS]
+    cdef double work[TERMS * TERMS]
     with nogil:
         for later in range(2):
             clear(gram, TERMS * TERMS)
@@ -341,10 +344,74 @@ def fit_both_sides(
                     t -= 1
                     add_lags(gram, &y[t - reach], step)
                 counts[later, i] = gram[0]
-                squares[later, i] = last_pivot(gram, gram[0] * floor)
+                squares[later, i] = eliminate(gram, gram[0] * floor, work)
                 if j % ROWS_PER_CHECK == ROWS_PER_CHECK - 1:
                     check_interrupt()
     return result_arrays
+
+
+def prediction_errors(
+    const double[::1] y, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t step, double floor
+):
+    """Fit the rows from `first` up to `stop`. Return every row's squared error, and the rows used.
+
+    An error is NaN if a lag is missing, and as if white noise of variance `floor` were added.
+    """
+    cdef Py_ssize_t n_rows = y.shape[0], reach = ORDER * step, i, j, t
+    if not (0 < step <= n_rows and 0 <= first <= stop <= n_rows):
+        raise ValueError(f"Rows {first} to {stop}, with lags {step} apart, exceed {n_rows} rows.")
+    result = np.empty(n_rows)
+    cdef double[::1] errors = result
+    cdef double gram[TERMS * TERMS]
+    cdef double work[TERMS * TERMS]
+    cdef double taps[TERMS]
+    cdef double error, added = floor
+    with nogil:
+        clear(gram, TERMS * TERMS)
+        for t in range(max(first, reach), stop):
+            add_lags(gram, &y[t - reach], step)
+        eliminate(gram, gram[0] * floor, work)
+        clear(taps, TERMS)
+        taps[TERMS - 1] = 1.0
+        for i in range(TERMS - 2, -1, -1):
+            if work[i * TERMS + i] > 0.0:
+                for j in range(i + 1, TERMS):
+                    taps[i] -= work[i * TERMS + j] * taps[j] / work[i * TERMS + i]
+            if i:
+                added += floor * taps[i] * taps[i]
+        for t in range(n_rows):
+            error = NAN
+            if t >= reach:
+                error = taps[0]
+                for i in range(1, TERMS):
+                    error += taps[i] * y[t - reach + (i - 1) * step]
+            errors[t] = error * error + added
+    return result, gram[0]
+
+
+def running_mean(const double[::1] values, Py_ssize_t width):
+    """Return centred means of the values that are not NaN; NaN where most of them are.
+
+    The window shrinks at both ends.
+    """
+    cdef Py_ssize_t n_rows = values.shape[0], first = 0, stop = 0, count = 0, t
+    if width < 1:
+        raise ValueError(f"A mean needs at least one row; got {width}.")
+    result = np.empty(n_rows)
+    cdef double[::1] means = result
+    cdef double total = 0.0
+    with nogil:
+        for t in range(n_rows):
+            while stop < min(t + (width + 1) // 2, n_rows):
+                if not isnan(values[stop]):
+                    total, count = total + values[stop], count + 1
+                stop += 1
+            if first < t - width // 2:
+                if not isnan(values[first]):
+                    total, count = total - values[first], count - 1
+                first += 1
+            means[t] = total / count if 2 * count > stop - first else NAN
+    return result
 
 
 cdef inline void add_lags(double* gram, const double* oldest, Py_ssize_t step) noexcept nogil:
@@ -360,9 +427,8 @@ cdef inline void add_lags(double* gram, const double* oldest, Py_ssize_t step) n
         add_scaled(gram + i * TERMS + i, terms + i, terms[i], TERMS - i)
 
 
-cdef inline double last_pivot(const double* gram, double ridge) noexcept nogil:
-    """Eliminate all terms but the last, with `ridge` added to each one but the constant."""
-    cdef double work[TERMS * TERMS]
+cdef double eliminate(const double* gram, double ridge, double* work) noexcept nogil:
+    """Make `work` triangular and return its last pivot. All terms but the constant gain `ridge`."""
     cdef double* row
     cdef double inverse
     cdef Py_ssize_t i, j

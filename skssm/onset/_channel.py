@@ -33,7 +33,7 @@ class Channel:
         kept = np.where(fills, np.nan, values)
         self.spikes = find_spikes(kept)
         kept[self.spikes] = np.nan
-        low, high = float(np.nanmin(kept)), float(np.nanmax(kept))
+        low, high = float(np.fmin.reduce(kept)), float(np.fmax.reduce(kept))
         self.centre, self.scale = low / 2 + high / 2, high - low or abs(high) or 1.0
         self.y = (kept - self.centre) / self.scale
         threshold, quantum = settings.drop_threshold, min(resolution(self.y), COARSEST_QUANTUM)

@@ -1,5 +1,6 @@
-"""The estimator, and its quick form without a fit."""
+"""The estimator."""
 
+import hashlib
 import math
 from collections.abc import Callable, Collection, Sequence
 from contextvars import ContextVar
@@ -9,11 +10,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 
 from .._base import DATA, BaseSeparator, Fitted, Score, exported
-from .._base.channels import varying_channels, warn_passed_through, widen_component
+from .._base.channels import widen_component
 from .._base.features import Typical
 from .._input import Record
-from .._input.reader import Reader, channel_names, read_training_table
-from .._input.step import sampling_rate_of
 from .._utils.memory import check_memory
 from .._utils.parallel import parallel_map
 from .._utils.parameters import check_flag, check_number, check_option
@@ -39,6 +38,7 @@ _PARAMETERS = (
     "ar_coefficients",
     "damping",
 )
+_FEATURES = "onset", "offset", "period", "aic_gain", "n_events"
 # Through this, `fit_transform` takes its output from the fit, which may store no data.
 _training_output: ContextVar[list[Floats] | None] = ContextVar("training_output", default=None)
 
@@ -158,7 +158,7 @@ class OnsetDetector(BaseSeparator):
         "aic_": np.nan,
         **{f"{name}_": np.nan for name in _PARAMETERS},
     }
-    _shared_attributes: ClassVar = {"_always_partitions": False}
+    _shared_attributes: ClassVar = {"_training_features": {}}
     _convergence_remedy = "Raise max_iter, or narrow the search with period_range."
     _counts_rows = True  # an onset is a row number
     _holds_gil = True
@@ -173,6 +173,8 @@ class OnsetDetector(BaseSeparator):
         "max_iter",
         "joint",
     )
+
+    _always_partitions = False  # set in pickles of format 1
 
     def __init__(
         self,
@@ -299,7 +301,6 @@ class OnsetDetector(BaseSeparator):
         return _LEAST_ROWS, "Pass a longer record."
 
     def _fit(self, records: Sequence[Record]) -> None:
-        self._always_partitions = False
         n_channels, wanted = records[0].values.shape[1], _training_output.get()
         report = partial(_reports.summary, output=None if wanted is None else self.output)
         summaries = self._for_channels(records, report)
@@ -309,7 +310,11 @@ class OnsetDetector(BaseSeparator):
         for name in summaries[0]:
             values = np.array([summary[name] for summary in summaries])
             table[name] = values.reshape(len(records), n_channels, *values.shape[1:])
+        # A collection asks for the features of its training records next, which this has found.
+        self._training_features = {}
         for i, record in enumerate(records):
+            found = np.array([table[name][i] for name in _FEATURES])
+            self._training_features[self._fingerprint(record)] = found
             for name in ("onset", "offset"):
                 table[name][i] = _reports.input_rows(record, table[name][i])
         strongest = table["aic_gain"].argmax(axis=0), np.arange(n_channels)
@@ -326,6 +331,7 @@ class OnsetDetector(BaseSeparator):
         if not self.__sklearn_is_fitted__():
             return
         self._always_partitions = True  # format 1 placed every wave by the partition search
+        self._training_features = {}
         shapes = dict.fromkeys(("noise_variance", "trend_variance"), (N_SEGMENTS,))
         shapes["ar_coefficients"] = (self.ar_order,)
         for name in _PARAMETERS:  # it did not store these
@@ -357,9 +363,10 @@ class OnsetDetector(BaseSeparator):
         return [self._record_features(record) for record in records]
 
     def _record_features(self, record: Record) -> dict[str, Floats]:
-        summaries = self._for_channels([record], _reports.summary)
-        names = ("onset", "offset", "period", "aic_gain", "n_events")
-        onset, offset, period, gain, count = np.array([[s[n] for s in summaries] for n in names])
+        if (found := self._training_features.get(self._fingerprint(record))) is None:
+            summaries = self._for_channels([record], _reports.summary)
+            found = np.array([[summary[name] for summary in summaries] for name in _FEATURES])
+        onset, offset, period, gain, count = found
         return {
             "onset": onset,
             "duration": (offset - onset) / self.sampling_rate_,
@@ -367,6 +374,11 @@ class OnsetDetector(BaseSeparator):
             "aic_gain": gain,
             "n_events": count,
         }
+
+    def _fingerprint(self, record: Record) -> str:
+        """Return a hash of all that a search depends on."""
+        search = repr((self._settings(), self.joint, record.values.shape)).encode()
+        return hashlib.sha256(search + record.values.tobytes()).hexdigest()
 
     def _details(self, record: Record, position: int) -> dict[str, Any]:
         if not self.joint:
@@ -428,49 +440,3 @@ class OnsetDetector(BaseSeparator):
             paper=self.preset == "paper",
             partitions=self.preset == "paper" or self._always_partitions,
         )
-
-
-def find_onsets(X: Any, **params: Any) -> "pd.DataFrame":
-    """Find the onsets of a record in one call, without fitting their waves.
-
-    Parameters
-    ----------
-    X : array-like of shape (n_samples,) or (n_samples, n_channels)
-        Equally spaced time steps, in order. NaN is a missing value.
-    **params : dict
-        Parameters of `OnsetDetector`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The columns `channel`, `onset`, `onset_lower` and `onset_upper` of `OnsetDetector.detect`,
-        with the same rows, and their times if `X` has a time index.
-
-    Examples
-    --------
-    >>> from skssm import find_onsets
-    >>> from skssm.datasets import make_pulsation
-    >>> find_onsets(make_pulsation(onset=1500, phase=1, random_state=0).data).onset.tolist()
-    [1500]
-    """
-    detector = OnsetDetector(**params)
-    detector._check_parameters()
-    table = read_training_table(detector, _as_columns(X))
-    reader = Reader(detector)
-    record, _ = reader.record(table, reader.clock)
-    detector.sampling_rate_ = float(detector.sampling_rate or sampling_rate_of(detector._step) or 1)
-    detector._always_partitions = False
-    if not (varying := varying_channels([record])).all():
-        warn_passed_through(channel_names(detector)[~varying], "constant or empty")
-    record = record.select(varying)
-    onsets = detector._search([record], _reports.onsets)
-    return _reports.table(detector, record, onsets, _reports.ONSET_COLUMNS)
-
-
-def _as_columns(X: Any) -> Any:
-    """Make a column of a single series."""
-    if hasattr(X, "to_frame") and len(X.shape) == 1:
-        return X.to_frame()
-    if isinstance(X, list | tuple) and X and np.isscalar(X[0]):
-        X = np.asarray(X)
-    return X[:, None] if isinstance(X, np.ndarray) and X.ndim == 1 else X

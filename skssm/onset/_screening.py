@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats, Integers, Mask
+from ._running import typical
 
 _MAD_TO_STD = 1.4826  # for a normal law
 _SIDE = 15  # rows on each side whose median step is the local roughness
+_SIDES = np.outer([-1, 1], np.arange(1, _SIDE + 1))
 _SPIKE_ROWS = 3  # the longest outlier
 _SPIKE_SIZE = 8.0  # in local roughnesses; over five standard deviations of a step
 _LEAST_FOR_SPIKES = 2 * (_SIDE + 1)  # rows
@@ -34,8 +36,7 @@ class Change(NamedTuple):
 
 def resolution(y: Floats) -> float:
     """Return the smallest step between observations, which is the quantum of rounded data."""
-    steps = np.abs(np.diff(y[~np.isnan(y)]))
-    return float(steps[steps > 0].min()) if steps.any() else 0.0
+    return _smallest(np.abs(np.diff(y[~np.isnan(y)])))
 
 
 def find_fills(y: Floats) -> tuple[Mask, Mask]:
@@ -48,14 +49,14 @@ def find_fills(y: Floats) -> tuple[Mask, Mask]:
     fills, calm = np.zeros((2, len(y)), dtype=bool)
     rows = np.flatnonzero(~np.isnan(y))
     steps = np.abs(np.diff(y[rows]))
-    ends = runs(steps == 0, steps == 0)
-    ends = ends[ends[:, 1] - ends[:, 0] >= _SPIKE_ROWS]
-    if not len(ends) or not steps.any():
+    still = steps == 0
+    if still.all() or not (still[2:] & still[1:-1] & still[:-2]).any():
         return fills, calm
+    ends = runs(still, still)
+    ends = ends[ends[:, 1] - ends[:, 0] >= _SPIKE_ROWS]
     edges = ends - [1, 0]  # the steps onto the run and off it
     outside = (edges < 0) | (edges == len(steps))
-    sides = edges[..., None] + np.outer([-1, 1], np.arange(1, _SIDE + 1))
-    rough = np.median(steps.take(sides, mode="clip"), axis=-1)
+    rough = np.sort(steps.take(edges[..., None] + _SIDES, mode="clip"))[..., _SIDE // 2]
     lively = ((rough > 0) | outside).all(axis=1)
     jumps = ((steps.take(edges, mode="clip") > _SPIKE_SIZE * rough) | outside).all(axis=1)
     for i in np.flatnonzero(lively & (jumps | (ends[:, 1] - ends[:, 0] >= _FROZEN))):
@@ -66,20 +67,28 @@ def find_fills(y: Floats) -> tuple[Mask, Mask]:
 
 def find_spikes(y: Floats) -> Mask:
     """Mark short outliers, which stand out from both sides' levels and roughness."""
-    from scipy.ndimage import median_filter
-
     spikes, rows = np.zeros(len(y), dtype=bool), np.flatnonzero(~np.isnan(y))
     if len(rows) < _LEAST_FOR_SPIKES:
         return spikes
-    values = y[rows]
-    steps = np.abs(np.diff(values))
-    quantum = min(resolution(values), COARSEST_QUANTUM * np.ptp(values))
-    excess = np.abs(values - median_filter(values, 2 * _SPIKE_ROWS + 1, mode="mirror"))
-    least = _SPIKE_SIZE / 2 * max(_MAD_TO_STD * float(np.median(steps)), quantum)
-    suspects = np.flatnonzero(excess > least)
-    sides = suspects[:, None, None] + np.outer([-1, 1], np.arange(1, _SIDE + 1))
-    rough = np.median(steps.take(sides, mode="clip"), axis=-1).max(axis=1)
-    spikes[rows[suspects]] = excess[suspects] > _SPIKE_SIZE * rough
+    values, reach = y[rows], _SPIKE_ROWS
+    steps = np.abs(values[1:] - values[:-1])
+    quantum = min(_smallest(steps), COARSEST_QUANTUM * (values.max() - values.min()))
+    least = _SPIKE_SIZE / 2 * max(_MAD_TO_STD * typical(steps), quantum)
+    mirrored = np.concatenate([values[reach:0:-1], values, values[-2 : -reach - 2 : -1]])
+    # A row is that far from the median around it if most of those rows are, on one side.
+    below, above = np.zeros((2, len(values)), dtype=np.int8)
+    low, high = values - least, values + least
+    for shift in range(2 * reach + 1):
+        below += mirrored[shift : shift + len(values)] < low
+        above += mirrored[shift : shift + len(values)] > high
+    suspects = np.flatnonzero(np.maximum(below, above) > reach)
+    around = np.sort(mirrored[suspects[:, None] + np.arange(2 * reach + 1)])
+    excess = np.abs(values[suspects] - around[:, reach])
+    for side in _SIDES:
+        calm = steps.take(suspects[:, None] + side, mode="clip") < excess[:, None] / _SPIKE_SIZE
+        stands_out = calm.sum(axis=1) > _SIDE // 2
+        suspects, excess = suspects[stands_out], excess[stands_out]
+    spikes[rows[suspects]] = True
     return spikes
 
 
@@ -102,9 +111,9 @@ def find_changes(
         known = slope[seen[np.arange(len(slope)) * stride + width]]
         if not len(known):
             return []
-        slope -= (typical := np.median(known))
+        slope -= (usual := np.median(known))
         threshold = max(
-            _RAPID_SLOPE * _MAD_TO_STD * np.median(np.abs(known - typical)), 2 * quantum / width
+            _RAPID_SLOPE * _MAD_TO_STD * np.median(np.abs(known - usual)), 2 * quantum / width
         )
         if width < _FINE_WIDTH:
             threshold *= 2
@@ -139,8 +148,14 @@ def runs(inside: Mask, required: Mask) -> Integers:
     """Return the start and stop of each run of `inside` that holds a row of `required`."""
     if not required.any():
         return np.empty((0, 2), dtype=np.intp)
-    edges = np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2)
+    padded = np.concatenate([[False], inside, [False]])
+    edges = np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
     return edges[np.logical_or.reduceat(required, edges[:, 0])]
+
+
+def _smallest(steps: Floats) -> float:
+    steps = steps[steps > 0]
+    return float(steps.min()) if len(steps) else 0.0
 
 
 def _largest_fall(steps: Floats) -> float:

@@ -1,17 +1,17 @@
 """Time OnsetDetector against one statsmodels fit, against ObsPy's pickers, and against itself."""
 
-import tempfile
-import time
 import warnings
-from pathlib import Path
 
 import numpy as np
-from accuracy_onset import earthquake_windows
-from harness import DATA, Comparison, best_time, compare, on_two_cores, report, run_peer
+from accuracy_onset_seismic import N_FORESHOCK, TOLERANCE, local_quakes, pick, windows
+from harness import DATA, Comparison, best_time, compare, on_two_cores, report
+from obspy.signal.trigger import aic_simple, ar_pick
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from skssm import OnsetDetector
+from skssm import OnsetDetector, find_onsets
 from skssm.datasets import make_pulsation
+
+AR_PICK = 1.0, 20.0, 1.0, 0.1, 4.0, 1.0, 2, 8, 0.1, 0.2  # the settings of ObsPy's tutorial
 
 
 def statsmodels_fit(y):
@@ -37,23 +37,50 @@ def hours():
         )
 
 
+def magnetograms():
+    day = np.load(DATA / "onset" / "magnetometer_days_1s.npz")["KAK_1996-12-07"]
+    X = day[:, 0].reshape(24, -1)[12:].T
+    detector = OnsetDetector((40, 150)).fit(X[:, :1].repeat(X.shape[1], axis=1)[:20])
+    assert find_onsets(X, period_range=(40, 150)).onset.equals(detector.detect(X).onset)
+    yield compare(
+        "`find_onsets`, 12 hours of magnetogram",
+        "our `detect`",
+        lambda: find_onsets(X, period_range=(40, 150)),
+        lambda: detector.detect(X),
+        memory=False,
+    )
+
+
+def obspy_ar_pick(X, rate):
+    return rate * ar_pick(*(X - X.mean(axis=0)).T, rate, *AR_PICK)[0]
+
+
+def obspy_aic(X, rate):
+    z = X[:, 0] - X[:, 0].mean()
+    return 10 + np.argmin(aic_simple(z[: max(np.argmax(np.abs(z)) + 10, 50)])[10:-5])
+
+
 def earthquakes():
-    _, windows, truth = (np.array(part) for part in zip(*earthquake_windows(1), strict=True))
-    start = time.perf_counter()
-    picks = OnsetDetector(preset="seismic").fit(windows.T).onset_
-    seconds = time.perf_counter() - start
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder) / "windows.npy", windows)
-        peers = run_peer("peer_obspy.py", path)
-    for name, peer in peers.items():
-        ours, theirs = (np.mean(np.abs(found - truth) <= 10) for found in (picks, peer["picks"]))
-        assert ours >= theirs > 0.5
-        yield Comparison(
-            f"P picks, {len(windows)} traces of 15 s",
+    cuts = windows(local_quakes()[N_FORESHOCK:], 1, np.random.default_rng(1))
+    cuts = [cut for cut in cuts if np.ptp(cut[1], axis=0).all()]  # ar_pick needs all three
+    rates, truth = np.array([cut[2:] for cut in cuts]).T
+
+    def picks(picker):
+        return np.array([picker(X, rate) for _, X, rate, _ in cuts])
+
+    def ours(X, rate):
+        return pick(X[:, 0])
+
+    for name, peer in [("ar_pick", obspy_ar_pick), ("aic_simple, cut at the peak", obspy_aic)]:
+        hits = [np.sum(np.abs(picks(p) - truth) <= TOLERANCE * rates) for p in (ours, peer)]
+        assert hits[0] >= hits[1] > len(cuts) / 3
+        yield compare(
+            f"`find_onsets`, {len(cuts)} traces of 15 s, one by one",
             f"ObsPy {name}",
-            seconds,
-            peer["seconds"],
-            note=f"{ours:.0%} against {theirs:.0%} within 0.1 s; ours also fits the wave",
+            lambda: picks(ours),
+            lambda peer=peer: picks(peer),
+            memory=False,
+            note="{} against {} within 0.1 s".format(*hits),
         )
 
 
@@ -70,6 +97,7 @@ def comparisons():
     work = "Onset search, 16 channels of an hour, two cores"
     yield on_two_cores(work, lambda n_jobs: OnsetDetector(n_jobs=n_jobs).fit(wide))
     if DATA.is_dir():
+        yield from magnetograms()
         yield from earthquakes()
 
 

@@ -1,0 +1,32 @@
+"""Summaries that skip NaN. On a short trace NumPy's own cost more than the whole search."""
+
+import math
+
+import numpy as np
+
+from .._utils.typing import Floats
+from ._boundaries import running_mean
+
+__all__ = ["mean", "running_mean", "typical", "variances"]
+
+
+def mean(values: Floats) -> float:
+    """Return the mean, or NaN if there are no data."""
+    if math.isnan(total := values.sum()):
+        values = values[~np.isnan(values)]
+        total = values.sum()
+    return float(total) / len(values) if len(values) else math.nan
+
+
+def variances(channels: Floats) -> Floats:
+    """Return the variance of each row, or NaN if it has no data."""
+    return np.array([mean((y - mean(y)) ** 2) for y in channels])
+
+
+def typical(values: Floats, share: float = 0.5) -> float:
+    """Return a quantile, by default the median, or NaN if there are no data."""
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return math.nan
+    known.partition(rank := int(share * (len(known) - 1)))
+    return float(known[rank])
