@@ -66,6 +66,8 @@ def without_column(X: Any, position: int) -> Any:
 
 def _remedy(X: Any) -> str | None:
     kind = type(X).__name__
+    if any(base.__module__.startswith("obspy.") for base in type(X).__mro__):
+        return "Convert it with stream_to_frame, the ObsPy recipe on the manual's page on onsets."
     if hasattr(type(X), "data_vars"):
         return "Pass one variable, X[name], or X.to_dataframe()."
     if isinstance(X, Mapping):

@@ -137,6 +137,10 @@ def check_input_features(estimator: Any, input_features: Any) -> NDArray[np.obje
 
 def validate_columns(estimator: Any, X: Any, *, reset: bool) -> None:
     """Remember the number and names of the columns of `X`, or compare them with those in fit."""
+    if reset and type(X) is np.ndarray and X.ndim == 2:  # all that scikit-learn would do, sooner
+        vars(estimator).pop("feature_names_in_", None)
+        estimator.n_features_in_ = X.shape[1]
+        return
     if hasattr(X, "columns") and not hasattr(X, "iloc"):
         import pandas as pd
 
