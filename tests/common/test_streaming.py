@@ -33,7 +33,7 @@ def test_rows_do_not_depend_on_later_rows(fit):
 def test_chunks_join_to_the_whole_through_pickles(fit):
     estimator, case = fit
     X = case.X.copy()
-    X[50:70, :2] = X[90, 0] = np.nan
+    X[50:70, :2] = X[90, 0] = X[35:45, 2:] = np.nan
     stream, parts, sizes = estimator.stream(), [], []
     for start, stop in pairwise([0, 1, 2, 40, 55, 60, 61, 150, len(X)]):
         parts.append(stream.update(X[start:stop]))
@@ -94,3 +94,19 @@ def test_later_rows_are_checked_like_the_first_and_leave_no_trace(fit):
     with pytest.raises(ValueError, match="features"):
         stream.update(case.X[:1, :1].copy())
     assert_close(stream.update(case.X[20:21]), estimator.transform(case.X[:21])[20:])
+
+
+def test_an_interrupted_update_leaves_no_trace(fit, monkeypatch):
+    estimator, case = fit
+    stream, separate = estimator.stream(), type(estimator)._separate
+    stream.update(case.X[:20])
+
+    def interrupted(*arguments):
+        separate(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(type(estimator), "_separate", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        stream.update(case.X[20:30])
+    monkeypatch.undo()
+    assert_close(stream.update(case.X[20:30]), estimator.transform(case.X[:30])[20:])

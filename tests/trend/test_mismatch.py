@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from skssm import ModelMismatchWarning, TrendSmoother
+from skssm._statespace.innovations import leaps
 from skssm._statespace.smoothness import one_step_errors
 
 ROWS = np.arange(400)
@@ -48,6 +49,12 @@ def test_the_models_own_records_seldom_warn(order):
             X[rng.random(X.shape) < rng.choice([0, 0.3])] = np.nan
             TrendSmoother(order).fit(X)
     assert len(caught) <= 0.02 * n_records
+
+
+def test_a_run_of_modest_errors_is_a_leap():
+    errors = np.random.default_rng(0).normal(size=(2, 400))
+    errors[0, 100:108] = errors[1, 100:260:20] = 2.5
+    assert leaps(errors, np.full(2, 400), 0.005).tolist() == [True, False]
 
 
 def test_a_record_without_noise_does_not_warn():
