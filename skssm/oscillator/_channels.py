@@ -84,15 +84,8 @@ def loading_doubts(system: System, n_rows: int) -> np.ndarray:
     """
     bank, doubts = system.bank, []
     for k in range(bank.order):
-        rest, pattern = system.spectrum(bank.angle[k : k + 1], k)[0], bank.loadings[:, k].conj()
-        decay = 1 - bank.damping[k] + 1 / n_rows
-        sizes = np.sqrt(rest.diagonal().real)
-        precision = np.linalg.pinv(rest / np.outer(sizes, sizes), hermitian=True)
-        height = (
-            bank.stationary[k]
-            / decay
-            * np.vdot(pattern / sizes, precision @ (pattern / sizes)).real
-        )
+        clarity, rest = system.clarity(k)
+        height = clarity * bank.stationary[k] / (1 - bank.damping[k] + 1 / n_rows)
         doubts.append(rest / (n_rows * bank.stationary[k] * -np.expm1(-np.log1p(height) / 2)))
     return np.array(doubts)
 

@@ -1,40 +1,34 @@
 """The OscillatorDecomposer estimator."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from .._base import DATA, BaseSeparator, Columns, Fitted, Score, exported
-from .._base.features import Typical
+from .._base import BaseSeparator, Fitted, exported
 from .._base.fitting import remember_parameters
-from .._base.forecast import gaussian_forecast
 from .._input import Record
 from .._statespace.model import State
 from .._utils.parameters import check_flag, check_number, check_option, is_given
-from .._utils.typing import Components, Floats
 from .._utils.warnings import ModelMismatchWarning, warn
-from . import _summaries
-from ._background import Background
 from ._bank import Bank
 from ._channels import Basis
+from ._complaints import complaint_about
 from ._criteria import CRITERIA, count_parameters, criterion_path
 from ._diagnosis import white_rhythms
-from ._features import full_features
-from ._fitting import Problem, Result
+from ._fitting import Problem
 from ._given import read_array, read_bank, read_limits, read_range
+from ._model import OscillatorModel
 from ._paper.search import Search
-from ._reports import Reports
-from ._rows import Rows, apart, joined, rows_of
+from ._rows import apart, joined
 from ._system import System
 
 ROWS_PER_OSCILLATOR = 10  # that "auto" needs
-FEW_ROWS = 100  # go unchecked for memory, as the check costs more than filtering a row
 
 
 @exported("skssm")
-class OscillatorDecomposer(Reports):
+class OscillatorDecomposer(OscillatorModel):
     """Decompose a record into stochastic oscillators, an aperiodic background and white noise.
 
     Each oscillator is a point in the plane that turns at its own frequency, shrinks by its
@@ -346,7 +340,9 @@ class OscillatorDecomposer(Reports):
         )
         self.n_iter_, self.converged_ = result.n_iter, result.converged
         self._length = float(np.diff(bounds).max())
-        self._warn_of(result)
+        is_at_limit = self.n_oscillators_ == self.max_oscillators
+        if complaint := complaint_about(result, y, bounds, rate, is_at_limit):
+            warn(complaint, ModelMismatchWarning)
 
     def _warm_bank(self) -> Bank | None:
         if (last := vars(self).get("_last_fit")) is None:
@@ -354,24 +350,6 @@ class OscillatorDecomposer(Reports):
         bank = Fitted(last).core()._bank()
         angle = bank.angle * (last.sampling_rate_ / self.sampling_rate_)
         return bank._replace(angle=angle, noise=bank.noise * (last.background_ == "white"))
-
-    def _warn_of(self, result: Result) -> None:
-        if result.cut_short and self.n_oscillators_ == self.max_oscillators:
-            warn(
-                f"The data hold more oscillators than max_oscillators={self.max_oscillators}, so "
-                "the weakest are left out, and close ones may have merged. Raise max_oscillators, "
-                "or narrow frequency_range.",
-                ModelMismatchWarning,
-            )
-        elif result.misfit:
-            angle, ratio = result.misfit
-            warn(
-                f"Near frequency {angle / (2 * np.pi) * self.sampling_rate_:.3g} the data have "
-                f"{ratio:.2g} times the power of {self.n_oscillators_} oscillator(s) in white "
-                'noise, so the peaks may be false or too sharp. Use background="aperiodic", or '
-                'more oscillators; channels of unequal noise need noise="per_channel".',
-                ModelMismatchWarning,
-            )
 
     def _store(self, system: System, basis: Basis, shared: bool) -> None:
         bank, background = system.bank, system.background
@@ -402,88 +380,10 @@ class OscillatorDecomposer(Reports):
             self.background = "white"
             self._assume_white_noise()
 
+    def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
+        state["estimates"] = State(*state.pop("start")[:2]).packed()
+
     @property
     def _channel_attributes(self) -> dict[str, Any]:  # type: ignore[override]
         names = ["loadings_", "phase_differences_", "mean_"]
         return dict.fromkeys(names if self._shares_noise else [*names, "noise_variance_"], 0.0)
-
-    # Applying
-
-    def _channel_components(self) -> dict[str, Any]:
-        return {"denoised": DATA, "denoised_std": 0.0, "residual": 0.0, "background": 0.0}
-
-    def _separate(
-        self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
-    ) -> Components:
-        rows = rows_of(record, self._centred(record.values), state)
-        if names is not None and len(names) == 1 and self.output in names:
-            if len(rows.y) > FEW_ROWS:
-                self._check_room(len(rows.y), 3, "Split the record, or stream with causal=True.")
-            return {self.output: self._output(rows, state)}
-        self._check_room(len(rows.y), 24, "Use transform, or stream with causal=True.")
-        system, order = self._system, self.n_oscillators_
-        found = system.moments(rows, _summaries.full_readout(order), self._basis.spread, state)
-        parts = _summaries.components(found.own, found.own_variances, self.band_level)
-        parts["denoised"] = found.signal + self.mean_
-        parts["denoised_std"] = np.sqrt(found.signal_variances)
-        parts["residual"] = record.values - self.mean_ - found.signal
-        parts["background"] = np.zeros(found.signal.shape)
-        if system.background is not None:
-            weights = np.hstack([self.loadings_[..., 0], self.loadings_[..., 1]])
-            parts["background"] = found.signal - found.own[:, : 2 * order] @ weights.T
-        return parts
-
-    def _output(self, rows: Rows, state: dict[str, Any] | None) -> Floats:
-        """Return what `output` names, which needs no variances."""
-        if self.output in ("components", "state"):
-            return self._system.means(self.output, rows, state)
-        if self.output == "denoised":
-            return self._basis.widen(self._system.means("signal", rows, state)) + self.mean_
-        points = self._system.means("points", rows, state)
-        polar = np.hypot if self.output == "amplitude" else np.arctan2
-        return polar(points[:, 1::2], points[:, ::2])
-
-    def _predict(self, state: dict[str, Any], n_steps: int, level: float) -> Components:
-        means, variances = self._system.forecast(state, n_steps, self._basis.spread)
-        return gaussian_forecast(means + self.mean_, np.sqrt(variances), level)
-
-    def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
-        state["estimates"] = State(*state.pop("start")[:2]).packed()
-
-    def _score(self, record: Record) -> Score:
-        return Score(self._system.log_likelihood(rows_of(record, self._centred(record.values))))
-
-    def _n_parameters(self) -> int:
-        return self._n_fitted
-
-    def _features(
-        self, records: Sequence[Record], alone: bool, full: Typical | None
-    ) -> list[dict[str, Floats]]:
-        if full:
-            return [full_features(block, full) for block in records]
-        rows, bounds = joined(records), np.cumsum([0, *(len(r.values) for r in records)])
-        y = self._centred(rows.y)
-        states = self._system.means("points", rows._replace(y=y))
-        states *= states
-        states[gaps := np.isnan(y).all(axis=1)] = 0  # the estimates fade there, and the power not
-        energy = np.add.reduceat(states, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
-        counts = np.add.reduceat(~gaps, bounds[:-1], dtype=np.intp)
-        power = np.maximum(energy / counts[:, None], 1e-12 * self.process_variances_)
-        own = {"frequency": self.frequencies_, "damping": self.damping_} if alone else {}
-        return [{"log_power": row} | own for row in np.log(power)]
-
-    def _columns(self, channels: NDArray[np.object_], widest: bool) -> Columns:
-        could_be_more = widest and not is_given(self.n_oscillators)
-        order = self.max_oscillators if could_be_more else self.n_oscillators_
-        owners = [f"oscillator{k}" for k in range(order)]
-        if self.output == "denoised":
-            return Columns(super()._columns(channels, widest).outputs, owners)
-        if self.output == "state":
-            names = [f"{owner}_{part}" for owner in owners for part in ("real", "imag")]
-            if self._aperiodic:
-                background = Background(**self._aperiodic)
-                names += [f"background{i}" for i in range(background.n_states)]
-                names += [f"residual{i}" for i in range(2 * background.spare.shape[1])]
-            return Columns(names, owners)
-        suffix = "" if self.output == "components" else f"_{self.output}"
-        return Columns([owner + suffix for owner in owners], owners)

@@ -27,6 +27,7 @@ LEAST_ROWS = 32  # in the longest series, to have a spectrum to survey
 SHORT = 128  # rows; on fewer, the paper's search is affordable for any number of channels
 ROWS_PER_CHANNEL = 16  # that a background's covariance needs
 SURVEY_TOLERANCE = 0.01  # in log-likelihood; Whittle's is not closer than this to the exact one
+FLAT_DAMPING = 3 - np.sqrt(8)  # below this, an oscillator's spectrum never falls to half its top
 
 
 class Result(NamedTuple):
@@ -43,6 +44,7 @@ class Result(NamedTuple):
     converged: bool
     cut_short: bool
     misfit: tuple[float, float] | None = None  # an angle, and the data over the model there
+    filtered_to: Floats | None = None  # the passband, if a filter has cut its low end
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Problem:
         survey = self._surveyed()
         if survey.could_be_white():
             result = self._white(survey if self.y.shape[1] > 1 else None)
-            if result.misfit is None and not self._has_odd_residuals(result.system):
+            if result.misfit is None and not self._has_shared_noise(result.system):
                 return result
         return self._aperiodic(survey)
 
@@ -116,6 +118,7 @@ class Problem:
         system = self._anchored(System(system.bank.take(order).rescaled(scales), background))
         value = system.log_likelihood(Rows(self.y, self.bounds))
         n_parameters = count_parameters(bank.order, len(scales), True) - 1 + background.n_parameters
+        is_high_passed = survey.finds_range and survey.passband.lowest > 0
         return Result(
             system,
             np.minimum(survey.passband[:2], rhythms.highest),
@@ -127,6 +130,7 @@ class Problem:
             rhythms.n_iter,
             rhythms.converged,
             rhythms.cut_short and not self.exactly,
+            filtered_to=np.array(survey.passband[:2]) if is_high_passed else None,
         )
 
     def _white(self, survey: Survey | None) -> Result:
@@ -206,6 +210,11 @@ class Problem:
         scales = unit_scales(self.y)
         unit = System(system.bank.rescaled(1 / scales), None)
         return _diagnosis.spectral_misfit(unit, self.y / scales, self.bounds, self._white_range)
+
+    def _has_shared_noise(self, system: System) -> bool:
+        """Tell whether channels share noise, for which an oscillator may be standing in."""
+        stands_in = self.y.shape[1] > 1 and bool((system.bank.damping < FLAT_DAMPING).any())
+        return stands_in or self._has_odd_residuals(system)
 
     def _has_odd_residuals(self, system: System) -> bool:
         several = self.y.shape[1] > 1 and self.angle_range is None

@@ -106,14 +106,13 @@ def table(system: System, rate: float, length: float) -> dict[str, Floats]:
     A line is only as high as a record of `length` rows can show it.
     """
     bank = system.bank
-    shares = np.abs(bank.loadings) ** 2
     damping = bank.damping * np.exp(-1 / length)
     seen = bank._replace(damping=damping, process=bank.stationary * (1 - damping**2))
-    heights = np.add(*seen.responses(bank.angle)).diagonal() * shares
-    rest = [system.spectrum(bank.angle[[k]], k)[0].diagonal().real for k in range(bank.order)]
+    heights = np.add(*seen.responses(bank.angle)).diagonal()
+    clarities = [system.clarity(k)[0] for k in range(bank.order)]
     half_chord = np.minimum((1 - bank.damping) / (2 * np.sqrt(bank.damping)), 1)
     return {
         "width": 2 * np.arcsin(half_chord) * rate / np.pi,
         "variance": bank.stationary,
-        "prominence": 10 * np.log10(np.fmax.reduce(heights / np.transpose(rest))),
+        "prominence": 10 * np.log10(heights * clarities),
     }

@@ -182,6 +182,19 @@ class System:
         own = bank._replace(noise=0 * bank.noise).spectrum(angles)
         return own + self.aperiodic_spectrum(angles) + self.white
 
+    def clarity(self, k: int) -> tuple[float, Complexes]:
+        """Return how a unit of oscillator k stands above the rest, and the rest's cross-spectrum.
+
+        Both are at its frequency, and the ratio is in the best combination of channels.
+        """
+        rest = self.spectrum(self.bank.angle[k : k + 1], k)[0]
+        sizes = np.sqrt(rest.diagonal().real)
+        if not sizes.all():
+            return np.inf, rest
+        pattern = self.bank.loadings[:, k].conj() / sizes
+        precision = np.linalg.pinv(rest / np.outer(sizes, sizes), hermitian=True)
+        return np.vdot(pattern, precision @ pattern).real, rest
+
     def coupled(self, y: Floats) -> tuple[LinearGaussianModel, Floats, Floats]:
         """Return the oscillators' filter, its data, and the matrix that made those data."""
         if self.unmixing is None:

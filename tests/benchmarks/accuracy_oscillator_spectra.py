@@ -15,6 +15,7 @@ from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from statsmodels.datasets import co2, elnino
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from skssm import ModelMismatchWarning, OscillatorDecomposer
 from skssm.datasets import make_oscillators
@@ -23,6 +24,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 from oscillator.records import (
     FILTERS,
     RATE,
+    band_passed,
     best_matches,
     coloured_noise,
     phase_coverage,
@@ -73,28 +75,51 @@ def recordings(n_records, seed):
         print(f"Tide, at most {most}: {(24 * found.period).round(3).tolist()} h; warned: {warned}")
 
 
-def added_rhythms(n_records, seed):
-    """Add a rhythm, 1 Hz wide and 10 dB high, to channels of real EEG."""
-    (eeg, rate), rng, rows = load("eeglab32"), np.random.default_rng(seed), []
-    for x in eeg.T[rng.permutation(32)[: 2 * n_records]]:
-        frequency, (grid, power) = rng.uniform(17, 35), signal.welch(x, rate)
-        level = np.median(power[np.abs(grid - frequency) < 2]) * rate / 2
-        truth = rhythm(rng, len(x), 10 + 10 * np.log10(level), frequency, rate=rate)
-        model, found, _ = fit(y := x + truth.real, rate)
-        near = found[(found.frequency - frequency).abs() < 0.5]
-        peer = specparam_peaks(y, rate)
-        row = {"found": len(near) == 1, "specparam": (np.abs(peer - frequency) < 0.5).any()}
-        row |= {"rhythms under 40 Hz": (found.frequency < 40).sum(), "specparam's": len(peer)}
+def added_to(channels, rate, rng, lowest, highest, decibels):
+    """Add a rhythm to each real channel. It is 1 Hz wide at 128 Hz, and in step with the rate."""
+    rows, width = [], rate / 128
+    for x in channels:
+        frequency, (grid, power) = rng.uniform(lowest, highest), signal.welch(x, rate)
+        level = np.median(power[np.abs(grid - frequency) < 2 * width]) * rate / 2
+        truth = rhythm(rng, len(x), decibels + 10 * np.log10(level), frequency, width, rate)
+        model, found, warned = fit(y := x + truth.real, rate)
+        near = found[(found.frequency - frequency).abs() < width / 2]
+        peer = specparam_peaks(y, 128) * width
+        row = {"found": len(near) == 1, "specparam": (np.abs(peer - frequency) < width / 2).any()}
+        row |= {"others": (found.frequency < 40 * width).sum() - len(near), "warned": warned}
+        row["specparam's others"] = len(peer) - row["specparam"]
         if len(near) == 1:
-            k, edges = near.index[0], [frequency - 2, frequency + 2]
+            k, edges = near.index[0], frequency + np.array([-2, 2]) * width
             parts, band = model.decompose(y[:, None]), signal.butter(2, edges, "band", fs=rate)
-            row["width within 1.3"] = abs(np.log(near.width[k])) < np.log(1.3)
+            row["width within 1.3"] = abs(np.log(near.width[k] / width)) < np.log(1.3)
             row["coverage"] = phase_coverage(parts, truth, k)
             row["phase error"] = np.abs(np.angle(truth * np.exp(-1j * parts.phase[:, k]))).mean()
             analytic = signal.hilbert(signal.filtfilt(*band, y))
             row["Hilbert's"] = np.abs(np.angle(truth / analytic)).mean()
+            lagging = signal.hilbert(signal.lfilter(*band, y))  # which even sees the future
+            causal = model.set_params(causal=True, output="phase").transform(y[:, None])[:, k]
+            row["causal error"] = np.abs(np.angle(truth * np.exp(-1j * causal))).mean()
+            row["causal filter's"] = np.abs(np.angle(truth / lagging)).mean()
         rows.append(row)
-    print(pd.DataFrame(rows, dtype=float).mean().round(3).to_string())
+    return {"records": len(rows)} | pd.DataFrame(rows, dtype=float).mean().to_dict()
+
+
+def added_rhythms(n_records, seed):
+    """Only the first set of records was used in design."""
+    rng = np.random.default_rng(seed)
+    days = np.load(DATA / "onset" / "magnetometer_days_1s.npz")
+    days = [days[name].reshape(len(days[name]), -1)[:, 0].astype(float) for name in days]
+    hours = [x for day in days for x in day[: len(day) // 7680 * 7680].reshape(-1, 7680)]
+    hours = [x for x in hours if np.isfinite(x).all()]
+    epochs = np.load(DATA / "series" / "delhi_eeg_200hz.npz")["X"].astype(float)
+    table = {}
+    for name, (channels, rate, *where) in {
+        "scalp EEG": (load("eeglab32")[0].T, 128, 17, 35, 10),
+        "magnetometers": (np.array(hours), 1, 0.05, 0.27, 10),
+        "clinical EEG": (epochs.reshape(len(epochs), -1), 200, 15, 35, 15),
+    }.items():
+        table[name] = added_to(rng.permutation(channels)[: 4 * n_records], rate, rng, *where)
+    print(pd.DataFrame(table).round(3).to_string())
 
 
 def filtered(n_records, seed):
@@ -120,6 +145,19 @@ def filtered(n_records, seed):
             rows.append(row)
         table[name] = pd.DataFrame(rows, dtype=float).mean()
     print(pd.DataFrame(table).T.round(2).to_string())
+
+
+def high_passed(n_records, seed):
+    """Noise through band-pass filters, whose lower corner looks like a peak on a steep slope."""
+    rng, rows = np.random.default_rng(seed), []
+    for edges in [(0.5, 45), (1, 40), (2, 40), (4, 30), (13, 30), (8, 12)]:
+        for kind in ("IIR", "FIR"):
+            for slope in np.linspace(0, 3, n_records // 2):
+                _, found, warned = fit(band_passed(coloured_noise(rng, N_ROWS, slope), edges, kind))
+                rows.append([str(edges), kind, len(found) > 0, len(found) > 0 and not warned])
+    table = pd.DataFrame(rows, columns=["band", "filter", "a rhythm", "and no warning"])
+    print(table.groupby(["band", "filter"]).mean().round(2).to_string())
+    print(table.iloc[:, 2:].mean().round(3).to_string())
 
 
 def own_model(n_records, seed):
@@ -182,7 +220,37 @@ def forecasts(n_records, seed):
         print(f"{name}: state {errors[0]:.3f}, {n_lags} lags {errors[1]:.3f} ({model.background_})")
 
 
-PARTS = [recordings, added_rhythms, forecasts, filtered, own_model, scalps]
+def forecast_bands(n_records, seed):
+    """The share of future observations within the 95% band, with parameters that were fitted."""
+    y = pd.read_csv(DATA / "particle" / "nottem.csv").y.to_numpy()
+    ahead = fit(y[:-24], 12)[0].forecast(24)
+    peer = UnobservedComponents(y[:-24], "llevel", seasonal=12).fit(disp=False).get_forecast(24)
+    for name, mean, (lower, upper) in [
+        ("ours", ahead.mean[:, 0], (ahead.lower[:, 0], ahead.upper[:, 0])),
+        ("statsmodels", peer.predicted_mean, peer.conf_int().T),
+    ]:
+        covered, error = np.mean((lower < y[-24:]) & (y[-24:] < upper)), mean - y[-24:]
+        print(f"nottem, {name}: covers {covered:.2f}, error {np.sqrt(np.mean(error**2)):.2f}")
+    rng, hits = np.random.default_rng(seed), {}
+    for j in range(4 * n_records):
+        white = make_oscillators(1020, random_state=rng).data[:, 0]
+        steep = coloured_noise(rng, 5020, j % 4) + rhythm(rng, 5020, 15).real
+        for name, x, most in [("in white noise", white, 3), ("on slopes of 0 to 3", steep, 6)]:
+            ahead = fit(x[:-20], max_oscillators=most)[0].forecast(20)
+            hits.setdefault(name, []).append((x[-20:] > ahead.lower.T) & (x[-20:] < ahead.upper.T))
+    print({name: round(float(np.mean(found)), 3) for name, found in hits.items()})
+
+
+PARTS = [
+    recordings,
+    added_rhythms,
+    forecasts,
+    forecast_bands,
+    filtered,
+    high_passed,
+    own_model,
+    scalps,
+]
 
 if __name__ == "__main__":
     n_records, seed = (int(word) for word in [*sys.argv[1:3], *["12", "0"][len(sys.argv) - 1 :]])

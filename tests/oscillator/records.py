@@ -10,6 +10,14 @@ def butterworth(order, edges, kind="low"):
     return signal.butter(order, edges, kind, fs=RATE, output="sos")
 
 
+def band_passed(x, edges, kind):
+    """Filter by a Butterworth filter run both ways, or by an FIR filter as long as MNE's."""
+    if kind == "IIR":
+        return signal.sosfiltfilt(butterworth(4, edges, "band"), x)
+    taps = signal.firwin(int(3.3 * RATE / min(edges[0], 2)) | 1, edges, pass_zero=False, fs=RATE)
+    return signal.fftconvolve(x, taps, "same")
+
+
 def halved(x):
     return signal.resample_poly(x, 1, 2)
 

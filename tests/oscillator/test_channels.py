@@ -105,3 +105,18 @@ def test_many_channels_in_white_noise():
     lower, upper = np.moveaxis(model.confidence_intervals().loadings[1:], -1, 0)
     assert np.mean((lower < loadings[1:]) & (loadings[1:] < upper)) > 0.8
     assert np.median(upper - lower) < 0.2
+
+
+def test_the_noise_that_an_average_reference_shares_is_no_oscillator():
+    X = white_record(4, 1000)[0].data
+    model = OscillatorDecomposer(max_oscillators=3).fit(X - X.mean(axis=1)[:, None])
+    assert_allclose(model.frequencies_, [0.05, 0.2], atol=0.004)
+
+
+def test_prominence_is_that_of_the_best_combination_of_channels():
+    one, four = (
+        OscillatorDecomposer.from_parameters([0.25], 0.99, 1, 1, np.tile([1, 0], (n, 1, 1)))
+        for n in (1, 4)
+    )
+    assert one.summary().prominence[0] == pytest.approx(10 * np.log10(1 / 2 / 0.01**2), abs=0.01)
+    assert four.summary().prominence[0] - one.summary().prominence[0] == pytest.approx(6.02, 0.01)

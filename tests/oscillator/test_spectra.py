@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oscillator.records import FILTERS, RATE, coloured_noise, phase_coverage, rhythm
+from oscillator.records import FILTERS, RATE, band_passed, coloured_noise, phase_coverage, rhythm
 from scipy import signal
 from sklearn.linear_model import LinearRegression
 from statsmodels.datasets import co2, elnino, sunspots
@@ -275,3 +275,59 @@ def test_the_state_forecasts_as_well_as_lags(shared, name, n_lags):
         return np.mean((regression.predict(features[split - 1 : -1]) - y[split:]) ** 2)
 
     assert error(states) < error(np.transpose([np.roll(y, lag) for lag in range(n_lags)]))
+
+
+@pytest.mark.parametrize(
+    ("edges", "kind"), [((0.5, 45), "IIR"), ((5, 45), "FIR"), ((8, 30), "FIR")]
+)
+def test_the_corner_of_a_high_pass_on_steep_noise_is_no_rhythm(edges, kind):
+    rng = np.random.default_rng(0)
+    noise = coloured_noise(rng, N_ROWS, 3)
+    model = fit(band_passed(noise, edges, kind))
+    assert rhythms(model).empty
+    assert model.frequency_range_[0] == pytest.approx(edges[0], rel=0.3)
+    model = fit(band_passed(noise + rhythm(rng, N_ROWS, 10, 15).real, edges, kind))
+    assert_allclose(rhythms(model).frequency, [15], atol=0.3)
+
+
+def test_a_narrow_band_of_noise_is_no_rhythm_and_warns():
+    x = band_passed(np.random.default_rng(0).normal(size=N_ROWS), (8, 12), "IIR")
+    with pytest.warns(ModelMismatchWarning, match="too narrow"):
+        assert rhythms(fit(x, warned="always")).empty
+
+
+def test_a_rhythm_at_a_filters_edge_warns():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=N_ROWS) + rhythm(rng, N_ROWS, 20, 5.5, 0.3).real
+    with pytest.warns(ModelMismatchWarning, match="at the edge"):
+        fit(band_passed(x, (5, 45), "FIR"), warned="always")
+
+
+def test_spikes_warn_until_they_are_set_to_nan():
+    X = alpha_record(name="unfiltered")[0][:4000]
+    X[[1000, 2500]] += 200
+    with pytest.warns(ModelMismatchWarning, match="4 sudden change"):
+        fit(X, warned="always", max_oscillators=2)
+    X[[1000, 2500]] = np.nan
+    assert_allclose(rhythms(fit(X)).frequency, [10], atol=0.3)
+
+
+@pytest.mark.parametrize("background", ["white", "aperiodic"])
+def test_forecast_bands_cover(alpha, background):
+    model = alpha[0]
+    if background == "white":
+        model = fit(make_oscillators(1000, random_state=0).data, n_oscillators=2)
+    X, hits = model.sample(20_000, random_state=1), []
+    for stop in range(200, len(X) - 20, 200):
+        ahead, future = model.forecast(20, X[stop - 200 : stop]), X[stop : stop + 20]
+        hits.append((ahead.lower < future) & (future < ahead.upper))
+    assert 0.92 < np.mean(hits) < 0.98
+    assert np.mean(hits, axis=0)[0] > 0.88
+
+
+def test_forecast_bands_cover_two_years_of_temperatures(shared):
+    y = pd.read_csv(shared / "data/particle/nottem.csv").iloc[:, -1:].to_numpy()
+    ahead = fit(y[:-24], 12).forecast(24)
+    assert np.mean((ahead.lower < y[-24:]) & (y[-24:] < ahead.upper)) > 0.87
+    assert np.sqrt(np.mean((ahead.mean - y[-24:]) ** 2)) < 2.5
+    assert ahead.std.max() < 3

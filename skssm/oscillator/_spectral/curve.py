@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.typing import Floats
+from ..._utils.typing import Floats, Integers
 from .ordinates import BLUR, Bands, Grid, band_means, banded
 from .scoring import Scoring
 
@@ -91,6 +91,7 @@ class CurveFitter:
         lowest, highest = grid.angles[[0, -1]]
         self.corners, self.rises, self.knots, self.orders = np.empty((4, 0))
         self.is_white = rise_ends is None
+        self._bands: dict[bytes, Bands] = {}  # by the places and widths of their peaks
         if rise_ends is None:
             return
         octaves = np.arange(np.log(highest / lowest) / np.log(CORNER_RATIO) + 2)
@@ -121,6 +122,15 @@ class CurveFitter:
 
     def bands(self, peaks: Peaks) -> Bands:
         """Return bands that are fine enough for these peaks."""
+        key = peaks.angle.tobytes() + peaks.decay.tobytes()
+        if key not in self._bands:
+            self._bands[key] = self._bands_for(peaks)
+        return self._bands[key]
+
+    def design(self, peaks: Peaks) -> Design:
+        return self._design(self.bands(peaks))
+
+    def _bands_for(self, peaks: Peaks) -> Bands:
         grid, is_start = self.grid, np.zeros(len(self.power), dtype=bool)
         is_start[self.starts] = True
         # Even within a peak, and widening from there until the common bands are as fine.
@@ -132,9 +142,6 @@ class CurveFitter:
         starts = np.rint(middles + offsets)[np.abs(offsets) < far].astype(np.intp)
         is_start[starts[(starts >= 0) & (starts < len(is_start))]] = True
         return banded(grid, self.power, np.flatnonzero(is_start))
-
-    def design(self, peaks: Peaks) -> Design:
-        return self._design(self.bands(peaks))
 
     def fit(
         self, start: Curve, tolerance: float, max_iter: int = MOST_STEPS
@@ -167,7 +174,9 @@ class CurveFitter:
         return Curve(x[:n_heights], x[n_heights:n_smooth], peaks, *outcome)
 
     def gain(self, curve: Curve, angles: Floats) -> Floats:
-        losses = curve.bends @ self._bends(np.maximum(angles, self.grid.angles[0]))
+        if not (used := curve.bends.nonzero()[0]).size:  # as for most records
+            return np.ones(len(angles))
+        losses = curve.bends[used] @ self._bends(np.maximum(angles, self.grid.angles[0]), used)
         return np.exp(-losses)
 
     def seen(self, curve: Curve, peaks: Peaks) -> Peaks:
@@ -198,10 +207,8 @@ class CurveFitter:
         falling = (np.sin(angles / 2) / self.corners[:, None]) ** 2
         return 1 / (1 + np.concatenate([falling * falling, (self.rises[:, None] / angles) ** 2]))
 
-    def _bends(self, angles: Floats) -> Floats:
-        return np.log1p(
-            np.exp(self.orders[:, None] * (np.log(angles) - np.log(self.knots)[:, None]))
-        )
+    def _bends(self, angles: Floats, used: Integers | slice = slice(None)) -> Floats:
+        return np.log1p(np.exp(self.orders[used, None] * np.log(angles / self.knots[used, None])))
 
     def _design(self, bands: Bands) -> Design:
         return Design(bands, self._shelves(bands.angles), self._bends(bands.angles))

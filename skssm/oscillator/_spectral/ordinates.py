@@ -93,14 +93,18 @@ def power_of(coefficients: Complexes) -> Floats:
     return power + QUIET * max(power.max(initial=0), QUIET)
 
 
+def band_sizes(starts: Integers, n_angles: int) -> Integers:
+    return np.concatenate((starts[1:], (n_angles,))) - starts  # np.diff takes five times as long
+
+
 def band_means(values: np.ndarray, starts: Integers) -> np.ndarray:
     """Average along the first axis, from each start to the next."""
-    sizes = np.diff(starts, append=len(values))
+    sizes = band_sizes(starts, len(values))
     return (np.add.reduceat(values, starts).T / sizes).T
 
 
 def banded(grid: Grid, power: Floats, starts: Integers) -> Bands:
-    sizes = np.diff(starts, append=len(power))
+    sizes = band_sizes(starts, len(power))
     angles = grid.angles[starts] + grid.step * (sizes - 1) / 2
     return Bands(angles, sizes * grid.weight, np.add.reduceat(power, starts) / sizes)
 

@@ -2,15 +2,17 @@
 
 A filter shows as a cliff: a fall, steeper than nature's spectra, from which the spectrum does not
 recover. A peak's flank is steep too, so each fall is measured from the level that the spectrum
-sustains over a wide stretch, which no peak raises.
+sustains over a wide stretch, which no peak raises. A steep or band-passed spectrum sustains little,
+so its lower edge is also sought as a step: a rise to a plateau, too sheer for any peak's skirt.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._utils.typing import Floats, Integers
-from .ordinates import OVERSAMPLING, Grid, band_means
+from .ordinates import OVERSAMPLING, Grid, band_means, band_sizes
 
 CELL_RATIO = 2 ** (1 / 8)  # levels are read every eighth of an octave,
 LEAST_ORDINATES = 3  # from at least this many ordinates
@@ -27,7 +29,9 @@ NOTCH_RATIO = 1.02  # notches are sought in finer cells,
 NOTCH_FLANK = np.arange(4, 11)  # and against the cells this far away, 8 to 20% of the frequency
 ROUNDING = 1e-5  # of a record of unit size that was kept in single precision
 MOST_ROWS, LEAST_BREAKS = 20_000, 50  # to read, and to find, for signs of interpolation
-LEAST_CELLS = 6  # a passband has at least this many
+LEAST_CELLS = 6  # a passband has at least this many, unless a step begins it
+PLATEAUS = 3, 5, 9  # the widths to try, in cells
+PEAK_SKIRT, LINE_SKIRT = 2, 4  # the powers of distance by which a peak and a tapered line fall
 
 
 class Passband(NamedTuple):
@@ -63,6 +67,10 @@ def find_passband(grid: Grid, power: Floats) -> Passband:
         excess = (rise - STEEPEST_RISE * distance)[:, : top + 1]
         if excess.max() > CLIFF:
             first = int(np.argmax(excess.max(axis=0)))
+    gentle, sheer = _steps(angles, levels, doubt, distance)
+    top = max(top, _first_near_best(gentle))
+    first = max(first, step := _first_near_best(sheer))
+    top = max(top, step)
 
     # From above: what is sustained up to cell i, against the level of cell j.
     cells = np.arange(len(levels))
@@ -74,10 +82,35 @@ def find_passband(grid: Grid, power: Floats) -> Passband:
     if fallen.any():
         fall = excess[:, np.argmax(fallen)]
         edge = np.flatnonzero(fall > fall.max() - EDGE_LOSS)[-1]
-        if edge >= first + LEAST_CELLS:
-            highest = grid.angles[starts[edge]]
+        if edge >= first + LEAST_CELLS or step:
+            highest = grid.angles[starts[min(max(edge, first + PLATEAUS[0]), cells[-1])]]
     rise_ends = max(slow, 2 * angles[top] * bool(top))  # a skirt reaches an octave past its corner
     return Passband(angles[first] if first else 0.0, highest, rise_ends)
+
+
+def _steps(angles: Floats, levels: Floats, doubt: Floats, distance: Floats) -> Floats:
+    """Return how far the rise to a plateau that starts at each cell exceeds a skirt.
+
+    The first row is for a peak's, and the second for a line's or the steepest slope.
+    """
+    # A step rises from a whole octave, unlike a notch's far side, and a stopband holds none.
+    floors = -_lowest(-levels, (distance <= 0) & (distance >= -np.log(2)))
+    tilted = levels + STEEPEST_RISE * np.log(angles)
+    is_passed = tilted > np.maximum.accumulate(tilted) - CLIFF
+    gaps, best = np.maximum(angles - angles[:, None], 0), np.full((2, len(angles)), -np.inf)
+    rises = np.where((distance > 0) & is_passed, -floors[:, None] - doubt, -np.inf)
+    for width in PLATEAUS:
+        plateaus = sliding_window_view(levels, width).min(axis=1)
+        n = len(plateaus)
+        away = np.log1p(2 * gaps[:, :n] / (angles[width - 1 :] - angles[:n]))
+        skirts = [PEAK_SKIRT * away, np.maximum(LINE_SKIRT * away, STEEPEST_RISE * distance[:, :n])]
+        best[:, :n] = np.maximum(best[:, :n], plateaus + (rises[:, :n] - skirts).max(axis=1))
+    return best
+
+
+def _first_near_best(excess: Floats) -> int:
+    """Return the first cell whose excess is about the greatest, or 0 if none is positive."""
+    return int(np.argmax(excess > excess.max() - EDGE_LOSS)) if excess.max() > 0 else 0
 
 
 def interpolation_factor(y: Floats) -> int:
@@ -111,7 +144,7 @@ def without_notches(grid: Grid, power: Floats) -> Floats:
 
 def _levels(grid: Grid, power: Floats, starts: Integers) -> tuple[Floats, Floats]:
     """Return each cell's mean logarithm, which a line hardly moves, and its variance."""
-    counts = np.diff(starts, append=len(power)) * grid.weight
+    counts = band_sizes(starts, len(power)) * grid.weight
     return band_means(np.log(power), starts), LOG_SPREAD**2 / counts
 
 

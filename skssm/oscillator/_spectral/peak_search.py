@@ -5,7 +5,8 @@ do not pay their price. The search goes well past the number that will be report
 that is left out would bend the background.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -123,33 +124,41 @@ class PeakSearch:
         return Found(curve, gains)
 
     def places(self, curve: Curve, limits: Floats) -> tuple[Floats, Peaks]:
-        """Return separate places where the curve is too low, best first, and what each promises.
-
-        The whitened periodogram is averaged over half-overlapping windows of every width.
-        """
+        """Return separate places where the curve is too low, best first, and what each promises."""
         grid, model = self.fitter.grid, self._on_grid(curve)
-        blocks = tops = self.fitter.power / model
-        size = 1
-        windows: list[tuple[Any, ...]] = [([limits.mean()], [grid.step], [1.0])]  # if no other fits
-        while len(blocks) > 1 and size * grid.step < self.widest * np.pi:
-            heights, tops = (blocks[1:] + blocks[:-1]) / 2, np.maximum(tops[1:], tops[:-1])
-            centres = grid.angles[0] + grid.step * (size * np.arange(1, len(blocks)) - 0.5)
-            lowest = max(limits[0], size * grid.step / self.widest)
-            first, stop = np.searchsorted(centres, [lowest, limits[1]])
-            # A bump's gain is under half its squared excess, so lower windows need no sorting.
-            least = 1 + np.sqrt(LEAST_PROMISE * self.price / (size * grid.weight))
-            best = first + _tallest(heights[first:stop], least)
-            if size >= WIDE:
-                best = best[tops[best] < CONCENTRATED * 2 * size * heights[best]]
-            windows.append((centres[best], np.full(len(best), size * grid.step), heights[best]))
-            blocks, tops, size = heights[::2], tops[::2], 2 * size
-        centre, reach, height = map(np.concatenate, zip(*windows, strict=True))
+        centre, reach, height = self._windows(self.fitter.power / model, limits)
         excess = np.maximum(height - 1, LEAST_EXCESS)
         promises = 2 * reach / grid.step * grid.weight * (excess - np.log1p(excess))
         chosen = _separate_windows(centre, reach, promises, LEAST_PROMISE * self.price)
         decay = np.maximum(reach[chosen] - grid.step, grid.step / 2) / np.sqrt(2)
         tops = np.sqrt(2) * excess[chosen] * np.interp(centre[chosen], grid.angles, model)
         return promises[chosen], self._of_height(curve, centre[chosen], decay, tops)
+
+    def _windows(self, whitened: Floats, limits: Floats) -> tuple[Floats, Floats, Floats]:
+        """Average a whitened periodogram over half-overlapping windows of every width.
+
+        Returns the centres, half-widths and heights of the tallest.
+        """
+        grid, blocks, tops, size = self.fitter.grid, whitened, whitened, 1
+        start, (lowest, highest) = float(grid.angles[0]), limits.tolist()
+        origin = start - grid.step / 2  # window i has its centre (i + 1) half-widths above this
+        centres, heights = [np.array([(lowest + highest) / 2])], [np.ones(1)]  # if no other fits
+        reaches = [grid.step]
+        while len(blocks) > 1 and (reach := size * grid.step) < self.widest * np.pi:
+            blocks = (blocks[1:] + blocks[:-1]) / 2
+            tops = np.maximum(tops[1:], tops[:-1])
+            first = max(math.ceil((max(lowest, reach / self.widest) - origin) / reach) - 1, 0)
+            stop = max(math.ceil((highest - origin) / reach) - 1, 0)
+            # A bump's gain is under half its squared excess, so lower windows need no sorting.
+            least = 1 + math.sqrt(LEAST_PROMISE * self.price / (size * grid.weight))
+            best = first + _tallest(blocks[first:stop], least)
+            if size >= WIDE:
+                best = best[tops[best] < CONCENTRATED * 2 * size * blocks[best]]
+            centres.append(origin + reach * (best + 1))
+            heights.append(blocks[best])
+            reaches += [reach] * len(best)
+            blocks, tops, size = blocks[::2], tops[::2], 2 * size
+        return np.concatenate(centres), np.array(reaches), np.concatenate(heights)
 
     def sized(self, curve: Curve, peaks: Peaks) -> Peaks:
         """Return peaks of the same places and widths, as high as the periodogram's excess there."""
@@ -185,7 +194,10 @@ def _separate_windows(centre: Floats, reach: Floats, promises: Floats, least: fl
 
 def _tallest(heights: Floats, least: float) -> Integers:
     """Return the positions of the tallest local maxima above `least`, or else of the highest."""
-    tall = np.flatnonzero(heights >= min(least, heights.max(initial=0)))
-    around = np.maximum(heights.take(tall - 1, mode="clip"), heights.take(tall + 1, mode="clip"))
-    maxima = tall[heights[tall] >= around]
-    return maxima[np.argsort(-heights[maxima])[:MOST_WINDOWS]]
+    tall = (heights >= least).nonzero()[0]
+    if len(tall) < 2:
+        return heights.argmax(keepdims=True) if len(heights) else tall
+    own = heights[tall]
+    before, after = heights.take(tall - 1, mode="clip"), heights.take(tall + 1, mode="clip")
+    is_top = (own >= before) & (own >= after)
+    return tall[is_top][(-own[is_top]).argsort()[:MOST_WINDOWS]]

@@ -31,6 +31,7 @@ cdef enum:  # the rows of `vectors`
     PULL  # the quadratic's gradient at the step
     DIRECTION
     FREE
+    HELD  # at zero, for this step
     TRIAL
     N_VECTORS
 
@@ -92,7 +93,7 @@ cdef class Scoring:
         """Return the value, the gradient and the information at `x`."""
         self._check(x)
         value = self._evaluate(&x[0])
-        self._differentiate()
+        self._differentiate(NULL)
         scale = np.asarray(self.vectors[SCALE])
         return value, self.vectors[GRADIENT] / scale, self.matrix / np.outer(scale, scale)
 
@@ -113,7 +114,7 @@ cdef class Scoring:
             while not converged and n_iter < max_iter and value < INFINITY:
                 n_iter += 1
                 if moved:
-                    self._differentiate()
+                    self._differentiate(&x[0])
                     self._set_box(&x[0], limits)
                 promise = self._solve(damping)
                 for i in range(self.n):
@@ -194,12 +195,17 @@ cdef class Scoring:
                 by_angle[b] -= term * inverse * sine * cosine
                 by_decay[b] += (growth - 0.5 * height * term) * inverse
 
-    cdef void _differentiate(self) noexcept nogil:
-        """Fill the gradient and the information at the last point, in units of SCALE."""
+    cdef void _differentiate(self, const double* x) noexcept nogil:
+        """Fill the gradient and the information at the last point, in units of SCALE.
+
+        Most heights and bends are zero and would fall further. Given that point as `x`, they are
+        held, which spares their information.
+        """
         cdef Py_ssize_t B = self.B, n = self.n, first = 1 + self.P + self.Q, i, j, b
         cdef double* gain = &self.bands[GAIN, 0]
         cdef double* inner = &self.bands[INNER, 0]
         cdef double* scale = &self.vectors[SCALE, 0]
+        cdef double* held = &self.vectors[HELD, 0]
         cdef double* row
         cdef double root, size
         for b in range(B):
@@ -224,8 +230,11 @@ cdef class Scoring:
             self.vectors[GRADIENT, i] = scale[i] * (
                 dot(B, row, &self.bands[RESIDUAL, 0]) + self.price * (self.P < i < first)
             )
+            held[i] = x != NULL and i < first and x[i] == 0 and self.vectors[GRADIENT, i] >= 0
             for j in range(i + 1):
-                self.matrix[i, j] = dot(B, row, &self.slopes[j, 0]) * scale[i] * scale[j]
+                self.matrix[i, j] = 0
+                if not (held[i] or held[j]):
+                    self.matrix[i, j] = dot(B, row, &self.slopes[j, 0]) * scale[i] * scale[j]
                 self.matrix[j, i] = self.matrix[i, j]
 
     cdef void _set_box(self, const double* x, const double[:, ::1] limits) noexcept nogil:
@@ -235,7 +244,7 @@ cdef class Scoring:
         cdef double* upper = &self.vectors[UPPER, 0]
         cdef double decay, width, growth = exp(LARGEST_STEP)
         for i in range(first):
-            lower[i], upper[i] = -x[i], INFINITY
+            lower[i], upper[i] = -x[i], 0 if self.vectors[HELD, i] else INFINITY
         for i in range(first, first + K):
             decay = x[i + K]
             width = decay + self.resolution

@@ -1,35 +1,45 @@
 """The fitted model behind OscillatorDecomposer, and what a user can ask of it."""
 
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Bunch, check_array
 
-from .._base import Fitted, Forecaster
+from .._base import DATA, Columns, Fitted, Forecaster, Score
 from .._base.channels import widen_attribute
+from .._base.features import Typical
+from .._base.forecast import gaussian_forecast
 from .._input import Record
 from .._utils.memory import check_memory
-from .._utils.parameters import check_number, make_generator
-from .._utils.typing import Floats, Integers, Mask, Seed
+from .._utils.parameters import check_number, is_given, make_generator
+from .._utils.typing import Components, Floats, Integers, Mask, Seed
 from .._utils.warnings import warn
 from . import _summaries
 from ._background import Background
 from ._bank import Bank
 from ._channels import Basis
+from ._features import full_features
 from ._given import read_array
 from ._information import observed_information, white_errors
-from ._rows import apart
+from ._rows import Rows, apart, joined, rows_of
 from ._system import System
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Reports(Forecaster):
+FEW_ROWS = 100  # go unchecked for memory, as the check costs more than filtering a row
+
+
+class OscillatorModel(Forecaster):
     """The methods that read the fitted attributes and change nothing."""
 
+    n_oscillators: Any
+    max_oscillators: int
+    band_level: float
     causal: bool
     frequencies: Any
     frequency_range: Any
@@ -41,6 +51,7 @@ class Reports(Forecaster):
     noise_variance_: Any
     loadings_: Floats
     mean_: Floats
+    _n_fitted: int
     _is_rhythm: Mask
     _length: float  # of the longest training series, in rows; infinite if unknown
     _standard_errors: dict[str, Floats] | None
@@ -55,9 +66,9 @@ class Reports(Forecaster):
         pandas.DataFrame
             `frequency` and `period`; `width`, between the frequencies at half power; `variance`,
             in the reference channel; `prominence`, the decibels by which it stands above all else
-            at its frequency, in the channel where that is most; and `is_rhythm`, whether it is a
-            peak that noise would seldom make. The others stand for a trend or a shoulder, or
-            only hold a place.
+            at its frequency, in the combination of channels where that is most; and `is_rhythm`,
+            whether it is a peak that noise would seldom make. The others stand for a trend or a
+            shoulder, or only hold a place.
         """
         import pandas as pd
 
@@ -220,6 +231,84 @@ class Reports(Forecaster):
         else:
             kept = system.bank.channels_of(values, core.causal)
         return widen_attribute((core._basis.widen(kept) + core.mean_).T, fitted.modelled, np.nan).T
+
+    # The hooks that apply the model
+
+    def _channel_components(self) -> dict[str, Any]:
+        return {"denoised": DATA, "denoised_std": 0.0, "residual": 0.0, "background": 0.0}
+
+    def _separate(
+        self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
+    ) -> Components:
+        rows = rows_of(record, self._centred(record.values), state)
+        if names is not None and len(names) == 1 and self.output in names:
+            if len(rows.y) > FEW_ROWS:
+                self._check_room(len(rows.y), 3, "Split the record, or stream with causal=True.")
+            return {self.output: self._output(rows, state)}
+        self._check_room(len(rows.y), 24, "Use transform, or stream with causal=True.")
+        system, order = self._system, self.n_oscillators_
+        found = system.moments(rows, _summaries.full_readout(order), self._basis.spread, state)
+        parts = _summaries.components(found.own, found.own_variances, self.band_level)
+        parts["denoised"] = found.signal + self.mean_
+        parts["denoised_std"] = np.sqrt(found.signal_variances)
+        parts["residual"] = record.values - self.mean_ - found.signal
+        parts["background"] = np.zeros(found.signal.shape)
+        if system.background is not None:
+            weights = np.hstack([self.loadings_[..., 0], self.loadings_[..., 1]])
+            parts["background"] = found.signal - found.own[:, : 2 * order] @ weights.T
+        return parts
+
+    def _output(self, rows: Rows, state: dict[str, Any] | None) -> Floats:
+        """Return what `output` names, which needs no variances."""
+        if self.output in ("components", "state"):
+            return self._system.means(self.output, rows, state)
+        if self.output == "denoised":
+            return self._basis.widen(self._system.means("signal", rows, state)) + self.mean_
+        points = self._system.means("points", rows, state)
+        polar = np.hypot if self.output == "amplitude" else np.arctan2
+        return polar(points[:, 1::2], points[:, ::2])
+
+    def _predict(self, state: dict[str, Any], n_steps: int, level: float) -> Components:
+        means, variances = self._system.forecast(state, n_steps, self._basis.spread)
+        return gaussian_forecast(means + self.mean_, np.sqrt(variances), level)
+
+    def _score(self, record: Record) -> Score:
+        return Score(self._system.log_likelihood(rows_of(record, self._centred(record.values))))
+
+    def _n_parameters(self) -> int:
+        return self._n_fitted
+
+    def _features(
+        self, records: Sequence[Record], alone: bool, full: Typical | None
+    ) -> list[dict[str, Floats]]:
+        if full:
+            return [full_features(block, full) for block in records]
+        rows, bounds = joined(records), np.cumsum([0, *(len(r.values) for r in records)])
+        y = self._centred(rows.y)
+        states = self._system.means("points", rows._replace(y=y))
+        states *= states
+        states[gaps := np.isnan(y).all(axis=1)] = 0  # the estimates fade there, and the power not
+        energy = np.add.reduceat(states, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
+        counts = np.add.reduceat(~gaps, bounds[:-1], dtype=np.intp)
+        power = np.maximum(energy / counts[:, None], 1e-12 * self.process_variances_)
+        own = {"frequency": self.frequencies_, "damping": self.damping_} if alone else {}
+        return [{"log_power": row} | own for row in np.log(power)]
+
+    def _columns(self, channels: NDArray[np.object_], widest: bool) -> Columns:
+        could_be_more = widest and not is_given(self.n_oscillators)
+        order = self.max_oscillators if could_be_more else self.n_oscillators_
+        owners = [f"oscillator{k}" for k in range(order)]
+        if self.output == "denoised":
+            return Columns(super()._columns(channels, widest).outputs, owners)
+        if self.output == "state":
+            names = [f"{owner}_{part}" for owner in owners for part in ("real", "imag")]
+            if self._aperiodic:
+                background = Background(**self._aperiodic)
+                names += [f"background{i}" for i in range(background.n_states)]
+                names += [f"residual{i}" for i in range(2 * background.spare.shape[1])]
+            return Columns(names, owners)
+        suffix = "" if self.output == "components" else f"_{self.output}"
+        return Columns([owner + suffix for owner in owners], owners)
 
     # For the private copies that Fitted makes, which are never pickled
 
