@@ -147,7 +147,7 @@ def test_unreadable_variables_are_named(write, monkeypatch):
         with pytest.raises(ValueError, match=message):
             read_cdf(path, name)
     monkeypatch.setitem(sys.modules, "cdflib", None)
-    with pytest.raises(ImportError, match=r"skssm\[cdf\]"):
+    with pytest.raises(ImportError, match=r"pip install cdflib.*\[cdf\]"):
         read_cdf(path, "flux")
 
 
@@ -220,6 +220,7 @@ def test_damaged_iaga_files_are_refused(tmp_path, content, message):
 
 
 @pytest.mark.parametrize("name", ["wic20180829_0150_99999", "wic20230712_0000_88888"])
+@pytest.mark.filterwarnings("ignore::skssm.ModelMismatchWarning")  # real fields have jumps
 def test_observatory_files(shared, name):
     X = read_iaga(shared / "data" / "iaga" / f"{name}.sec")
     assert list(X.columns) == ["WICE", "WICH", "WICZ", "WICF"]

@@ -92,6 +92,7 @@ def test_the_profile_is_what_its_names_say():
     assert_allclose(row[[f"x0_{name}" for name in expected]], [*expected.values()], atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::skssm.ModelMismatchWarning")  # the noise is skewed
 def test_other_estimators_describe_what_they_leave():
     series = np.exp(noise(1, 200, memory=0.3))
     rich = SeriesTransformer(TrendSmoother(), features="full").set_output(transform="pandas")
