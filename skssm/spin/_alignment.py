@@ -18,7 +18,7 @@ from ._response import cluster_levels, default_n_bins, mean_levels, median_level
 from ._robust import running_median, without_extremes
 from ._rotation import Guide, Rotation, Series
 from ._search import refine_minimum
-from ._tracking import refine_slip, rough_slip
+from ._tracking import pattern_power, refine_slip, rough_slip
 from ._trend import floor_of_spins
 
 _SEARCHED_ROWS = 2**17  # which fix a period far better than any spin holds it
@@ -33,7 +33,9 @@ _SLIGHT_GAIN = 0.25  # squared standard errors: a step this short ends the searc
 _START_UNCERTAINTY = 0.4  # turns: a Gaussian whose peak is the density of an unknown phase
 _STEP_UNCERTAINTY = 1e-3  # how far a record's period may be from the fitted one, as a share
 _TRIED_PER_SPIN = 20  # distinct periods at least as long, for each spin in the record
-_N_PIECES = 8  # of 400 spins, each of which a change of 0.5% slips by a quarter turn
+_N_PIECES = (4, 8, 16)  # in an eighth of 400 spins, a change of 0.5% slips by a quarter turn
+_SAME_STEP = 0.01  # as a share: tracking makes up for such a difference
+_CLEARLY_MORE = 1.1  # ratio of the patterns' powers, beyond what tracking gathers from noise
 _NOISE_REACH = 3  # standard deviations
 
 Estimate = Callable[[Layout], list[Guide]]
@@ -58,7 +60,9 @@ def learn_rotations(
     ranked = sorted(records, key=lambda each: -np.count_nonzero(~np.isnan(each.values)))
     heads = [each.head(_SEARCHED_ROWS) for each in ranked]
     heads = heads[: _SEARCHED_ROWS // len(heads[0].values)]
-    step, evidence, guides = find_spin([each.values for each in heads])
+    step, evidence, guides = settings.step, 0.0, np.arange(heads[0].values.shape[1])
+    if find_step or len(guides) > N_GUIDES:
+        step, evidence, guides = find_spin([each.values for each in heads])
     guides = guides[~np.isnan(heads[0].values[:, guides]).all(axis=0)]
     if not len(guides):
         guides = np.flatnonzero(~np.isnan(heads[0].values[0]))[:1]
@@ -66,10 +70,7 @@ def learn_rotations(
 
     in_doubt = False
     if find_step:
-        template, support = _find_template(head, families, replace(settings, step=step))
-        if support < CLEAR_EVIDENCE and (piecewise := _step_in_pieces(head)):
-            other = _find_template(head, families, replace(settings, step=piecewise))
-            template, support = other if other[1] > CLEAR_EVIDENCE else (template, support)
+        template, support = _find_period(head, families, replace(settings, step=step))
         # Many short records may show together what none does alone.
         in_doubt = max(support, evidence if len(heads) > 1 else 0) < CLEAR_EVIDENCE
         settings = replace(settings, step=template.rotation.mean_step(head.elapsed))
@@ -130,10 +131,39 @@ def align(
 # Finding the period
 
 
+def _find_period(
+    head: Series, families: Sequence[Family], settings: Settings
+) -> tuple[_Template, float]:
+    """Settle the period, from the search's. Return its log odds too, less the search's price.
+
+    A slip smears the high harmonics into a band, in which the search may find a wrong comb. Unless
+    the paper's model suits a steady spin, short pieces of the record propose their periods too.
+    """
+    template, support = _find_template(head, families, settings)
+    is_clear = support > CLEAR_EVIDENCE
+    is_adaptive = any(isinstance(model, AdaptiveModel) for model in template.models)
+    if is_clear and template.rotation.slip is None and not is_adaptive:
+        return template, support
+    step = template.rotation.mean_step(head.elapsed)
+    rivals = [
+        rough_slip(head, Rotation(0.0, other), replace(settings, step=other))[0]
+        for other in _steps_in_pieces(head)
+        if not is_clear or abs(other / step - 1) > _SAME_STEP
+    ]
+    if not rivals:
+        return template, support
+    rival = max(rivals, key=lambda rotation: pattern_power(head, rotation))
+    to_beat = _CLEARLY_MORE * pattern_power(head, template.rotation) if is_clear else 0.0
+    if pattern_power(head, rival) < to_beat:
+        return template, support
+    other = _find_template(head, families, replace(settings, step=rival.step))
+    return other if other[1] > CLEAR_EVIDENCE else (template, support)
+
+
 def _find_template(
     head: Series, families: Sequence[Family], settings: Settings
 ) -> tuple[_Template, float]:
-    """Settle the period, from the search's. Return its log odds too, less the search's price."""
+    """Fit a period, or the multiple or part of it that its lines call for. Return its odds too."""
     step = _best_multiple(head.select(np.arange(1)), families[0], settings)
     template = _fit_template(head, families, replace(settings, step=step), find_step=True)
     if len(head.values) < _FEWEST_ROWS:
@@ -154,12 +184,11 @@ def _find_template(
     return template, lines.evidence() - n_searches * np.log(max(n_tried, 1))
 
 
-def _step_in_pieces(head: Series) -> float:
-    """Search the mean spectrum of short pieces, whose lines a slip does not smear. 0 is none."""
-    if len(head.values) < _N_PIECES * _FEWEST_ROWS:
-        return 0.0
-    step, evidence, _ = find_spin(np.array_split(head.values, _N_PIECES))
-    return step if evidence > 0 else 0.0
+def _steps_in_pieces(head: Series) -> list[float]:
+    """Search the mean spectra of short pieces, whose lines a slip smears less."""
+    counts = [n for n in _N_PIECES if len(head.values) >= n * _FEWEST_ROWS]
+    found = [find_spin(np.array_split(head.values, n)) for n in counts]
+    return [spin.frequency for spin in found if spin.evidence > 0]
 
 
 def _best_multiple(head: Series, family: Family, settings: Settings) -> float:

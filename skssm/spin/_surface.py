@@ -79,7 +79,9 @@ class Surface:
         )
         squares, log_determinant = terms.sum(axis=1)
         best = np.exp(refine_minimum(_LOG_RATIOS, squares * usual + log_determinant)) / usual
-        noisy = np.quantile(precision[share > 0], _NOISY_SHARE)
+        used = precision[share > 0]
+        rank = int(_NOISY_SHARE * len(used))
+        noisy = np.partition(used, rank)[rank]
         self.step = float(min(best, 1 / (SHORTEST_REACH**2 * noisy)))
         return bool(usual > most_precision(best))
 

@@ -8,6 +8,7 @@ from .._statespace import smoothness
 from .._utils.typing import Floats, Integers
 from ._model import Layout, Settings
 from ._period import fold
+from ._response import mean_levels
 from ._rotation import Guide, Rotation, Series, bridged_steps
 
 _FEWEST_BLOCKS = 8  # in which a slip can be told from noise
@@ -125,6 +126,13 @@ def rough_slip(series: Series, steady: Rotation, settings: Settings) -> tuple[Ro
     return Rotation(
         0.0, step, slip=(np.r_[ends[0], centers, ends[1]], np.r_[before, slip, after])
     ), bool(is_clear)
+
+
+def pattern_power(series: Series, rotation: Rotation) -> float:
+    """Return the summed squares of the steps between rows that a rotation's phase explains."""
+    phase, weights = rotation.phases(series.elapsed), np.ones(len(series.elapsed))
+    folded = [mean_levels(steps, weights, phase, _N_SHIFTS) for steps in bridged_steps(series)]
+    return float(sum(counts @ levels**2 for levels, counts in folded))
 
 
 def _best_path(likelihoods: Floats, spins: Floats) -> Floats:
