@@ -27,6 +27,7 @@ _FEW_COUNTS = 3  # under this rate a deviation is far from Gaussian, and says li
 _LARGEST_COUNT_STEP = 2.0  # of the log rate in a round, beyond which its linearisation fails
 _FREE_ROUNDS = 10  # then the spread and the parameters stay, and the rows' weights are averaged
 _SHAPE_ROUND = 3  # when the response's shape is chosen: the weights are nearly right by then
+_STEP_ROUNDS = (2, 4)  # when bursts that are only the edges of steps go back to the trend
 _FEWEST_ROUNDS = 5  # so that the rest can follow that choice
 
 
@@ -208,10 +209,14 @@ class _Estimate:
         residual = self._update_drift(residual, precision * share, learns)
         if learns:
             level.choose_step(residual, precision, share)
-        if not self.n_rounds:
+        if self.n_rounds in (0, *_STEP_ROUNDS):
             # Unlike a count's residual, that of its logarithm holds across a jump.
             logarithmic = without_extremes(self.values - self.mean)
-            near = level.allow_jumps(logarithmic, precision, self.usable)
+            if self.n_rounds:
+                flat = np.where(self.usable, level.trend + logarithmic, np.nan)
+                near = level.reclaim_steps(flat, self.chance, self._precision() ** -0.5)
+            else:
+                near = level.allow_jumps(logarithmic, precision, self.usable)
             residual = np.where(near, logarithmic, residual)
             share[near] = self.usable[near]
         level.update_trend(residual, precision, share)

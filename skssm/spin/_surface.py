@@ -5,7 +5,7 @@ The adaptive model has two: the log background, and the log spread of the noise.
 
 import numpy as np
 
-from .._utils.typing import Floats, Mask
+from .._utils.typing import Floats, Integers, Mask
 from . import _trend_kernel
 from ._model import Layout
 from ._response import choose_shape, choose_smoothness, fit_shape, mean_levels, smooth_levels
@@ -17,6 +17,8 @@ SHORTEST_REACH = 10
 _LOG_RATIOS = np.linspace(-17.5, 2.0, 14)  # of the step variance to a usual row's noise variance
 _LEAST_WEIGHT = 1e-7  # of the mean: lighter rows would overflow the likelihood's running product
 _JUMP_PASSES = 8  # each of which gathers a jump into fewer rows
+_KEPT_UP = 0.25  # of a burst's rise: if it falls back by less, it is a step
+_LEAST_STEP = 2.0  # in noise standard deviations, between two means of ten rows
 _NOISY_SHARE = 0.1  # of the rows, which the limit on the step variance need not suit
 
 
@@ -105,6 +107,37 @@ class Surface:
                 self._smooth(values, precision, usable.astype(float), JUMP_SIGNIFICANCE)
                 self._jumps = np.where(near, self._jumps, elsewhere)
         return near
+
+    def reclaim_steps(self, flat: Floats, in_burst: Floats, noise_std: Floats) -> Mask:
+        """Let the trend jump at each burst that the rows beside it keep up. Mark its rows.
+
+        Such a burst is the edge of a step which the trend took too late or too early. `flat` is
+        the data less the response, and `in_burst` each row's probability of being in a burst.
+        """
+        edges = np.flatnonzero(np.diff(in_burst > 0.5, prepend=False, append=False))
+        starts, stops, known = edges[::2], edges[1::2], ~np.isnan(flat)
+        flat, bounds = np.where(known, flat, 0), self._layout.bounds
+        record = np.searchsorted(bounds, starts, "right")
+
+        def levels(weights: Floats, firsts: Integers, ends: Integers, fewest: float) -> Floats:
+            totals, sums = (np.append(0, np.cumsum(x)) for x in (weights, weights * flat))
+            firsts, ends = (x.clip(bounds[record - 1], bounds[record]) for x in (firsts, ends))
+            support = totals[ends] - totals[firsts]
+            return np.where(support > fewest, (sums[ends] - sums[firsts]) / support, np.nan)
+
+        quiet, inside = known * (1 - in_burst), levels(known * in_burst, starts, stops, 0)
+        before, after = (
+            inside - levels(quiet, firsts, firsts + SHORTEST_REACH, SHORTEST_REACH / 2)
+            for firsts in (starts - SHORTEST_REACH, stops)
+        )
+        jumps_first = np.abs(before) > np.abs(after)
+        jump, rest = np.where(jumps_first, [before, after], [after, before])
+        is_step = (rest / jump < _KEPT_UP) & (np.abs(jump - rest) > _LEAST_STEP * noise_std[starts])
+        self._jumps[np.where(jumps_first, starts, stops)[is_step]] = jump[is_step] ** 2
+        rows = np.zeros(len(flat), dtype=bool)
+        for start, stop in zip(starts[is_step], stops[is_step], strict=True):
+            rows[start:stop] = True
+        return rows
 
     def update_trend(self, residual: Floats, precision: Floats, share: Floats) -> None:
         """Smooth the trend. `share` is how far each row is background."""

@@ -11,7 +11,7 @@ from sklearn.metrics import f1_score
 from skssm import ModelMismatchWarning, SpinNoiseSeparator
 from skssm.datasets import make_spin_noise
 
-SEEDS = range(20)
+SEEDS = range(1000, 1020)
 CASES = {
     "8% of rows in bursts": {},
     "The same, within a quarter of the spin": {"signal_fraction": 0.32, "signal_phases": (0, 90)},
@@ -79,7 +79,9 @@ def simulated():
 def fit_and_warnings(X, *column, **parameters):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ModelMismatchWarning)
-        return SpinNoiseSeparator(*column, **parameters).fit(X), len(caught)
+        separator = SpinNoiseSeparator(*column, **parameters).fit(X)
+        separator.transform(X)
+    return separator, sum(each.category is ModelMismatchWarning for each in caught)
 
 
 def counts():
@@ -111,21 +113,56 @@ def slips():
         )
 
 
+def any_slips():
+    """Draw the period, from 5 to 35 rows, and a drift or a step of up to 0.5% in 400 spins."""
+    rng, flagged, wrong, warned = np.random.default_rng(SEEDS[0]), [], [], []
+    for _ in range(60):
+        period = rng.uniform(5, 35)
+        slip = {rng.choice(["rate_drift", "rate_step"]): rng.uniform(-0.005, 0.005)}
+        data = make_spin_noise(
+            round(400 * period),
+            phase_step=360 / period,
+            signal_fraction=0,
+            random_state=rng,
+            **slip,
+        ).data
+        separator, n_warnings = fit_and_warnings(data)
+        flagged.append(separator.decompose(data).is_signal.mean())
+        wrong.append(abs(separator.spin_period_ / period - 1) > 0.01)
+        warned.append(n_warnings > 0)
+    print(
+        f"Of 60 slipping records, {sum(wrong)} get a wrong period, {sum(warned)} warn and "
+        f"{np.sum(np.array(flagged) > 0.005)} have over 0.5% of rows flagged: median "
+        f"{np.median(flagged):.2%}, worst {max(flagged):.2%}"
+    )
+
+
+def own_models(seed):
+    """Yield a short record of each of the estimator's models, its phase and its parameters."""
+    record = make_spin_noise(2000, random_state=seed)
+    yield "Log-normal", record.data, record.phase, {}
+    yield "Signed", np.log(record.data), record.phase, {"input_scale": "signed"}
+    noise = np.log((record.data - record.signal) / record.background)
+    swell = np.exp(np.sin(np.arange(2000) / 200))[:, None]
+    varying = record.background * np.exp(swell * noise) + record.signal
+    yield "Varying noise", varying, record.phase, {}
+    record = make_spin_noise(2000, mean_count=5, noise_std=0, random_state=seed)
+    yield "Counts", record.data, record.phase, {}
+
+
 def false_alarms():
-    """Fit short records of the estimator's own models, and count the fits that warn."""
-    for name, settings in {"log-normal": {}, "counts": {"mean_count": 5, "noise_std": 0}}.items():
-        records = [make_spin_noise(2000, random_state=seed, **settings) for seed in range(50)]
-        fits = [fit_and_warnings(np.column_stack([r.data, r.phase]), 1) for r in records]
-        blind = [fit_and_warnings(r.data) for r in records]
-        print(
-            f"Of 50 {name} records, {sum(n > 0 for _, n in fits)} warn with the phase and "
-            f"{sum(n > 0 for _, n in blind)} without; "
-            f"{sum(fit.varying_noise_[0] for fit, _ in fits)} get the adaptive model"
-        )
+    rows = []
+    for seed in range(1000, 1050):
+        for name, data, phase, parameters in own_models(seed):
+            fit, with_phase = fit_and_warnings(np.column_stack([data, phase]), 1, **parameters)
+            without = fit_and_warnings(data, **parameters)[1]
+            rows.append((name, with_phase > 0, without > 0, fit.varying_noise_[0]))
+    columns = ["Of 50 records", "warn with the phase", "warn without", "get the adaptive model"]
+    print(pd.DataFrame(rows, columns=columns).groupby(columns[0], sort=False).sum())
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ModelMismatchWarning)
-    for part in (simulated, counts, slips, false_alarms):
+    for part in (simulated, counts, slips, any_slips, false_alarms):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -209,6 +209,22 @@ def test_a_jump_of_the_trend_is_not_signal(kind):
     assert parts.is_signal[1400:1600][~IN_BURST[1400:1600]].sum() <= 3
 
 
+@pytest.mark.parametrize("direction", [1, -1], ids=["rise", "fall"])
+def test_the_edge_of_a_step_that_a_running_median_misplaces_is_not_signal(direction):
+    level = np.ones(len(ROWS))
+    level[1000:1200] = level[1225:1245] = 0  # the dip delays the median's rise by 20 rows
+    level, in_burst = level[::direction], IN_BURST & (np.abs(ROWS - 1200) > 60)
+    _, parts = fit(np.exp(PATTERN + 2 * level + 0.1 * NOISE + in_burst), varying_noise=True)
+    assert parts.is_signal[1140:1260].sum() <= 2
+    assert f1_score(in_burst, parts.is_signal) > 0.95
+
+
+def test_a_return_to_the_magnetosheath_is_not_signal(shared):
+    table = read(shared, "mms1_des_fast_2015-12-01_04.csv")
+    values = table[["density", "omni_8"]].mul(1 + 2.5 * IN_BURST[:1600], axis=0)
+    assert not fit(values, table.phase)[1].is_signal[575:595][~IN_BURST[575:595]].any()
+
+
 @KINDS
 def test_a_new_record_is_aligned_without_a_phase_column(kind):
     values, parameters = record_of(kind)

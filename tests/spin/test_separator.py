@@ -76,15 +76,19 @@ def test_pure_background_is_not_flagged_even_at_a_jump(jump):
     assert separate(X).is_signal.mean() < 0.001
 
 
-def test_components_follow_the_papers_definitions():
+@pytest.mark.parametrize("causal", [False, True])
+def test_components_follow_the_papers_definitions(causal):
     record, X = simulate(5000)
-    separator = SpinNoiseSeparator(1).fit(X)
+    separator = SpinNoiseSeparator(1, causal=causal).fit(X)
     parts, data = separator.decompose(X), record.data
     flagged = np.log(data / parts.background) > separator.threshold_
     np.testing.assert_array_equal(parts.is_signal, flagged)
     np.testing.assert_allclose(parts.signal, np.where(flagged, data - parts.background, 0))
     np.testing.assert_allclose(parts.cleaned, parts.trend + parts.signal)
     np.testing.assert_allclose(parts.demodulated, data * parts.trend / parts.background)
+    np.testing.assert_allclose(
+        parts.background_std / parts.background, parts.trend_std / parts.trend
+    )
     assert separator.phase_response_.min() == 1
     assert separator.spin_period_ == pytest.approx(record.spin_period)
     assert separator.log_likelihood_ == pytest.approx(5000 * separator.score(X))
@@ -232,6 +236,22 @@ def test_a_stream_equals_the_causal_transform(drift):
     assert f1_score(record.is_signal.ravel(), whole.is_signal.ravel()) > 0.96
     assert log_error(whole.background[-60:], record.background[-60:]) < 0.06
     assert (np.diff(whole.trend_std[-60:], axis=0) > 0).all()
+
+
+def test_rows_one_by_one_equal_threads_on_the_whole_and_keep_named_arrays():
+    record, X = simulate(4500, n_channels=2)
+    X[:, 1] = np.random.default_rng(0).poisson(5e13 * record.background[:, 1])
+    X[[0, 40, 41], 2] = np.nan
+    separator = SpinNoiseSeparator(2, causal=True, excluded_phases=(350, 30), n_jobs=2).fit(X)
+    assert list(separator.noise_) == ["lognormal", "poisson"]
+    whole, stream = separator.decompose(X), separator.stream()
+    rows = [stream.update(X[i : i + 1]) for i in range(300)]
+    np.testing.assert_array_equal(np.vstack(rows), whole.cleaned[:300])
+    assert {type(each) for each in stream.__getstate__()["_state"].values()} == {np.ndarray}
+    np.testing.assert_allclose(whole.phase[1:, 0], record.phase[1:])
+    excluded = (record.phase >= 350) | (record.phase <= 30)
+    assert not whole.is_signal[excluded].any()
+    assert f1_score(record.is_signal[~excluded, 0], whole.is_signal[~excluded, 0]) > 0.95
 
 
 @pytest.mark.parametrize("first", [1e-3, 50])

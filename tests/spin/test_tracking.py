@@ -42,6 +42,15 @@ def test_the_phase_is_tracked(slip, period):
     assert phase_error(parts.phase, record.phase) < 0.5
 
 
+@pytest.mark.parametrize(("period", "seed"), [(11.1, 421), (6.47, 471)])
+def test_smeared_harmonics_do_not_give_an_alias_of_the_period(period, seed):
+    settings = {"phase_step": 360 / period, "signal_fraction": 0, "random_state": seed}
+    data = make_spin_noise(round(400 * period), rate_drift=-0.003, **settings).data
+    separator = SpinNoiseSeparator().fit(data)
+    assert separator.spin_period_ == pytest.approx(period / (1 - 0.0015), rel=1e-4)
+    assert separator.decompose(data).is_signal.mean() <= 0.005
+
+
 def test_a_steady_training_record_serves_one_that_slips():
     record = simulate(300, rate_step=0.003)
     parts = SpinNoiseSeparator().fit(record.data[:2500]).decompose(record.data)
@@ -77,6 +86,15 @@ def test_the_phase_follows_a_clock_that_restarts_off_its_grid():
     X = pd.DataFrame({"flux": np.exp(np.cos(np.deg2rad(phase)) + noise)}, index)
     parts = SpinNoiseSeparator(spin_period=4.5 * 4.317).fit(X).decompose(X)
     assert np.ptp(np.diff((parts.phase[:, 0] - phase + 180) % 360)) < 1e-3
+
+
+def test_the_phase_of_mms_holds_across_its_clocks_restart(shared):
+    path = shared / "data" / "spin" / "mms1_des_fast_2015-12-01_12.csv"
+    table = pd.read_csv(path, parse_dates=["time"], index_col="time")
+    found = SpinNoiseSeparator().fit(table[["omni_0"]]).decompose(table[["omni_0"]]).phase
+    # The last 15 rows lie 0.44 of a step off the grid, which is 37 degrees.
+    assert phase_error(found[-30:], table.phase[-30:].to_numpy()) < 1
+    assert phase_error(found, table.phase.to_numpy()) < 4
 
 
 @pytest.mark.parametrize("seed", range(3))
