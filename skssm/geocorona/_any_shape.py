@@ -20,6 +20,7 @@ _N_PILOTS = 3  # the channels with the strongest lines, which fix the period for
 _LINE = 8.0  # whitened power that noise reaches at 1 frequency in 3,000
 _FAINT_WEIGHT = 1e-6  # on lower powers, which only break ties
 _FALSE_ALARM = 0.005  # of the whole search
+_FAR_CLEARER = 1.2  # times the log of a chance: a multiple of the true period gains less
 _BRIGHT = 3.0  # standard deviations of the dark rows
 _FEWEST_TURNS = 5  # two bursts fit any period, and two more may fall in step by chance
 _RESOLUTIONS = (8, 16, 32, 64)  # bins in a turn
@@ -37,8 +38,7 @@ class Found(NamedTuple):
 
 def find_step(problem: Problem, is_lit: bool) -> Found | None:
     """Return the phase step, or None. If a background is known to be there, less will do."""
-    restarts = 1 + np.flatnonzero(np.abs(np.diff(problem.elapsed) - 1) > 1 / _comb.N_BINS)
-    pieces = np.union1d(problem.bounds, restarts)
+    pieces = _pieces(problem)
     strengths = np.concatenate(problem.map(lambda batch: _line_strengths(batch, pieces)))
     pilots = np.argsort(-strengths, kind="stable")[:_N_PILOTS]
     for first, c in enumerate(pilots):
@@ -59,22 +59,42 @@ def find_step(problem: Problem, is_lit: bool) -> Found | None:
     return None
 
 
+def has_better_step(channel: Problem, step: float) -> bool:
+    """Say whether a channel's pulses recur far more clearly at another step than at this one."""
+    rough = _comb_step(channel, _pieces(channel))[0]
+    if abs(rough - abs(step)) * channel.longest < 1:  # radians apart at the end
+        return False
+    return _chance(channel, rough) < CHANCE * _chance(channel, step) ** _FAR_CLEARER
+
+
+def _pieces(problem: Problem) -> Integers:
+    """Return the bounds of the stretches whose rows are evenly spaced."""
+    restarts = 1 + np.flatnonzero(np.abs(np.diff(problem.elapsed) - 1) > 1 / _comb.N_BINS)
+    return np.union1d(problem.bounds, restarts)
+
+
 def _line_strengths(batch: Problem, pieces: Integers) -> Floats:
     powers = (_comb.whitened_power(e, pieces) for e in tamed_errors(batch.values, batch.bounds).T)
     return np.array([np.maximum(power - _LINE, _FAINT_WEIGHT * power).sum() for power in powers])
 
 
-def _rough_step(channel: Problem, pieces: Integers, is_lit: bool, n_channels: int) -> float | None:
+def _comb_step(channel: Problem, pieces: Integers) -> tuple[float, int]:
+    """Return the step of the best comb, or 0, and the number of its teeth."""
     errors = tamed_errors(channel.values, channel.bounds)[:, 0]
     longest = int(np.diff(pieces).max())
     frequency, n_teeth = _comb.best_comb(_comb.whitened_power(errors, pieces), longest)
     if not frequency:
-        return None
+        return 0.0, n_teeth
     detrended = channel.turning(2 * np.pi * frequency).series().fenced
     frequency = _comb.untangle(detrended, pieces, frequency)
     step = 2 * np.pi * _comb.sharpen(errors, channel.elapsed, channel.bounds, frequency, n_teeth)
+    return step, n_teeth
+
+
+def _rough_step(channel: Problem, pieces: Integers, is_lit: bool, n_channels: int) -> float | None:
+    step, n_teeth = _comb_step(channel, pieces)
     needed = CHANCE if is_lit else _FALSE_ALARM / (channel.longest * n_teeth * n_channels)
-    return step if _recurs(channel, step, needed) and not _is_wave(channel, step) else None
+    return step if step and _recurs(channel, step, needed) and not _is_wave(channel, step) else None
 
 
 def _recurs(channel: Problem, step: float, needed: float) -> bool:

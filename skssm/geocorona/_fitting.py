@@ -19,6 +19,7 @@ from ._revision import revise
 
 _DOUBTFUL_SHARE = 0.25  # of the contaminated channels: if more misfit, the period may be wrong
 _AGREEMENT = 3.0  # standard errors, within which the two searches have found the same period
+_LONG = 2**15  # rows, in which a harmonic's misfit shows by itself
 _NEAR_ZERO = np.pi / 8  # half the reach of a refinement around an offset
 
 
@@ -153,9 +154,12 @@ def _suspects(solved: Problem) -> Integers:
 def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: int) -> Solution:
     """Search again if the paper's model found no period, or does not fit at the one it found."""
     fits = paper.problem.fits
-    lit = fits[fits["shape"] >= 0]
-    if len(lit) and lit["misfit"].mean() <= _DOUBTFUL_SHARE:
-        return paper
+    lit = np.flatnonzero(fits["shape"] >= 0)
+    if len(lit) and fits["misfit"][lit].mean() <= _DOUBTFUL_SHARE:
+        # Faint narrow pulses can pass for broad ones at a harmonic, with nothing else amiss.
+        pilot = problem.channel(lit[np.argmin(fits["noise"][lit])])
+        if len(pilot.values) > _LONG or not _any_shape.has_better_step(pilot, paper.step):
+            return paper
     found = _any_shape.find_step(problem, is_lit=len(lit) > 0)
     if found is None or abs(found.step - abs(paper.step)) < _AGREEMENT * found.std:
         return paper

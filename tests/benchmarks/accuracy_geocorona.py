@@ -4,12 +4,13 @@ Usage: python tests/benchmarks/accuracy_geocorona.py [records per row, 200 by de
 """
 
 import sys
+import warnings
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from skssm import GeocoronaRemover
+from skssm import GeocoronaRemover, ModelMismatchWarning
 from skssm.datasets import make_geocorona
 
 
@@ -50,12 +51,15 @@ def fitted(record, **parameters):
 
 
 def contaminated_row(label, n_records, noise, **options):
-    rows = []
+    rows, n_warned = [], 0
     for response, record in records(n_records, noise=noise, **options):
-        model, ours = fitted(record, noise=noise)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model, ours = fitted(record, noise=noise)
+        n_warned += any(w.category is ModelMismatchWarning for w in caught)
         right_period = abs(model.period_ / record.period - 1) < 0.002
         ideal = error(ideal_background(record, noise), record)
-        steady = fitted(record, noise=noise, envelope=False)[1]
+        steady = fitted(record, noise=noise, envelope=False, response=response, robust=False)[1]
         rows.append(
             [right_period, model.response_[0] == response, ours < steady, ours, ideal, steady]
         )
@@ -63,7 +67,7 @@ def contaminated_row(label, n_records, noise, **options):
     ours, ideal, steady = np.median(rows, axis=0)[3:]
     print(
         f"| {label} | {period:.1%} | {shape:.1%} | {ours:.2f} | {ideal:.2f} | {ours / ideal:.2f} "
-        f"| {steady:.2f} | {wins:.0%} |"
+        f"| {steady:.2f} | {wins:.0%} | {n_warned / n_records:.1%} |"
     )
 
 
@@ -81,7 +85,7 @@ def flag_row(label, records, noise, **parameters):
 def main(n_records):
     print(
         "| Records | Period within 0.2% | Right response | Background error | Ideal | Ratio "
-        "| With `envelope=False` | Envelope wins |\n|---|---|---|---|---|---|---|---|"
+        "| Without an envelope | Envelope wins | Warned |\n|---|---|---|---|---|---|---|---|---|"
     )
     contaminated_row("Gaussian noise", n_records, "gaussian")
     contaminated_row("Counts", n_records, "poisson")

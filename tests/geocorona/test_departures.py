@@ -119,6 +119,12 @@ def test_period_of_narrow_pulses_that_are_aliased_or_few(period, n_rows):
     assert_allclose(model.period_, period, rtol=0.002)
 
 
+def test_faint_narrow_pulses_are_not_taken_for_broad_ones_at_a_harmonic():
+    for seed in range(3):
+        X = (host(seed=seed) + 2.5 * SHAPES["narrow"](PHASE))[:, None]
+        assert_allclose(remover().fit(X).period_, PERIOD, rtol=0.002)
+
+
 def test_pooled_records_share_a_learned_response():
     y, background = host() + pulses("skewed"), pulses("skewed")
     spans = [slice(0, 250), slice(261, 560), slice(577, 800)]
