@@ -65,7 +65,7 @@ def fit_channels(problem: Problem, guess: Guess, verbose: int) -> Solution:
 
 def _fit_paper(problem: Problem, guess: Guess, verbose: int) -> Solution:
     nominal = _nominal(problem, guess)
-    power, step = periodograms(problem), guess.step
+    (power, problem), step = periodograms(problem), guess.step
     if step is not None:
         problem = problem.setting(clutter=clutter(problem, power, step))
     elif (found := find_phase_step(problem, power)) is None:

@@ -49,9 +49,14 @@ def find_phase_step(problem: Problem, power: Floats) -> tuple[float, Integers] |
     return None
 
 
-def periodograms(problem: Problem) -> Floats:
-    """Return each channel's power from frequency 0 to 1/2, which is 1 for a trend in noise."""
-    return np.concatenate(problem.map(_periodograms))
+def periodograms(problem: Problem) -> tuple[Floats, Problem]:
+    """Return each channel's power from frequency 0 to 1/2, which is 1 for a trend in noise.
+
+    The problem comes back with that model's variances, which the fit starts from.
+    """
+    power, noise, smoothness = map(np.concatenate, zip(*problem.map(_periodograms), strict=True))
+    noise /= problem.fits["scale"] ** 2
+    return power, problem.setting(plain_noise=noise, plain_step=noise / smoothness)
 
 
 def at_step(problem: Problem, power: Floats, step: float) -> Problem:
@@ -82,8 +87,8 @@ def refine_drift(pilots: Problem, knowledge: int) -> float:
     return float(np.average(fits["drift"], weights=fits["drift_information"])) if len(fits) else 0.0
 
 
-def _periodograms(batch: Problem) -> Floats:
-    """Return each channel's power, whitened by its trend-only model and summed over records."""
+def _periodograms(batch: Problem) -> tuple[Floats, Floats, Floats]:
+    """Return the power, summed over records, and the trend-only model that has whitened it."""
     from scipy.fft import next_fast_len
 
     records = [batch.values[first:stop] for first, stop in pairwise(batch.bounds)]
@@ -96,7 +101,7 @@ def _periodograms(batch: Problem) -> Floats:
         errors = (values[1:] - trend[:-1]) / spread
         if len(errors):
             power += np.abs(rfft(np.where(np.isfinite(errors), errors, 0.0).T, n_fft)) ** 2
-    return power / np.maximum(fit.n_free, 1)[:, None]
+    return power / np.maximum(fit.n_free, 1)[:, None], fit.noise_variance, fit.smoothness
 
 
 def _candidates(power: Floats, problem: Problem) -> list[float]:

@@ -28,7 +28,8 @@ TRACKER_SIZE = sizeof(Tracker) // sizeof(double)
 FIELDS = (
     "scale", "clutter", "shape", "noise", "trend_step", "intensity_step",
     "deviance", "drift", "drift_information", "n_iter", "converged", "surprise",
-    "gate", "pace", "shot", "flicker", "saturates", "ceiling", "misfit", "is_extended",
+    "gate", "pace", "shot", "flicker", "saturates", "ceiling",
+    "plain_noise", "plain_step", "misfit", "is_extended",
 )
 COMPONENTS = (
     "background", "background_std", "intensity", "intensity_std", "trend", "trend_std", "envelope"

@@ -25,6 +25,8 @@ cdef struct Fit:
     double converged
     double surprise  # the largest forecast error before an envelope can absorb it, in sd
     Departures departures
+    double plain_noise  # the variances of a first-order trend alone, or 0 if not yet known
+    double plain_step
     double misfit  # these two are Python's: whether the errors contradict the paper's model,
     double is_extended  # and whether the extended one has replaced it
 

@@ -44,10 +44,13 @@ cdef int fit_trend_alone(Channel ch, int order) except -1 nogil:
     cdef Choice best
     cdef Series series = Series(&ch.values[0], NULL, &ch.bounds[0], ch.n_records, order, False)
     choose(&series, NAN, False, &best)
-    ch.model.noise = max(best.noise_variance, LEAST_NOISE)
-    ch.model.trend_step = best.noise_variance / best.smoothness + NO_STEP
-    ch.model.intensity_step = 0.0
+    take_trend_alone(ch, best.noise_variance, best.noise_variance / best.smoothness)
     return 0
+
+
+cdef void take_trend_alone(Channel ch, double noise, double step) noexcept nogil:
+    ch.model.noise, ch.model.trend_step = max(noise, LEAST_NOISE), step + NO_STEP
+    ch.model.intensity_step = 0.0
 
 
 cdef double z_score(Channel ch, double phase) except? -1 nogil:
@@ -259,7 +262,10 @@ cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, do
     cdef double needed = threshold(n_records, is_free) * fit.clutter
     ch.shape = 0
     copy(phases, &ch.phases[0], n_records)
-    fit_trend_alone(ch, 1)
+    if fit.plain_noise:
+        take_trend_alone(ch, fit.plain_noise, fit.plain_step)
+    else:
+        fit_trend_alone(ch, 1)
     if n_points and weigh_evidence(ch, n_points * is_free) > needed:
         copy(&ch.phases[0], phases, n_records)
         approach_variances(ch)
