@@ -20,7 +20,6 @@ _N_PILOTS = 3  # the channels with the strongest lines, which fix the period for
 _LINE = 8.0  # whitened power that noise reaches at 1 frequency in 3,000
 _FAINT_WEIGHT = 1e-6  # on lower powers, which only break ties
 _FALSE_ALARM = 0.005  # of the whole search
-_FAR_CLEARER = 1.2  # times the log of a chance: a multiple of the true period gains less
 _BRIGHT = 3.0  # standard deviations of the dark rows
 _FEWEST_TURNS = 5  # two bursts fit any period, and two more may fall in step by chance
 _RESOLUTIONS = (8, 16, 32, 64)  # bins in a turn
@@ -60,11 +59,13 @@ def find_step(problem: Problem, is_lit: bool) -> Found | None:
 
 
 def has_better_step(channel: Problem, step: float) -> bool:
-    """Say whether a channel's pulses recur far more clearly at another step than at this one."""
+    """Say whether a channel's pulses recur more clearly at another step than at this one."""
     rough = _comb_step(channel, _pieces(channel))[0]
     if abs(rough - abs(step)) * channel.longest < 1:  # radians apart at the end
         return False
-    return _chance(channel, rough) < CHANCE * _chance(channel, step) ** _FAR_CLEARER
+    # Any step could be lucky, but only a few have the given one among their first harmonics.
+    is_fundamental = _comb.is_harmonic(step, rough, channel.longest)
+    return _chance(channel, rough) < _chance(channel, step) * (1 if is_fundamental else CHANCE)
 
 
 def _pieces(problem: Problem) -> Integers:
@@ -180,9 +181,12 @@ def _true_multiple(model: Extended) -> int:
         pulse, weights * response
     )
     for multiple in range(2, _LARGEST_MULTIPLE + 1):
-        cycles = heights[: len(heights) // multiple * multiple].reshape(-1, multiple)
+        # A steady rise would put the pulses of every cycle in the same order.
+        mean = np.convolve(np.ones(multiple) / multiple, [1] if multiple % 2 else [0.5, 0.5])
+        excess = np.convolve(heights, (np.arange(len(mean)) == len(mean) // 2) - mean, "same")
+        cycles = excess[: len(heights) // multiple * multiple].reshape(-1, multiple)
         cycles = cycles[np.isfinite(cycles).all(axis=1)]
-        # Friedman's test, which neither a spike nor a change of intensity disturbs.
+        # Friedman's test, which no spike disturbs.
         ranks = cycles.argsort(axis=1).argsort(axis=1) - (multiple - 1) / 2
         evidence = (
             12 * np.sum(ranks.sum(axis=0) ** 2) / (max(len(cycles), 1) * multiple * (multiple + 1))

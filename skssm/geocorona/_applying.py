@@ -4,7 +4,7 @@ The compiled procedure serves the paper's model. The extended model takes over i
 that were fitted with it, and in any other where this record has spikes or saturates.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._utils.typing import Components, Floats, Mask
 from ._extended import Extended, Variances
 from ._learning import interpolate
 from ._problem import PAPER_GATE, Problem
-from ._procedure import FIXED, LIKELY
+from ._procedure import COMPONENTS, FIXED, LIKELY
 from ._responses import wrap
 from ._revision import HARMFUL, phase_cost
 
@@ -25,9 +25,15 @@ Stds = Sequence[Floats | None]  # the standard error of each channel's response,
 
 
 def smooth(
-    problem: Problem, knowledge: int, names: Sequence[str], stds: Stds
+    problem: Problem, knowledge: int, wanted: Collection[str], stds: Stds
 ) -> tuple[Components, list[int]]:
-    """Return the named components, given all the rows, and the channels whose phase slips."""
+    """Return what `finish` needs for some components, and the channels whose phase slips."""
+    needed = set(wanted)
+    if "cleaned" in needed:
+        needed.add("background")
+    if problem.fits["saturates"].any():
+        needed.add("trend")
+    names = [name for name in COMPONENTS if name in needed - {"cleaned"}]
     components, fits = _paper_part(problem).smooth(knowledge, names)
     channels = np.flatnonzero(_needs_extension(problem, fits["surprise"])).tolist()
     tasks = [(problem.channel(c), stds[c]) for c in channels]
@@ -52,25 +58,21 @@ def deviance(problem: Problem, knowledge: int) -> Floats:
     return fits["deviance"]
 
 
-def advance(problem: Problem, trackers: Floats, stds: Stds) -> Components:
-    """Return the components of the next rows causally, and carry `trackers` on."""
-    parts, noises = problem.advance(trackers)
-    for c in np.flatnonzero(problem.fits["is_extended"]).tolist():
-        fit, response_std, noise = problem.fits[c], stds[c], noises[:, c]
-        background, std = parts["background"][:, c], parts["background_std"][:, c]
-        light = np.abs(background)
-        counting = fit["noise"] * fit["scale"] * light * problem.is_poisson
-        shot, flicker = fit["shot"] * fit["scale"] * light + counting, fit["flicker"] * light**2
-        own, total = flicker + shot * problem.is_learned(c), noise + shot + flicker
-        residual = problem.values[:, c] - background - parts["trend"][:, c]
-        share = np.where(residual**2 < fit["gate"] ** 2 * total, own / total, 0)
-        variance = std**2 + own
-        if response_std is not None:
-            phase = problem.base_phase + problem.phases[c, 0]
-            variance += (interpolate(response_std, phase) * parts["intensity"][:, c]) ** 2
-        background += share * np.nan_to_num(residual)
-        std[:] = np.sqrt((1 - share) * variance + share * parts["trend_std"][:, c] ** 2)
-    return parts
+def finish(components: Components, values: Floats, problem: Problem, centres: Floats) -> None:
+    """Undo the centring and the response's scaling, and subtract the background from `values`."""
+    is_lit = problem.fits["shape"] >= 0
+    if "trend" in components:
+        components["trend"] += centres
+    for name in {"intensity", "intensity_std", "envelope"} & components.keys():
+        components[name] *= is_lit / problem.tables.height
+    if "background" in components:
+        cleaned = components["cleaned"] = values - components["background"]
+        for c in np.flatnonzero(is_lit & (problem.fits["saturates"] > 0)):
+            # The ceiling is only a lower bound, so less than the trend is no measurement.
+            fit = problem.fits[c]
+            rows = problem.values[:, c] * (1 / fit["scale"]) == fit["ceiling"]
+            cleaned[rows, c] = np.maximum(cleaned[rows, c], components["trend"][rows, c])
+        cleaned[np.isnan(problem.values) & is_lit] = np.nan
 
 
 def _paper_part(problem: Problem) -> Problem:
@@ -93,7 +95,7 @@ def _smooth_channel(
     if not channel.fits["is_extended"][0] and not model.excess.any():
         return {}, slips
     at_rows = 0.0 if std is None else interpolate(std, model.phase)
-    parts = model.components(at_rows, is_learned=channel.is_learned(0))
+    parts = model.components(at_rows, is_learned=bool(channel.fits["is_learned"][0]))
     return {name: parts[name].copy() for name in names}, slips
 
 
@@ -104,7 +106,7 @@ def _adapt(channel: Problem, knowledge: int) -> tuple[Extended, Floats]:
     response = channel.tables.response(shape)
     if knowledge == FIXED:
         start = given
-    elif channel.is_learned(0):
+    elif fit["is_learned"]:
         start = series.locate(response)
     else:
         start = channel.despiked([0]).scored(knowledge).phases[0]

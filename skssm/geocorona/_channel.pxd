@@ -1,6 +1,5 @@
 from ._background cimport Model, Row, Scores
 from .._statespace.optimize_kernel cimport Objective
-from ._envelope cimport Envelope
 
 cdef enum:  # the parameters; the first three are log variances
     NOISE
@@ -12,6 +11,28 @@ cdef enum:  # the parameters; the first three are log variances
 
 cdef enum:
     NO_RESPONSE = -1
+
+
+cdef inline double lowest_rate(double count, bint is_poisson) noexcept nogil:
+    """A fitted rate may be zero or negative, so a count's variance stays a tenth of a count."""
+    return 0.1 * count if is_poisson else 0.0
+
+
+cdef class Envelope:
+    cdef double[::1] logs  # one for each block of rows
+    cdef double[::1] targets
+    cdef double[::1] weights
+    cdef double[::1] smoothed
+    cdef double[::1] variances
+    cdef double[::1] smoothness  # one for each record
+
+    cdef void flatten(self) noexcept nogil
+    cdef double update(
+        self, Row* rows, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t record
+    ) except? -1 nogil
+    cdef void observe(
+        self, const Row* rows, Py_ssize_t n_rows, Py_ssize_t block, double anchor
+    ) noexcept nogil
 
 
 cdef class Channel(Objective):

@@ -14,6 +14,7 @@ import numpy as np
 from .._utils.fourier import rfft
 from .._utils.typing import Floats, Integers
 from ._period import FEWEST_CYCLES
+from ._responses import wrap
 
 _PADDING = 8  # periodogram ordinates for each independent frequency
 _N_PEAKS = 12
@@ -78,6 +79,12 @@ def rows_in_cycle(frequency: float, n_rows: int) -> int:
     """Return the fewest rows that hold whole turns, as far as a record shows, or 1 if many."""
     multiples = frequency * np.arange(1, 2 * _N_TEETH + 1)
     return int(np.argmax(np.abs(multiples - np.rint(multiples)) < 1 / n_rows)) + 1
+
+
+def is_harmonic(step: float, fundamental: float, n_rows: int) -> bool:
+    """Say whether a step in radians is, as sampled, one of another's teeth."""
+    teeth = np.abs(wrap(fundamental * np.arange(1, _N_TEETH // 2)))
+    return bool(np.abs(teeth - abs(step)).min() * n_rows < np.pi)
 
 
 def untangle(values: Floats, pieces: Integers, frequency: float) -> float:

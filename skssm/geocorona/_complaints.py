@@ -1,8 +1,14 @@
 """Warn of what the data say against a fit, with the remedy."""
 
-from collections.abc import Sequence
+import math
+
+import numpy as np
+from numpy.typing import NDArray
 
 from .._utils.warnings import ModelMismatchWarning, warn
+from ._fitting import Solution
+
+Names = NDArray[np.object_]
 
 ASTRAY = (
     "the background is more than 45 degrees from where phase_offsets puts it, and may not be "
@@ -21,16 +27,26 @@ MISSHAPEN = (
 _MOST_NAMES = 5  # in one message
 
 
-def complain(complaint: str, names: Sequence[str]) -> None:
+def review(solution: Solution, names: Names, has_column: bool, sampling_rate: float) -> None:
+    """Warn of all that the training records say against their fit."""
+    for complaint, channels in [
+        (ASTRAY, solution.astray),
+        (SLIPPING, solution.slipping),
+        (MISSHAPEN, solution.misshapen),
+    ]:
+        if channels:
+            complain(complaint, names[channels])
+    if solution.other_step:
+        given = "phase_column" if has_column else "period"
+        warn(
+            f"No background follows the given {given}, so nothing is removed, but pulses recur "
+            f"with a period of {math.tau / (solution.other_step * sampling_rate):.6g}. "
+            f"Check {given} and its unit, or leave it out.",
+            ModelMismatchWarning,
+        )
+
+
+def complain(complaint: str, names: Names) -> None:
     """Warn about the named channels."""
     listed = ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES)
     warn(f"In {len(names)} channel(s) ({listed}), {complaint}", ModelMismatchWarning)
-
-
-def complain_of_period(parameter: str, period: float) -> None:
-    """Warn that the background has another period than the one that `parameter` gives."""
-    warn(
-        f"No background follows the given {parameter}, so nothing is removed, but pulses recur "
-        f"with a period of {period:.6g}. Check {parameter} and its unit, or leave it out.",
-        ModelMismatchWarning,
-    )

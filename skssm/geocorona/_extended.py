@@ -62,7 +62,7 @@ class Level:
         self._smoothness = _USUAL_SMOOTHNESS
 
     def update(self, squares: Floats, freedom: Floats) -> None:
-        """Smooth the log variance that each block suggests, as `_envelope.pyx` explains."""
+        """Smooth the log variance that each block suggests, as `Envelope` does."""
         from scipy.special import exprel
 
         sums = np.add.reduceat([squares, np.maximum(freedom, 0)], self._starts, axis=1)

@@ -9,18 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Floats, Integers
+from .._utils.typing import Floats, Integers, Mask
 from . import _any_shape
 from ._period import at_step, clutter, find_phase_step, periodograms, refine_drift
-from ._phases import align
 from ._problem import Problem
 from ._procedure import FIXED, FREE, NEAR
+from ._responses import wrap
 from ._revision import revise
+from ._steps import threshold
 
 _DOUBTFUL_SHARE = 0.25  # of the contaminated channels: if more misfit, the period may be wrong
 _AGREEMENT = 3.0  # standard errors, within which the two searches have found the same period
 _LONG = 2**15  # rows, in which a harmonic's misfit shows by itself
 _NEAR_ZERO = np.pi / 8  # half the reach of a refinement around an offset
+_FAINT_WEIGHT = 1e-3  # on the evidence of a clean channel, in case all of them are
+_FORWARD_BIAS = 1e-6  # breaks a tie with the mirror image
+_CLEAR = 4.0  # times the evidence that shows a background: its phase is then good to 10 degrees
 
 
 class Guess(NamedTuple):
@@ -30,6 +34,14 @@ class Guess(NamedTuple):
     start: float | None
     offsets: Floats | None
     has_column: bool  # the base phase is measured, so all records share a channel's phase
+
+
+class Alignment(NamedTuple):
+    """How nominal phases match the phases that the channels show."""
+
+    direction: int  # -1 if they match in a mirror, which an even response cannot tell apart
+    common: Floats  # for each record, what to add to `direction` times the nominal phases
+    astray: Mask  # channels with a clear background that is out of reach all the same
 
 
 @dataclass
@@ -61,6 +73,30 @@ def fit_channels(problem: Problem, guess: Guess, verbose: int) -> Solution:
         elif not solution.misshapen and (found := _any_shape.find_step(problem, is_lit=False)):
             solution.other_step = found.step
     return solution
+
+
+def shifted_together(problem: Problem) -> Problem:
+    """Move all the fitted phases by the one shift that a new record shows."""
+    lit = problem.select(np.flatnonzero(problem.fits["shape"] >= 0)).winsorised()
+    shift = _align(lit, lit.phases[:, 0], may_mirror=False, may_shift=True).common
+    return problem.starting(problem.phases + shift)
+
+
+def _align(problem: Problem, nominal: Floats, *, may_mirror: bool, may_shift: bool) -> Alignment:
+    """Scan each channel's phase, and match `nominal` to the result, weighted by the evidence."""
+    evidence, found = problem.survey()
+    needed = threshold(problem.n_records, True)
+    weights = np.maximum(evidence - needed, _FAINT_WEIGHT * evidence)
+    options = []
+    for direction in (1, -1) if may_mirror else (1,):
+        resultant = weights @ np.exp(1j * (found - direction * nominal[:, None]))
+        common = np.angle(resultant) * may_shift
+        agreement = np.real(resultant * np.exp(-1j * common)).sum()
+        options.append((agreement * (1 + _FORWARD_BIAS * direction), direction, common))
+    _, direction, common = max(options, key=lambda option: option[0])
+    misses = np.abs(wrap(found - direction * nominal[:, None] - common)).mean(axis=1)
+    is_clear = evidence > _CLEAR * needed * problem.fits["clutter"]
+    return Alignment(direction, common, (misses > np.pi / 4) & is_clear)
 
 
 def _fit_paper(problem: Problem, guess: Guess, verbose: int) -> Solution:
@@ -107,7 +143,7 @@ def _refine_step(pilots: Problem, step: float, guess: Guess, nominal: Floats) ->
     if guess.start is None:
         return step
     may_mirror = pilots.tables.is_even
-    step *= align(pilots.turning(step), nominal, may_mirror=may_mirror, may_shift=False).direction
+    step *= _align(pilots.turning(step), nominal, may_mirror=may_mirror, may_shift=False).direction
     if guess.offsets is None:
         step += refine_drift(pilots.turning(step).starting(nominal[:, None]), FIXED)
     return step
@@ -117,7 +153,7 @@ def _fit_near_offsets(
     problem: Problem, step: float, offsets: Floats, has_column: bool, verbose: int
 ) -> Solution:
     """Start every channel from its offset, after finding the phase that they share."""
-    match = align(
+    match = _align(
         problem, offsets, may_mirror=problem.tables.is_even and not has_column, may_shift=True
     )
     common = match.common
@@ -170,7 +206,7 @@ def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: i
         step *= 1 if forwards >= backwards else -1
     elif guess.start is not None:
         nominal = _nominal(problem, guess)[found.channels]
-        step *= align(pilots, nominal, may_mirror=True, may_shift=False).direction
+        step *= _align(pilots, nominal, may_mirror=True, may_shift=False).direction
     solution = _fit_paper(problem.turning(step), guess._replace(step=step), verbose)
     solution.problem.fits["misfit"][found.channels] = True
     return solution

@@ -102,6 +102,20 @@ def phase_offsets(
     return turns * (360 if phase_unit == "degrees" else 2 * np.pi)
 
 
+def checked_offsets(given: ArrayLike | None, n_channels: int) -> Floats | None:
+    """Return the parameter `phase_offsets` as an array, or refuse it."""
+    if given is None:
+        return None
+    offsets = np.asarray(given)
+    is_numeric = offsets.dtype.kind in "iuf"
+    if not (is_numeric and offsets.shape == (n_channels,) and np.isfinite(offsets).all()):
+        raise ValueError(
+            f"phase_offsets must be {n_channels} finite number(s), one for each data channel "
+            f"of X; got {np.array2string(offsets, threshold=6)} with shape {offsets.shape}."
+        )
+    return offsets.astype(float)
+
+
 def split_sweeps(counts: ArrayLike, energy_steps: ArrayLike) -> Bunch:
     """Split a stream that sweeps through energy into equally spaced series.
 

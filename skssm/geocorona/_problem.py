@@ -57,9 +57,9 @@ class Problem:
         """Rows in the longest record."""
         return int(np.diff(self.bounds).max())
 
-    def is_learned(self, channel: int) -> bool:
-        """Say whether a contaminated channel's response is a learned one."""
-        return self.tables.names[int(self.fits["shape"][channel])] == "learned"
+    def in_data_unit(self, deviance: Floats) -> Floats:
+        """Convert each channel's deviance from the unit scale."""
+        return deviance + 2 * np.log(self.fits["scale"]) * np.sum(~np.isnan(self.values), axis=0)
 
     def channel(self, position: int) -> Self:
         """Return the problem of one channel."""
@@ -129,7 +129,7 @@ class Problem:
         surveyed = replace(
             self, tables=tables or self.tables.first, fits=new_fits(self.fits["scale"])
         )
-        surveyed = surveyed._solve(partial(_call_with, "survey", (surveyed.tables.n_scan_points,)))
+        surveyed = surveyed._solve(partial(_call, "survey", (surveyed.tables.n_scan_points,)))
         return surveyed.fits["deviance"], surveyed.phases
 
     def fit(self, knowledge: int, *, may_drift: bool = False, verbose: int = 0) -> Self:
@@ -145,7 +145,7 @@ class Problem:
     def scored(self, knowledge: int) -> Self:
         """Return the problem with the phases that its rows show, and their deviance."""
         settings = self.tables.n_scan_points, knowledge, self.max_iter
-        return self._solve(partial(_call_with, "score", settings))
+        return self._solve(partial(_call, "score", settings))
 
     def smooth(self, knowledge: int, names: Sequence[str]) -> tuple[Components, Fits]:
         """Return the named components of one record, and the fits with its `surprise`."""
@@ -153,13 +153,6 @@ class Problem:
         parts, fits = zip(*self.map(work), strict=True)
         components = {name: _as_columns([part[name] for part in parts]) for name in names}
         return components, np.concatenate(fits)
-
-    def advance(self, trackers: Floats) -> tuple[Components, Floats]:
-        """Return the next rows' components and noise variances causally. Carry `trackers` on."""
-        out = np.empty((len(_procedure.COMPONENTS) + 1, *self.values.T.shape))
-        _call(self, "advance", trackers, out[:-1], out[-1])
-        parts = [_as_columns([part]) for part in out[:-1]]
-        return dict(zip(_procedure.COMPONENTS, parts, strict=True)), out[-1].T
 
     def _solve(self, work: Callable[[Self], tuple[Floats, Fits]], verbose: int = 0) -> Self:
         phases, fits = map(np.concatenate, zip(*self.map(work, verbose), strict=True))
@@ -174,13 +167,25 @@ def new_fits(scale: Floats, **fields: Any) -> Fits:
     return fits
 
 
+def with_ceilings(fits: Fits, ceilings: Floats) -> Fits:
+    """Return the fits with the centred value at which each channel saturates, or NaN."""
+    fits = fits.copy()
+    fits["saturates"], fits["ceiling"] = ~np.isnan(ceilings), ceilings * (1 / fits["scale"])
+    return fits
+
+
+def as_table(fits: Fits) -> Floats:
+    """Return a view of the fits with a column for each field, as the kernels take them."""
+    return fits.view(float).reshape(len(fits), -1)
+
+
 def is_restless(fits: Fits) -> Mask:
     """Mark the channels whose intensity changes so fast that it could hide a wrong response."""
     step = fits["intensity_step"]
     return (step > _RESTLESS_STEP) | (step * fits["noise"] > _RESTLESS_IN_NOISE)
 
 
-def _call(batch: Problem, entry: str, *settings: Any) -> tuple[Floats, Fits]:
+def _call(entry: str, settings: tuple[Any, ...], batch: Problem) -> tuple[Floats, Fits]:
     """Run an entry of the procedure, and return the phases and fits that it leaves."""
     tables, phases, fits = batch.tables, batch.phases.copy(), batch.fits.copy()
     channel = Channel(
@@ -192,22 +197,15 @@ def _call(batch: Problem, entry: str, *settings: Any) -> tuple[Floats, Fits]:
         batch.is_poisson,
         batch.has_envelope,
     )
-    values, plain_fits = (
-        np.ascontiguousarray(batch.values.T),
-        fits.view(float).reshape(len(fits), -1),
-    )
-    getattr(_procedure, entry)(channel, values, phases, plain_fits, *settings)
+    values = np.ascontiguousarray(batch.values.T)
+    getattr(_procedure, entry)(channel, values, phases, as_table(fits), *settings)
     return phases, fits
-
-
-def _call_with(entry: str, settings: tuple[Any, ...], batch: Problem) -> tuple[Floats, Fits]:
-    return _call(batch, entry, *settings)
 
 
 def _fit_batch(settings: tuple[Any, ...], batch: Problem) -> tuple[Floats, Fits]:
     """Fit the paper's model, and note which channels contradict it."""
     errors = np.empty(batch.values.T.shape)
-    phases, fits = _call(batch.setting(surprise=0.0), "fit", *settings, errors)
+    phases, fits = _call("fit", (*settings, errors), batch.setting(surprise=0.0))
     own_phases = (
         np.repeat(phases - phases[:, :1], np.diff(batch.bounds), 1) if batch.n_records > 1 else 0
     )
@@ -221,8 +219,8 @@ def _fit_batch(settings: tuple[Any, ...], batch: Problem) -> tuple[Floats, Fits]
 
 
 def _smooth_batch(batch: Problem, knowledge: int, names: Sequence[str]) -> tuple[Components, Fits]:
-    out = np.empty((len(_procedure.COMPONENTS), *batch.values.T.shape))
-    _, fits = _call(batch, "smooth", batch.tables.n_scan_points, knowledge, batch.max_iter, out)
+    out = np.empty((_procedure.COMPONENTS.index("cleaned"), *batch.values.T.shape))
+    _, fits = _call("smooth", (batch.tables.n_scan_points, knowledge, batch.max_iter, out), batch)
     return {name: out[_procedure.COMPONENTS.index(name)].copy() for name in names}, fits
 
 

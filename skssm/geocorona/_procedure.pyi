@@ -1,11 +1,14 @@
-from .._utils.typing import Floats, Integers
+from collections.abc import Iterable
+from typing import Any
+
+from .._utils.typing import Components, Floats, Integers
 from ._channel import Channel
 
 FIXED: int
 NEAR: int
 LIKELY: int
 FREE: int
-TRACKER_SIZE: int
+MODES: int
 FIELDS: tuple[str, ...]
 COMPONENTS: tuple[str, ...]
 
@@ -40,15 +43,25 @@ def smooth(
     max_iter: int,
     out: Floats,
 ) -> None: ...
-def advance(
-    ch: Channel,
-    values: Floats,
-    phases: Floats,
-    fits: Floats,
-    trackers: Floats,
-    out: Floats,
-    noises: Floats,
-) -> None: ...
+
+class CausalFilter:
+    def __init__(
+        self,
+        fits: Floats,
+        phases: Floats,
+        centres: Floats,
+        cells: Floats,
+        doubts: Floats,
+        step: float,
+        height: float,
+        orders: tuple[int, int],
+        is_poisson: bool,
+        has_envelope: bool,
+    ) -> None: ...
+    def advance(
+        self, values: Floats, phase: Floats, names: Iterable[str], state: dict[str, Any]
+    ) -> Components: ...
+
 def smooth_record(
     rows: Floats,
     details: Floats,

@@ -12,15 +12,16 @@ from sklearn.utils import Tags
 from .._base import DATA, BaseSeparator, Score, exported
 from .._base.features import Typical, describe
 from .._input import Record
-from .._input.phase import bridge_gaps, extend_through_gaps, phase_step
+from .._input.phase import bridge_gaps, phase_step
 from .._input.reader import channel_names
 from .._utils.memory import check_memory
 from .._utils.parameters import check_flag, check_number, check_option, is_given
 from .._utils.typing import Components, Floats
-from . import _applying, _complaints, _phases, _responses, _screening, _trackers
-from ._fitting import Guess, Solution, fit_channels
-from ._problem import PAPER_GATE, Fits, Problem, new_fits
-from ._procedure import COMPONENTS, FIXED, FREE, LIKELY, NEAR
+from . import _applying, _causal, _complaints, _responses, _screening
+from ._fitting import Guess, Solution, fit_channels, shifted_together
+from ._instrument import checked_offsets
+from ._problem import PAPER_GATE, Fits, Problem, as_table, new_fits, with_ceilings
+from ._procedure import COMPONENTS, FIXED, FREE, LIKELY, NEAR, CausalFilter
 
 _BYTES_PER_ROW, _BYTES_PER_VALUE = 700.0, 130.0  # measured, with the extended model
 
@@ -265,61 +266,40 @@ class GeocoronaRemover(BaseSeparator):
         """Radians in one `phase_unit`."""
         return np.pi / 180 if self.phase_unit == "degrees" else 1.0
 
+    @property
+    def _orders(self) -> tuple[int, int]:
+        return self.intensity_order, self.trend_order
+
     def _fit(self, records: Sequence[Record]) -> None:
-        joined = np.concatenate([record.values for record in records])
-        self.saturation_ = np.full(joined.shape[1], np.nan)
-        if self.robust:
-            self.saturation_ = _screening.ceilings(joined)
-            joined[joined == self.saturation_] = np.nan
-            joined = _screening.winsorise(joined)
-        self._scale = np.nanstd(joined, axis=0)
-        self._centre = np.nanmean(joined, axis=0) * (self.noise == "gaussian")
-        del joined  # a long record's fit needs the room
+        self._centre, self._scale, self.saturation_ = _screening.measure(
+            np.concatenate([record.values for record in records]), self.robust
+        )
+        self._centre *= self.noise == "gaussian"  # counts keep their zero
+        offsets = checked_offsets(self.phase_offsets, len(channel_names(self)))
         guess = Guess(
             step=self._given_step(records),
             start=self.initial_phase * self._radians if is_given(self.initial_phase) else None,
-            offsets=self._given_offsets(records),
+            offsets=None if offsets is None else offsets[records[0].channels] * self._radians,
             has_column=self.phase_column is not None,
         )
         self._phase_step = guess.step or 0.0  # radians a row
         fits = new_fits(self._scale, gate=PAPER_GATE * self.robust)
-        problem = self._problem(records, _responses.tabulate(self.response), fits, self.saturation_)
+        fits = with_ceilings(fits, self.saturation_ - self._centre)
+        problem = self._problem(records, _responses.tabulate(self.response), fits)
         solution = fit_channels(problem, guess, self.verbose)
         self._keep(solution)
-        self._complain(_complaints.ASTRAY, records[0], solution.astray)
-        self._complain(_complaints.SLIPPING, records[0], solution.slipping)
-        self._complain(_complaints.MISSHAPEN, records[0], solution.misshapen)
-        if solution.other_step:
-            period = math.tau / (solution.other_step * self.sampling_rate_)
-            _complaints.complain_of_period("phase_column" if guess.has_column else "period", period)
+        _complaints.review(solution, self._names(records[0]), guess.has_column, self.sampling_rate_)
 
     def _given_step(self, records: Sequence[Record]) -> float | None:
         if self.phase_column is not None:
             return math.tau * phase_step([column / math.tau for column in _phase_columns(records)])
         return 2 * np.pi / (self.period * self.sampling_rate_) if is_given(self.period) else None
 
-    def _given_offsets(self, records: Sequence[Record]) -> Floats | None:
-        if self.phase_offsets is None:
-            return None
-        offsets, n_channels = np.asarray(self.phase_offsets), len(channel_names(self))
-        if (
-            offsets.dtype.kind not in "iuf"
-            or offsets.shape != (n_channels,)
-            or not np.isfinite(offsets).all()
-        ):
-            raise ValueError(
-                f"phase_offsets must be {n_channels} finite number(s), one for each data channel "
-                f"of X; got {np.array2string(offsets, threshold=6)} with shape {offsets.shape}."
-            )
-        return offsets[records[0].channels].astype(float) * self._radians
-
     def _keep(self, solution: Solution) -> None:
         """Set the fitted attributes, in the data's unit."""
         solved, self._phase_step = solution.problem, solution.step
         fits, scale = solved.fits, self._scale
-        period = (
-            2 * np.pi / (self._phase_step * self.sampling_rate_) if self._phase_step else np.nan
-        )
+        period = math.tau / ((self._phase_step or np.nan) * self.sampling_rate_)
         self.period_ = float(self.period if is_given(self.period) else period)
         self.contaminated_ = fits["shape"] >= 0
         phases = solved.phases[:, 0] % (2 * np.pi) / self._radians
@@ -332,43 +312,35 @@ class GeocoronaRemover(BaseSeparator):
         self.noise_variance_ = fits["noise"] * scale ** (1 if solved.is_poisson else 2)
         self.trend_variance_ = fits["trend_step"] * scale**2
         self.intensity_variance_ = fits["intensity_step"] * (scale / solved.tables.height) ** 2
-        self.abic_ = self._in_data_unit(fits["deviance"], solved)
+        self.abic_ = solved.in_data_unit(fits["deviance"])
         self.log_likelihood_ = float(-self.abic_.sum() / 2)
         self.n_iter_, self.converged_ = int(fits["n_iter"].max()), bool(fits["converged"].all())
 
-    def _complain(self, complaint: str, record: Record, positions: list[int]) -> None:
-        if positions:
-            _complaints.complain(complaint, list(channel_names(self)[record.channels[positions]]))
+    def _names(self, record: Record) -> _complaints.Names:
+        return channel_names(self)[record.channels]
 
     @cached_property
-    def _fitted(self) -> tuple[_responses.Tables, Fits]:
-        """Undo `_keep`."""
+    def _fitted(self) -> tuple[_responses.Tables, Fits, Floats]:
+        """Undo `_keep`: return the responses, the channels' fits and their phases."""
         tables, scale = _responses.tabulate(self.response), self._scale
         shapes = {name: k for k, name in enumerate(tables.names)}
         shape = np.array([shapes.get(name, -1) for name in self.response_])
         if (learned := np.flatnonzero(self.response_ == "learned")).size:
             shape[learned] = len(tables.names) + np.arange(len(learned))
             tables = tables.including([self.learned_response_[c] for c in learned])
-        return tables, new_fits(
+        fits = new_fits(
             scale,
             shape=shape,
+            is_learned=self.response_ == "learned",
             **dict(zip(_DEPARTURES, self._departures.T, strict=True)),
             noise=self.noise_variance_ / scale ** (1 if self.noise == "poisson" else 2),
             trend_step=self.trend_variance_ / scale**2,
             intensity_step=self.intensity_variance_ * (tables.height / scale) ** 2,
         )
+        phases = np.where(self.contaminated_, self.initial_phase_ * self._radians, 0.0)
+        return tables, with_ceilings(fits, self.saturation_ - self._centre), phases
 
-    def _in_data_unit(self, deviance: Floats, problem: Problem) -> Floats:
-        return deviance + 2 * np.log(self._scale) * np.sum(~np.isnan(problem.values), axis=0)
-
-    def _problem(
-        self,
-        records: Sequence[Record],
-        tables: _responses.Tables,
-        fits: Fits,
-        ceilings: Floats,
-        state: Any = None,
-    ) -> Problem:
+    def _problem(self, records: Sequence[Record], tables: _responses.Tables, fits: Fits) -> Problem:
         """Set records before the procedure."""
         bounds = np.cumsum([0, *(len(record.values) for record in records)], dtype=np.intp)
         check_memory(
@@ -380,18 +352,15 @@ class GeocoronaRemover(BaseSeparator):
         values -= self._centre
         if self.phase_column is not None:
             values[np.isnan(np.concatenate(_phase_columns(records)))] = np.nan
-        fits = fits.copy()
-        fits["saturates"] = ~np.isnan(ceilings)
-        fits["ceiling"] = (ceilings - self._centre) * (1 / self._scale)
         return Problem(
             values=values,
             bounds=bounds,
             elapsed=np.concatenate([record.elapsed for record in records]),
-            base_phase=np.concatenate([self._base_phase(record, state) for record in records]),
+            base_phase=np.concatenate([self._base_phase(record) for record in records]),
             phases=np.zeros((len(self._scale), len(records))),
             fits=fits,
             tables=tables,
-            orders=(self.intensity_order, self.trend_order),
+            orders=self._orders,
             is_poisson=self.noise == "poisson",
             has_envelope=self.envelope,
             is_robust=bool(fits["gate"].any()),
@@ -399,32 +368,24 @@ class GeocoronaRemover(BaseSeparator):
             n_jobs=self.n_jobs,
         )
 
-    def _base_phase(self, record: Record, state: dict[str, Any] | None) -> Floats:
-        """Return the phase that the channels share. With a `state`, do not look ahead."""
-        if record.phase is not None:
-            turns, step = record.phase / math.tau, self._phase_step / math.tau
-            if state is None:
-                return math.tau * bridge_gaps(turns, step)
-            return math.tau * np.nan_to_num(extend_through_gaps(turns, step, state))
-        return _phases.steady(record.elapsed, self._phase_step, {} if state is None else state)
+    def _base_phase(self, record: Record) -> Floats:
+        """Return the phase that the channels share."""
+        if record.phase is None:
+            return self._phase_step * record.elapsed % math.tau
+        return math.tau * bridge_gaps(record.phase / math.tau, self._phase_step / math.tau)
 
-    def _new_record(self, record: Record, state: Any = None) -> tuple[Problem, int]:
+    def _new_record(self, record: Record) -> tuple[Problem, int]:
         """Return the problem of a new record, and what is known of its phases."""
-        fitted = np.nan_to_num(self.initial_phase_) * self._radians
-        tables, fits = self._fitted
-        ceilings = self.saturation_
+        tables, fits, fitted = self._fitted
         if not self.causal and fits["gate"].any():
-            ceilings = _screening.ceilings(record.values, known=ceilings)
-        problem = self._problem([record], tables, fits, ceilings, state).starting(fitted[:, None])
+            ceilings = _screening.ceilings(record.values, known=self.saturation_)
+            fits = with_ceilings(fits, ceilings - self._centre)
+        problem = self._problem([record], tables, fits).starting(fitted[:, None])
         if self.causal or self.phase_column is not None or not self.contaminated_.any():
             return problem, FIXED
         if self.phase_offsets is None:
             return problem, LIKELY if is_given(self.initial_phase) else FREE
-        lit = np.flatnonzero(self.contaminated_)
-        shift = _phases.align(
-            problem.select(lit).winsorised(), fitted[lit], may_mirror=False, may_shift=True
-        )
-        return problem.starting(fitted[:, None] + shift.common), NEAR
+        return shifted_together(problem), NEAR
 
     def _channel_components(self) -> dict[str, Any]:
         return {**dict.fromkeys(COMPONENTS, 0.0), "trend": DATA, "cleaned": DATA}
@@ -432,44 +393,41 @@ class GeocoronaRemover(BaseSeparator):
     def _separate(
         self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
     ) -> Components:
-        if state is None:
-            wanted = ["background" if name == "cleaned" else name for name in names or COMPONENTS]
-            problem, knowledge = self._new_record(record)
-            if problem.fits["saturates"].any():
-                wanted = list({*wanted, "trend"})
-            components, slipping = _applying.smooth(problem, knowledge, wanted, self._response_std)
-            self._complain(_complaints.SLIPPING, record, slipping)
-            return self._finish(components, record, problem)
-        problem, _ = self._new_record(record, state)
-        trackers = _trackers.pack(state.get("filter", {}), len(self._scale), problem.orders)
-        components = _applying.advance(problem, trackers, self._response_std)
-        state["filter"] = _trackers.unpack(trackers, problem.orders)
-        return self._finish(components, record, problem)
+        if state is not None:
+            if not state:
+                state.update(_causal.start(len(self._scale), self._orders))
+            if (phase := record.phase) is None:
+                phase = _causal.steady_phase(record, self._phase_step, state)
+            return self._filter.advance(record.values, phase, names or COMPONENTS, state)
+        problem, knowledge = self._new_record(record)
+        parts, slips = _applying.smooth(problem, knowledge, names or COMPONENTS, self._response_std)
+        if slips:
+            _complaints.complain(_complaints.SLIPPING, self._names(record)[slips])
+        _applying.finish(parts, record.values, problem, self._centre)
+        return parts
+
+    @cached_property
+    def _filter(self) -> CausalFilter:
+        tables, fits, phases = self._fitted
+        return CausalFilter(
+            fits=as_table(fits),
+            phases=phases,
+            centres=self._centre,
+            cells=tables.cells,
+            doubts=_causal.doubts(self._response_std),
+            step=self._phase_step,
+            height=tables.height,
+            orders=self._orders,
+            is_poisson=self.noise == "poisson",
+            has_envelope=self.envelope,
+        )
 
     def _migrate_stream(self, state: dict[str, Any], version: int) -> None:
-        if "trackers" in state:  # the struct itself, without its last field
-            trackers = np.pad(state.pop("trackers"), [(0, 0), (0, 1)])
-            state["filter"] = _trackers.unpack(trackers, (self.intensity_order, self.trend_order))
-
-    def _finish(self, components: Components, record: Record, problem: Problem) -> Components:
-        """Undo the centring and the response's scaling, and subtract the background."""
-        if "trend" in components:
-            components["trend"] += self._centre
-        for name in {"intensity", "intensity_std", "envelope"} & components.keys():
-            components[name] *= self.contaminated_ / problem.tables.height
-        if "background" in components:
-            cleaned = components["cleaned"] = record.values - components["background"]
-            for c in np.flatnonzero(self.contaminated_ & (problem.fits["saturates"] > 0)):
-                # The ceiling is only a lower bound, so less than the trend is no measurement.
-                fit = problem.fits[c]
-                rows = problem.values[:, c] * (1 / fit["scale"]) == fit["ceiling"]
-                cleaned[rows, c] = np.maximum(cleaned[rows, c], components["trend"][rows, c])
-            cleaned[np.isnan(problem.values) & self.contaminated_] = np.nan
-        return components
+        _causal.migrate(state, self._orders)
 
     def _score(self, record: Record) -> Score:
         problem, knowledge = self._new_record(record)
-        return Score(-self._in_data_unit(_applying.deviance(problem, knowledge), problem).sum() / 2)
+        return Score(-problem.in_data_unit(_applying.deviance(problem, knowledge)).sum() / 2)
 
     def _n_parameters(self) -> int:
         n_lit, n_modelled = int(self.contaminated_.sum()), int(np.isfinite(self._scale).sum())
@@ -479,7 +437,7 @@ class GeocoronaRemover(BaseSeparator):
     def _features(
         self, records: Sequence[Record], alone: bool, full: Typical | None
     ) -> list[dict[str, Floats]]:
-        names = ["background", "intensity", "trend", "envelope"]
+        names = ["background", "intensity", "trend", "envelope", "cleaned"]
         separated = (self._separate(record, names, None) for record in records)
         return [
             {f"{name}_mean": parts[name].mean(axis=0) for name in parts if name != "cleaned"}

@@ -42,12 +42,12 @@ class Tables:
 
     def including(self, curves: Sequence[Floats]) -> "Tables":
         """Return the tables with learned responses after the others."""
-        edges = np.arange(N_CELLS + 1, dtype=float) * (2 * np.pi / N_CELLS)
-        values = np.reshape([interpolate(curve, edges) for curve in curves], (-1, N_CELLS + 1))
+        edges = np.arange(N_CELLS, dtype=float) * (2 * np.pi / N_CELLS)
+        cells = [as_cells(interpolate(curve, edges)) for curve in curves]
         return replace(
             self,
             names=self.names + ("learned",) * len(curves),
-            cells=np.concatenate([self.cells, np.stack([values[:, :-1], np.diff(values)], -1)]),
+            cells=np.array([*self.cells, *cells]),
             jumps=np.r_[self.jumps, np.zeros(len(curves))],
         )
 
@@ -64,6 +64,11 @@ class Tables:
     def n_scan_points(self) -> int:
         """Phases to try round the circle, so that none of the response's peaks is missed."""
         return 4 * self.n_harmonics
+
+
+def as_cells(curve: Floats) -> Floats:
+    """Return the straight lines between a closed curve's evenly spaced values."""
+    return np.column_stack([curve, np.diff(curve, append=curve[0])])
 
 
 def wrap(phase: Floats) -> Floats:

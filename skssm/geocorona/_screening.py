@@ -26,6 +26,16 @@ _SLIGHT_FOR_DATA = 0.005  # ... and this share of the data's is not worth anothe
 _SLIGHT_UNREST = 0.05  # nor is a change in the noise that costs less deviance than this a row
 
 
+def measure(values: Floats, is_robust: bool) -> tuple[Floats, Floats, Floats]:
+    """Return each column's mean, standard deviation and ceiling. `values` is overwritten."""
+    highest = np.full(values.shape[1], np.nan)
+    if is_robust:
+        highest = ceilings(values)
+        values[values == highest] = np.nan
+        values = winsorise(values)
+    return np.nanmean(values, axis=0), np.nanstd(values, axis=0), highest
+
+
 def winsorise(values: Floats) -> Floats:
     """Return the columns with any spikes cut down to a few times the range of the other rows."""
     mean = np.nanmean(values, axis=0)

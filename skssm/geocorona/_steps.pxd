@@ -1,4 +1,4 @@
-from ._tracker cimport Departures, Estimate, Tracker
+from ._background cimport Departures
 from ._channel cimport Channel
 
 cdef enum:
@@ -27,15 +27,14 @@ cdef struct Fit:
     Departures departures
     double plain_noise  # the variances of a first-order trend alone, or 0 if not yet known
     double plain_step
-    double misfit  # these two are Python's: whether the errors contradict the paper's model,
-    double is_extended  # and whether the extended one has replaced it
+    double misfit  # Python sets these: whether the errors contradict the paper's model,
+    double is_extended  # whether the extended one has replaced it,
+    double is_learned  # and whether its response was learned
 
 
 cpdef double threshold(Py_ssize_t n_records, bint is_free) noexcept nogil
 cdef int fit_trend_alone(Channel ch, int order) except -1 nogil
 cdef double weigh_evidence(Channel ch, int n_points) except? -1 nogil
-cdef double track(Channel ch, const Fit* fit, Py_ssize_t record, Tracker* tracker,
-                  Estimate* estimates) except? -1 nogil
 cdef double forecast_deviance(Channel ch, const Fit* fit, int knowledge) except? -1 nogil
 cdef void copy(const double* source, double* target, Py_ssize_t n) noexcept nogil
 cdef int fit_channel(Channel ch, double* phases, int knowledge, int n_points, double most_drift,

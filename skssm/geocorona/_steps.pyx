@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, M_PI, NAN, fabs, log, sqrt
 from libc.string cimport memset
 
 from .._statespace.smoothness_kernel cimport Choice, Series, choose
-from ._tracker cimport Estimate, Tracker, track_rows
+from ._background cimport Tracker, track_rows
 from ._channel cimport NO_RESPONSE, Channel
 
 cdef double REACH = M_PI / 4  # how far a phase may be refined
@@ -200,25 +200,19 @@ cdef double phase_cost(Channel ch, int knowledge) noexcept nogil:
     return ch.n_records * log(1 + information * span * span / (2 * M_PI))
 
 
-cdef double track(Channel ch, const Fit* fit, Py_ssize_t record, Tracker* tracker,
-                  Estimate* estimates) except? -1 nogil:
-    cdef bint adaptive = ch.has_envelope and ch.shape != NO_RESPONSE
-    cdef Py_ssize_t n = ch.respond(record)
-    ch.model.intensity_step = fit.intensity_step
-    return track_rows(
-        ch.rows + ch.bounds[record], n, &ch.model, adaptive, ch.lowest_rate, &fit.departures,
-        tracker, estimates,
-    )
-
-
 cdef double forecast_deviance(Channel ch, const Fit* fit, int knowledge) except? -1 nogil:
     """Return a deviance in which nothing estimated from these rows goes unpaid."""
     cdef Tracker tracker
     cdef double deviance = phase_cost(ch, knowledge)
+    cdef bint adaptive = ch.has_envelope and ch.shape != NO_RESPONSE
     cdef Py_ssize_t r
+    ch.model.intensity_step = fit.intensity_step
     for r in range(ch.n_records):
         memset(&tracker, 0, sizeof(Tracker))
-        deviance += track(ch, fit, r, &tracker, NULL)
+        deviance += track_rows(
+            ch.rows + ch.bounds[r], ch.respond(r), &ch.model, adaptive, ch.lowest_rate,
+            &fit.departures, &tracker, NULL,
+        )
     return deviance
 
 

@@ -7,7 +7,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from skssm import GeocoronaRemover
 from skssm.datasets import make_geocorona
-from skssm.geocorona import _procedure, _responses
+from skssm.geocorona import _causal, _procedure, _responses
 from skssm.geocorona._channel import Channel
 from skssm.geocorona._smoother import Smoother
 
@@ -98,6 +98,11 @@ def test_tables_follow_the_shapes_up_to_their_edges():
 def test_kernel_entries_check_shapes():
     channel, values, phases = make_channel(), np.ones((2, 200)), np.zeros((2, 1))
     fits, out = np.zeros((2, len(_procedure.FIELDS))), np.empty((7, 2, 200))
+
+    def causal(fits):
+        cells, zeros = np.ones((2, 8, 2)), np.zeros(2)
+        return _procedure.CausalFilter(fits, zeros, zeros, cells, cells, 1, 1, (1, 1), False, True)
+
     calls = [
         lambda: make_channel(bounds=np.array([0, 300], dtype=np.intp)),
         lambda: make_channel(base_phase=np.full(200, np.nan)),
@@ -108,7 +113,9 @@ def test_kernel_entries_check_shapes():
         lambda: _procedure.fit(channel, values, phases[:1], fits, 12, 0, 0.0, 5, out[0]),
         lambda: _procedure.score(channel, values, phases, fits + 4, 12, 0, 5),
         lambda: _procedure.smooth(channel, values, phases, fits, 12, 0, 5, out[:6]),
-        lambda: _procedure.advance(channel, values, phases, fits, np.zeros((2, 3)), out, out[0]),
+        lambda: causal(fits + 4),
+        lambda: causal(fits).advance(values.T.copy(), values[0], [], _causal.start(2, (2, 1))),
+        lambda: causal(fits).advance(values.T.copy(), phases[0], [], _causal.start(2, (1, 1))),
     ]
     for call in calls:
         with pytest.raises(ValueError, match=r"shape|bounds|order"):

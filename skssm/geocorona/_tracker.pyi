@@ -1,1 +1,0 @@
-# These loops are for compiled callers only.
