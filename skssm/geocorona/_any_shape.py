@@ -33,6 +33,7 @@ class Found(NamedTuple):
     step: float
     std: float
     channels: Integers  # that show it best
+    deviance: float  # of the first of them, with a learned response
 
 
 def find_step(problem: Problem, is_lit: bool) -> Found | None:
@@ -49,13 +50,19 @@ def find_step(problem: Problem, is_lit: bool) -> Found | None:
             step = (step + models[0].drift) / multiple
             models = [_learn_at(problem.channel(c), step)]
         if (exact := _exact_step(problem.channel(c), step, models[0])) is not None:
-            return Found(exact, 0.0, np.array([c]))
+            return Found(exact, 0.0, np.array([c]), models[0].deviance)
         others = [k for k in pilots[first + 1 :] if _chance(problem.channel(k), step) < CHANCE]
         models += [_learn_at(problem.channel(k), step) for k in others]
         weights = [model.drift_information for model in models]
         step += np.average([model.drift for model in models], weights=weights)
-        return Found(float(step), sum(weights) ** -0.5, np.array([c, *others]))
+        return Found(float(step), sum(weights) ** -0.5, np.array([c, *others]), models[0].deviance)
     return None
+
+
+def lead_over(found: Found, problem: Problem, step: float) -> float:
+    """Return by how much ABIC prefers the step found to another, each with a learned response."""
+    rival = _learn_at(problem.channel(found.channels[0]), step, may_drift=False)
+    return rival.deviance - found.deviance
 
 
 def has_better_step(channel: Problem, step: float) -> bool:

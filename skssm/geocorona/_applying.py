@@ -103,7 +103,7 @@ def _adapt(channel: Problem, knowledge: int) -> tuple[Extended, Floats]:
     """Return the model of a new record, with the parameters as fitted, and its phase."""
     fit, series, given = channel.fits[0], channel.series(), channel.phases[0]
     shape = int(fit["shape"])
-    response = channel.tables.response(shape)
+    response, jumps = channel.tables.response(shape), bool(channel.tables.jumps[shape])
     if knowledge == FIXED:
         start = given
     elif fit["is_learned"]:
@@ -112,8 +112,8 @@ def _adapt(channel: Problem, knowledge: int) -> tuple[Extended, Floats]:
         start = channel.despiked([0]).scored(knowledge).phases[0]
     step = max(fit["intensity_step"], _LEAST_STEP * fit["noise"] * series.has_envelope)
     variances = Variances(fit["noise"], fit["trend_step"], step, fit["shot"], fit["flicker"])
-    model = Extended(series.shifted(start), response, variances)
-    model.settle(fitting=False, may_shift=knowledge != FIXED and not channel.tables.jumps[shape])
+    model = Extended(series.shifted(start), response, variances, jumps=jumps)
+    model.settle(fitting=False, may_shift=knowledge != FIXED and not jumps)
     found = start + model.shifts
     if knowledge == LIKELY and wrap(found - given) ** 2 < _AGREEMENT**2 * model.shift_variances:
         return _adapt(channel, FIXED)

@@ -1,14 +1,8 @@
 """Warn of what the data say against a fit, with the remedy."""
 
-import math
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Iterable
 
 from .._utils.warnings import ModelMismatchWarning, warn
-from ._fitting import Solution
-
-Names = NDArray[np.object_]
 
 ASTRAY = (
     "the background is more than 45 degrees from where phase_offsets puts it, and may not be "
@@ -24,29 +18,29 @@ MISSHAPEN = (
     "the background does not follow the given response at this phase, so much of it is left. "
     "Set response='auto' to learn its shape from the data."
 )
+SHADOW = (
+    "the pattern is a dip in each turn, which is read as light at every other phase, so the "
+    "cleaned data sink to the dip's level. For a shadow, use SpinNoiseSeparator."
+)
+TOPLESS = (
+    "the top of the pulses nearly always saturates, so their height is unknown and the background "
+    "and intensity may be far off there. Rely on the cleaned data alone, or give the response."
+)
 _MOST_NAMES = 5  # in one message
 
 
-def review(solution: Solution, names: Names, has_column: bool, sampling_rate: float) -> None:
-    """Warn of all that the training records say against their fit."""
-    for complaint, channels in [
-        (ASTRAY, solution.astray),
-        (SLIPPING, solution.slipping),
-        (MISSHAPEN, solution.misshapen),
-    ]:
-        if channels:
-            complain(complaint, names[channels])
-    if solution.other_step:
-        given = "phase_column" if has_column else "period"
-        warn(
-            f"No background follows the given {given}, so nothing is removed, but pulses recur "
-            f"with a period of {math.tau / (solution.other_step * sampling_rate):.6g}. "
-            f"Check {given} and its unit, or leave it out.",
-            ModelMismatchWarning,
-        )
+def complain(complaint: str, channels: Iterable[str]) -> None:
+    """Warn about the named channels, if there are any."""
+    if names := list(channels):
+        listed = ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES)
+        warn(f"In {len(names)} channel(s) ({listed}), {complaint}", ModelMismatchWarning)
 
 
-def complain(complaint: str, names: Names) -> None:
-    """Warn about the named channels."""
-    listed = ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES)
-    warn(f"In {len(names)} channel(s) ({listed}), {complaint}", ModelMismatchWarning)
+def complain_of_period(has_column: bool, period: float) -> None:
+    """Warn that the background has another period than the one given."""
+    given = "phase_column" if has_column else "period"
+    warn(
+        f"No background follows the given {given}, so nothing is removed, but pulses recur "
+        f"with a period of {period:.6g}. Check {given} and its unit, or leave it out.",
+        ModelMismatchWarning,
+    )

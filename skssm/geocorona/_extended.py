@@ -29,6 +29,7 @@ _TOLERANCE = 0.03  # of the background's standard error: a smaller change in a r
 _NUDGE = 0.01  # radians, for the slope of a response
 _EDGE_REACH = 0.04  # radians: how well an edge's place is known, from the rows that fall near it
 _STEEPEST = 0.6  # of the peak: a larger rise within that reach on either side is a jump
+_STEEPEST_BESIDE_JUMP = 0.1  # the same, for a given response that is known to jump
 _LONGEST_STRIDE = 0.1  # radians in one round: less than a narrow pulse's width
 _LARGEST_RATIO = 20.0  # by which a variance may change in one step
 _N_STRETCHES = 8  # of a record, whose phases are compared to find a slip
@@ -81,13 +82,19 @@ class Extended:
     """The extended model of a series, as it stands between rounds."""
 
     def __init__(
-        self, series: Series, response: Callable[[Floats], Floats], variances: Variances
+        self,
+        series: Series,
+        response: Callable[[Floats], Floats],
+        variances: Variances,
+        *,
+        jumps: bool = False,
     ) -> None:
         n_rows = len(series.values)
         self.series, self.response, self.variances = series, response, variances
         self.smoother = Smoother(series.values, series.bounds, series.orders)
         self.rows, self.details = self.smoother.rows, self.smoother.details
         self.phase = series.phase.copy()
+        self._steepest = _STEEPEST_BESIDE_JUMP if jumps else _STEEPEST
         self._respond()
         self.shifts, self.drift = np.zeros(len(series.bounds) - 1), 0.0  # at each record's middle
         self.shift_variances, self.drift_information = np.zeros(len(self.shifts)), 0.0
@@ -195,7 +202,7 @@ class Extended:
         """Look the response up. Beside a jump, a row may be on either side of it."""
         self.rows["response"] = self.response(self.phase)
         rise = self.response(self.phase + _EDGE_REACH) - self.response(self.phase - _EDGE_REACH)
-        self.edges = np.maximum(np.abs(rise) - _STEEPEST, 0) * self.series.is_robust
+        self.edges = np.maximum(np.abs(rise) - self._steepest, 0) * self.series.is_robust
 
     def _noise(self) -> Floats:
         """Counts may vary more than Poisson's law says, but not less."""

@@ -4,22 +4,24 @@ The paper's model comes first, and stays wherever its forecast errors bear it ou
 the period is sought again for pulses of any shape, and the channels at fault are revised.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from .._utils.typing import Floats, Integers, Mask
 from . import _any_shape
+from ._complaints import ASTRAY, MISSHAPEN
 from ._period import at_step, clutter, find_phase_step, periodograms, refine_drift
 from ._problem import Problem
 from ._procedure import FIXED, FREE, NEAR
 from ._responses import wrap
-from ._revision import revise
+from ._revision import CLEAR_GAIN, revise
 from ._steps import threshold
 
 _DOUBTFUL_SHARE = 0.25  # of the contaminated channels: if more misfit, the period may be wrong
 _AGREEMENT = 3.0  # standard errors, within which the two searches have found the same period
+_FAINT = 0.3  # of a trend's errors: a harmonic that left less would show as a misfit
 _LONG = 2**15  # rows, in which a harmonic's misfit shows by itself
 _NEAR_ZERO = np.pi / 8  # half the reach of a refinement around an offset
 _FAINT_WEIGHT = 1e-3  # on the evidence of a clean channel, in case all of them are
@@ -52,9 +54,7 @@ class Solution:
     step: float  # 0 if it was sought, and there is no background
     curves: dict[int, Floats] = field(default_factory=dict)  # learned responses, by channel
     stds: dict[int, Floats] = field(default_factory=dict)  # standard errors of responses
-    astray: list[int] = field(default_factory=list)  # channels far from their offsets
-    slipping: list[int] = field(default_factory=list)
-    misshapen: list[int] = field(default_factory=list)  # channels that need a learned response
+    faults: dict[str, list[int]] = field(default_factory=dict)  # the channels of each complaint
     other_step: float = 0.0  # at which there is a background, if there is none at the given one
 
 
@@ -70,7 +70,9 @@ def fit_channels(problem: Problem, guess: Guess, verbose: int) -> Solution:
     if not (solution.problem.fits["shape"] >= 0).any():
         if guess.step is None:
             solution.step = 0.0
-        elif not solution.misshapen and (found := _any_shape.find_step(problem, is_lit=False)):
+        elif MISSHAPEN not in solution.faults and (
+            found := _any_shape.find_step(problem, is_lit=False)
+        ):
             solution.other_step = found.step
     return solution
 
@@ -163,7 +165,7 @@ def _fit_near_offsets(
     solved = problem.starting(match.direction * offsets[:, None] + common).fit(
         NEAR, verbose=verbose
     )
-    return Solution(solved, step, astray=list(np.flatnonzero(match.astray)))
+    return Solution(solved, step, faults={ASTRAY: np.flatnonzero(match.astray).tolist()})
 
 
 def _fit_by_column(problem: Problem, verbose: int) -> Problem:
@@ -187,17 +189,34 @@ def _suspects(solved: Problem) -> Integers:
     return np.flatnonzero((solved.fits["misfit"] > 0) | must_learn)
 
 
+def _may_be_harmonic(paper: Solution, lit: Integers) -> bool:
+    """Faint narrow pulses can pass for broad ones at a harmonic, with nothing else amiss."""
+    fits = paper.problem.fits[lit]
+    # The variance of counts is `noise` times their rate.
+    rate = (
+        np.nanmean(paper.problem.values[:, lit], axis=0) / fits["scale"]
+        if paper.problem.is_poisson
+        else 1
+    )
+    noise = fits["noise"] * rate
+    unexplained = (noise + fits["trend_step"]) / (fits["plain_noise"] + fits["plain_step"])
+    pilot = paper.problem.channel(lit[np.argmin(unexplained)])
+    is_faint = unexplained.min() > _FAINT and len(pilot.values) <= _LONG
+    return bool(is_faint and _any_shape.has_better_step(pilot, paper.step))
+
+
 def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: int) -> Solution:
     """Search again if the paper's model found no period, or does not fit at the one it found."""
     fits = paper.problem.fits
     lit = np.flatnonzero(fits["shape"] >= 0)
-    if len(lit) and fits["misfit"][lit].mean() <= _DOUBTFUL_SHARE:
-        # Faint narrow pulses can pass for broad ones at a harmonic, with nothing else amiss.
-        pilot = problem.channel(lit[np.argmin(fits["noise"][lit])])
-        if len(pilot.values) > _LONG or not _any_shape.has_better_step(pilot, paper.step):
-            return paper
+    is_sound = len(lit) > 0 and fits["misfit"][lit].mean() <= _DOUBTFUL_SHARE
+    if is_sound and not _may_be_harmonic(paper, lit):
+        return paper
     found = _any_shape.find_step(problem, is_lit=len(lit) > 0)
     if found is None or abs(found.step - abs(paper.step)) < _AGREEMENT * found.std:
+        return paper
+    needed = CLEAR_GAIN if is_sound else -CLEAR_GAIN
+    if len(lit) and _any_shape.lead_over(found, problem, paper.step) < needed:
         return paper
     step = found.step
     pilots = problem.turning(step).select(found.channels).despiked(range(len(found.channels)))
@@ -227,7 +246,7 @@ def _revised(paper: Solution, guess: Guess, verbose: int) -> Solution:
         records_differ=is_free and not guess.has_column,
         verbose=verbose,
     )
-    solution = replace(paper, problem=replace(solved.setting(), phases=solved.phases.copy()))
+    solution = Solution(solved.setting().starting(solved.phases), paper.step, faults=second.faults)
     for c, revision in zip(suspects, revisions, strict=True):
         solution.problem.fits[c] = revision.solved.fits[0]
         solution.problem.phases[c] = revision.solved.phases[0]
@@ -235,7 +254,6 @@ def _revised(paper: Solution, guess: Guess, verbose: int) -> Solution:
             solution.curves[c] = revision.curve
         if revision.std is not None:
             solution.stds[c] = revision.std
-        solution.slipping += [c] * int(revision.slips)
-        solution.misshapen += [c] * int(revision.needs_learning)
-    solution.astray = second.astray
+        for fault in revision.faults:
+            solution.faults.setdefault(fault, []).append(c)
     return solution

@@ -288,19 +288,21 @@ class GeocoronaRemover(BaseSeparator):
         problem = self._problem(records, _responses.tabulate(self.response), fits)
         solution = fit_channels(problem, guess, self.verbose)
         self._keep(solution)
-        _complaints.review(solution, self._names(records[0]), guess.has_column, self.sampling_rate_)
+        for fault, positions in solution.faults.items():
+            _complaints.complain(fault, channel_names(self)[records[0].channels[positions]])
+        if solution.other_step:
+            _complaints.complain_of_period(guess.has_column, self._period(solution.other_step))
 
     def _given_step(self, records: Sequence[Record]) -> float | None:
-        if self.phase_column is not None:
-            return math.tau * phase_step([column / math.tau for column in _phase_columns(records)])
+        if turns := [record.phase / math.tau for record in records if record.phase is not None]:
+            return math.tau * phase_step(turns)
         return 2 * np.pi / (self.period * self.sampling_rate_) if is_given(self.period) else None
 
     def _keep(self, solution: Solution) -> None:
         """Set the fitted attributes, in the data's unit."""
         solved, self._phase_step = solution.problem, solution.step
         fits, scale = solved.fits, self._scale
-        period = math.tau / ((self._phase_step or np.nan) * self.sampling_rate_)
-        self.period_ = float(self.period if is_given(self.period) else period)
+        self.period_ = float(self.period if is_given(self.period) else self._period(solution.step))
         self.contaminated_ = fits["shape"] >= 0
         phases = solved.phases[:, 0] % (2 * np.pi) / self._radians
         self.initial_phase_ = np.where(self.contaminated_, phases, np.nan)
@@ -316,8 +318,8 @@ class GeocoronaRemover(BaseSeparator):
         self.log_likelihood_ = float(-self.abic_.sum() / 2)
         self.n_iter_, self.converged_ = int(fits["n_iter"].max()), bool(fits["converged"].all())
 
-    def _names(self, record: Record) -> _complaints.Names:
-        return channel_names(self)[record.channels]
+    def _period(self, step: float) -> float:
+        return math.tau / (step * self.sampling_rate_) if step else np.nan
 
     @cached_property
     def _fitted(self) -> tuple[_responses.Tables, Fits, Floats]:
@@ -350,8 +352,8 @@ class GeocoronaRemover(BaseSeparator):
         )
         values = np.concatenate([record.values for record in records])
         values -= self._centre
-        if self.phase_column is not None:
-            values[np.isnan(np.concatenate(_phase_columns(records)))] = np.nan
+        if phases := [record.phase for record in records if record.phase is not None]:
+            values[np.isnan(np.concatenate(phases))] = np.nan
         return Problem(
             values=values,
             bounds=bounds,
@@ -401,8 +403,7 @@ class GeocoronaRemover(BaseSeparator):
             return self._filter.advance(record.values, phase, names or COMPONENTS, state)
         problem, knowledge = self._new_record(record)
         parts, slips = _applying.smooth(problem, knowledge, names or COMPONENTS, self._response_std)
-        if slips:
-            _complaints.complain(_complaints.SLIPPING, self._names(record)[slips])
+        _complaints.complain(_complaints.SLIPPING, channel_names(self)[record.channels[slips]])
         _applying.finish(parts, record.values, problem, self._centre)
         return parts
 
@@ -444,7 +445,3 @@ class GeocoronaRemover(BaseSeparator):
             | (describe("cleaned", parts["cleaned"]) if full else {})
             for parts in separated
         ]
-
-
-def _phase_columns(records: Sequence[Record]) -> list[Floats]:
-    return [record.phase for record in records if record.phase is not None]

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._utils.parallel import parallel_map
 from .._utils.typing import Floats
+from ._complaints import MISSHAPEN, SHADOW, SLIPPING, TOPLESS
 from ._extended import GATE, Extended
 from ._learning import KNOT_PHASES, LearnedResponse, interpolate
 from ._problem import Problem, is_restless
@@ -18,6 +19,8 @@ CHANCE = 5e-4  # that a clean channel's errors recur well enough to be given a r
 CLEAR_GAIN = 10.0  # in ABIC: the simpler model stays unless it is this far behind
 _PACES = (0.0, 0.02, 0.08)  # of the causal filter's noise level: none, or some 50 or 12 rows
 HARMFUL = 0.15  # of the background's sd: an error that the user must hear of
+_TOP = 0.9  # of a response's peak
+_MOSTLY = 0.75  # of the rows
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,7 @@ class Revision:
     solved: Problem  # of this channel alone
     curve: Floats | None = None  # a learned response, at the knots
     std: Floats | None = None  # the standard error of an extended model's response, likewise
-    slips: bool = False
-    needs_learning: bool = False
+    faults: tuple[str, ...] = ()  # of `_complaints`
 
 
 def revise(
@@ -54,25 +56,26 @@ def _revise(pair: tuple[Problem, Problem], phase_is_free: bool, records_differ: 
     free, curve = learner(series.shifted(nominal), may_shift=records_differ)
     learned = _as_learned(paper, free, curve, nominal, phase_is_free)
     if not is_lit or paper.tables.must_learn:
-        return learned if paper.tables.may_learn else Revision(_clean(paper), needs_learning=True)
+        return learned if paper.tables.may_learn else Revision(_clean(paper), faults=(MISSHAPEN,))
 
     start = series.shifted(despiked.phases[0])
     shape = int(despiked.fits["shape"][0])
     height = float(np.abs(free.rows["intensity"]).mean())
-    is_smooth, is_own = not paper.tables.jumps[shape], records_differ or paper.n_records == 1
-    may_shift = phase_is_free and is_smooth and is_own
-    named = fit_named(start, paper.tables.response(shape), height, may_shift=may_shift)
+    may_shift = phase_is_free and (records_differ or paper.n_records == 1)
+    response, jumps = paper.tables.response(shape), bool(paper.tables.jumps[shape])
+    named = fit_named(start, response, height, may_shift=may_shift, jumps=jumps)
     best = _scored(paper, named, shape, despiked.phases[0] + named.shifts, 0.0)
     std = _doubt(named, free, curve.std) if paper.tables.may_learn else None
     is_sound = paper.fits["shape"][0] >= 0 and not is_restless(paper.fits)[0]
     if is_sound and _abic(paper) < _abic(best) + CLEAR_GAIN:
         best, std = paper, None
     if _abic(best) < _abic(learned.solved) + CLEAR_GAIN:
-        return Revision(best, std=std, slips=named.slip() > HARMFUL)
+        return Revision(best, std=std, faults=(SLIPPING,) * (named.slip() > HARMFUL))
     if paper.tables.may_learn:
         return learned
     ours, theirs = (model.components()["background"] for model in (free, named))
-    return Revision(best, needs_learning=np.std(ours - theirs) > HARMFUL * np.std(ours))
+    is_harmful = bool(np.std(ours - theirs) > HARMFUL * np.std(ours))
+    return Revision(best, faults=(MISSHAPEN,) * is_harmful)
 
 
 def _doubt(named: Extended, free: Extended, std: Floats) -> Floats:
@@ -97,7 +100,18 @@ def _as_learned(
     problem = replace(paper, tables=paper.tables.including([curve]))
     phases = nominal + model.shifts - KNOT_PHASES[peak]
     solved = _scored(problem, model, len(paper.tables.names), phases, response.cost)
-    return Revision(solved, curve, std, slips=model.slip() > HARMFUL)
+    return Revision(solved, curve, std, _faults_of_learned(model))
+
+
+def _faults_of_learned(model: Extended) -> tuple[str, ...]:
+    response, values = model.rows["response"], model.series.values
+    at_top = values[(response > _TOP * response.max()) & ~np.isnan(values)]
+    is_found = {
+        SLIPPING: model.slip() > HARMFUL,
+        SHADOW: np.mean(response > 1 / 2) > _MOSTLY,
+        TOPLESS: np.count_nonzero(at_top == model.series.ceiling) > _MOSTLY * len(at_top),
+    }
+    return tuple(fault for fault in is_found if is_found[fault])
 
 
 def _scored(problem: Problem, model: Extended, shape: int, phases: Floats, cost: float) -> Problem:

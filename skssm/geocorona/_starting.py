@@ -21,11 +21,16 @@ _LEAST_LIT = 1 / 3  # of the turn: a modulation that matters lights more
 
 
 def fit_named(
-    series: Series, response: Callable[[Floats], Floats], height: float, *, may_shift: bool
+    series: Series,
+    response: Callable[[Floats], Floats],
+    height: float,
+    *,
+    may_shift: bool,
+    jumps: bool = False,
 ) -> Extended:
     """Fit the extended model with a given response, for an intensity of about this height."""
-    model = Extended(series, response, _first_variances(series, height))
-    model.settle(fitting=True, may_shift=may_shift)
+    model = Extended(series, response, _first_variances(series, height), jumps=jumps)
+    model.settle(fitting=True, may_shift=may_shift and not jumps)
     return model
 
 
