@@ -10,7 +10,7 @@ the squares that it found to those that it expected.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,19 +26,20 @@ _LOWEST_RATE = 0.1  # counts: a fitted rate may be zero or negative
 LEAST_NOISE = 1e-9  # below this, rounding against the wide start would show
 _WARM_UP = 3  # rounds before variances may change with time, so that outliers are found first
 _TOLERANCE = 0.03  # of the background's standard error: a smaller change in a round is none
+_PATIENCE = 8  # rounds without gain that end the learning: a faint lobe may come and go for ever
+_LEAST_GAIN = 0.1  # in ABIC
 _NUDGE = 0.01  # radians, for the slope of a response
 _EDGE_REACH = 0.04  # radians: how well an edge's place is known, from the rows that fall near it
 _STEEPEST = 0.6  # of the peak: a larger rise within that reach on either side is a jump
 _STEEPEST_BESIDE_JUMP = 0.1  # the same, for a given response that is known to jump
 _LONGEST_STRIDE = 0.1  # radians in one round: less than a narrow pulse's width
 _LARGEST_RATIO = 20.0  # by which a variance may change in one step
-_N_STRETCHES = 8  # of a record, whose phases are compared to find a slip
-_SLIP_EVIDENCE = 40.0  # in deviance: noise reaches it once in 300,000 records
 
 _BLOCK = 8  # rows that share a level
 _USUAL_SMOOTHNESS = 10.0  # one over the variance of a step of the log level
 _PRIOR_FREEDOM = 2.0  # the weight on that
 _ANCHOR = 0.1  # a series' weight on the level it started from
+_MOST_DOUBT = 1.0  # variance of a log level: more says only that the level does not matter
 _WIDEST = 25.0  # bound on the log level
 
 
@@ -57,7 +58,7 @@ class Level:
     """A factor on a variance, whose logarithm is a random walk from block to block."""
 
     def __init__(self, n_rows: int) -> None:
-        self.factor = np.ones(n_rows)
+        self.factor, self.log_variance = np.ones(n_rows), np.zeros(n_rows)
         self._starts = np.arange(0, n_rows, _BLOCK)
         self._logs = np.zeros(len(self._starts))
         self._smoothness = _USUAL_SMOOTHNESS
@@ -76,6 +77,7 @@ class Level:
         roughness = np.sum(np.diff(self._logs) ** 2) + _PRIOR_FREEDOM / _USUAL_SMOOTHNESS
         self._smoothness = (anchored @ variances - 1 + _PRIOR_FREEDOM) / roughness
         self.factor = np.repeat(np.exp(self._logs), _BLOCK)[: len(self.factor)]
+        self.log_variance = np.repeat(variances, _BLOCK)[: len(self.factor)]
 
 
 class Extended:
@@ -119,15 +121,18 @@ class Extended:
         `learning` is the response, if that is to be improved too.
         """
         rows, background = self.rows, np.zeros(len(self.rows))
+        least, best_round = np.inf, 0
         self.smooth()
         for self.n_iter in range(1, self.series.max_iter + 1):  # noqa: B020
             for _ in range(2):  # far cheaper than a step of the response
                 self._reweigh(fitting)
                 self.smooth()
-            if learning is not None:
+            if learning is not None and self.n_iter <= best_round + _PATIENCE:
                 growth = learning.improve(self.smoother, self.phase)
                 self.variances.intensity_step *= growth**2
                 self.smooth(has_moved=True)
+                if (abic := self.deviance + learning.cost) < least - _LEAST_GAIN:
+                    least, best_round = abic, self.n_iter
             if may_shift or may_drift:
                 self._improve_phase(may_shift, may_drift)
                 self.smooth(has_moved=True)
@@ -174,6 +179,9 @@ class Extended:
         doubts = of_response * rows["intensity"] ** 2 + unseen * self.series.is_robust
         variance = (1 - share) * (of_light - share * of_sum + own) + share * of_trend
         variance = np.maximum(variance, 0) + (1 - share) ** 2 * doubts
+        # Each level is only the median of a lognormal law, whose mean is higher.
+        unknown = np.minimum(self.unrest.log_variance + self.envelope.log_variance, _MOST_DOUBT)
+        variance *= np.exp(unknown / 2)
         return {
             "background": rows["response"] * rows["intensity"] + own * self.details["residual"],
             "background_std": np.sqrt(variance),
@@ -186,17 +194,7 @@ class Extended:
 
     def slip(self) -> float:
         """Return the error, as a share of the background's sd, that a slipping phase leaves."""
-        n_rows, slope = len(self.rows), self._slope()
-        stretches = np.arange(n_rows) * _N_STRETCHES // n_rows
-        swing = slope * self.rows["intensity"]
-        information = sum(
-            self.smoother.information(stretches[:, None], swing[:, None], _N_STRETCHES)
-        )
-        gradient = np.bincount(stretches, slope * self.details["pull"], _N_STRETCHES)
-        shifts = np.linalg.solve(information + np.eye(_N_STRETCHES), gradient)
-        if not shifts @ gradient > _SLIP_EVIDENCE:
-            return 0.0
-        return float(np.std(swing * shifts[stretches]) / np.std(self.light))
+        return replace(self.series, phase=self.phase).slip(self.rows["response"])
 
     def _respond(self) -> None:
         """Look the response up. Beside a jump, a row may be on either side of it."""

@@ -22,6 +22,7 @@ from ._steps import threshold
 _DOUBTFUL_SHARE = 0.25  # of the contaminated channels: if more misfit, the period may be wrong
 _AGREEMENT = 3.0  # standard errors, within which the two searches have found the same period
 _FAINT = 0.3  # of a trend's errors: a harmonic that left less would show as a misfit
+_ROUGHNESS = 0.1  # in ABIC a row: equally good fits to a stormy record differ by less
 _LONG = 2**15  # rows, in which a harmonic's misfit shows by itself
 _NEAR_ZERO = np.pi / 8  # half the reach of a refinement around an offset
 _FAINT_WEIGHT = 1e-3  # on the evidence of a clean channel, in case all of them are
@@ -215,7 +216,7 @@ def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: i
     found = _any_shape.find_step(problem, is_lit=len(lit) > 0)
     if found is None or abs(found.step - abs(paper.step)) < _AGREEMENT * found.std:
         return paper
-    needed = CLEAR_GAIN if is_sound else -CLEAR_GAIN
+    needed = CLEAR_GAIN if is_sound else -_ROUGHNESS * len(problem.values)
     if len(lit) and _any_shape.lead_over(found, problem, paper.step) < needed:
         return paper
     step = found.step

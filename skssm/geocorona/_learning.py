@@ -63,7 +63,7 @@ class LearnedResponse:
 
     def peak(self) -> int:
         """Return the knot at the middle of the highest pulse."""
-        return int(np.argmax(_blur(self.curve, _BEND_REACH)))
+        return int(np.argmax(blur(self.curve, _BEND_REACH)))
 
     def start(self, phase: Floats, detrended: Floats) -> float:
         """Start from a smooth fold of values without a trend, and return its height."""
@@ -89,9 +89,9 @@ class LearnedResponse:
         counts = _by_knot(knots, weights, smoother.details["weight"] > 0)
         prior = self._roughness()
         # The whole curve weighs as one number: a stronger pull would shave off faint wings.
-        size = N_KNOTS * _blur(self.curve**2, 1.0) + _FAINTEST**2
+        size = N_KNOTS * blur(self.curve**2, 1.0) + _FAINTEST**2
         prior[_KNOTS, _KNOTS] += (counts / counts.mean() + _SLIGHT) / size
-        order = np.argsort(_blur(self.curve, _BEND_REACH), kind="stable")
+        order = np.argsort(blur(self.curve, _BEND_REACH), kind="stable")
         darkest = order[
             : np.searchsorted(np.cumsum(counts[order]), _DARKEST_SHARE * counts.sum()) + 1
         ]
@@ -102,7 +102,7 @@ class LearnedResponse:
         stiffness = (np.diag(information) @ self.curve**2 + 1) / _SLIGHT
         posterior = information + prior + stiffness * np.outer(gauge, gauge)
 
-        free = np.flatnonzero(_blur(self.curve, 1.0) > 0)  # a lobe may widen by a few knots
+        free = np.flatnonzero(blur(self.curve, 1.0) > 0)  # a lobe may widen by a few knots
         try:
             curve, free = _solve_non_negative(posterior, target + stiffness * gauge, free)
             covariance, log_determinant = _invert(posterior, free)
@@ -131,10 +131,10 @@ class LearnedResponse:
         squares = sum(a * curve[rows] for rows, a in _BEND) ** 2
         freedom = sum(a * b * explained[rows, columns] for rows, a in _BEND for columns, b in _BEND)
         found, expected = (
-            _blur(part / self._bends, _BEND_REACH) + _SLIGHT
+            blur(part / self._bends, _BEND_REACH) + _SLIGHT
             for part in (squares, np.maximum(freedom, 0))
         )
-        logs = _blur(np.log(self._bends * found / expected), 1.0)
+        logs = blur(np.log(self._bends * found / expected), 1.0)
         self._bends = np.clip(np.exp(logs), _LEAST_BEND, 1.0)
 
 
@@ -177,12 +177,13 @@ def _unseen_variance(curve: Floats, information: Floats) -> Floats:
     """Return the variance of any detail on or beside a lobe that the prior has smoothed away."""
     from scipy.ndimage import maximum_filter1d
 
-    precision = _blur(np.diag(information), _EDGE_REACH / 2) * _BEND_REACH
+    precision = blur(np.diag(information), _EDGE_REACH / 2) * _BEND_REACH
     is_near = maximum_filter1d(curve, 2 * _EDGE_REACH + 1, mode="wrap") > 0
     return is_near / (np.maximum(precision, 0) + 1)
 
 
-def _blur(curve: Floats, reach: float) -> Floats:
+def blur(curve: Floats, reach: float) -> Floats:
+    """Smooth a curve, or each column, over about `reach` knots."""
     return _blurring(reach) @ curve
 
 

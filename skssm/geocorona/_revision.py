@@ -20,7 +20,8 @@ CLEAR_GAIN = 10.0  # in ABIC: the simpler model stays unless it is this far behi
 _PACES = (0.0, 0.02, 0.08)  # of the causal filter's noise level: none, or some 50 or 12 rows
 HARMFUL = 0.15  # of the background's sd: an error that the user must hear of
 _TOP = 0.9  # of a response's peak
-_MOSTLY = 0.75  # of the rows
+_MOSTLY = 0.75  # of the rows there
+_WIDEST_PULSE = 0.6  # of the turn, at half its height: a plain wave has 0.5
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def _faults_of_learned(model: Extended) -> tuple[str, ...]:
     at_top = values[(response > _TOP * response.max()) & ~np.isnan(values)]
     is_found = {
         SLIPPING: model.slip() > HARMFUL,
-        SHADOW: np.mean(response > 1 / 2) > _MOSTLY,
+        SHADOW: np.mean(response > 1 / 2) > _WIDEST_PULSE,
         TOPLESS: np.count_nonzero(at_top == model.series.ceiling) > _MOSTLY * len(at_top),
     }
     return tuple(fault for fault in is_found if is_found[fault])

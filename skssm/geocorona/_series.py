@@ -9,13 +9,17 @@ import numpy as np
 
 from .._statespace.smoothness import smooth
 from .._utils.typing import Floats, Integers, Mask
-from ._learning import KNOT_PHASES, N_KNOTS, between_knots, interpolate
+from ._learning import KNOT_PHASES, N_KNOTS, between_knots, blur
 from ._screening import winsorise
 
 _NEIGHBOURS = 21  # rows of like phase, whose range is what a row may be expected to hold ...
 _EXTREMES = 2  # ... once this many at either end are left out
 _FENCE = 2.0  # times that range: a row further beyond it is a spike
 _FEWEST_ROWS = 8  # in a turn: an aliased turn still needs a trend stiffer than its pulses
+_BLUR = 2.0  # knots over which a fold is smoothed
+_N_STRETCHES = 8  # of a record, at most, whose phases are compared to find a slip
+_FEWEST_TURNS = 2  # in a stretch
+_SLIP_EVIDENCE = 60.0  # in deviance: shifting that many stretches of noise gains less
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,7 @@ class Series:
     @cached_property
     def detrended(self) -> Floats:
         """The values less that trend."""
-        records = np.split(winsorise(self.values[:, None])[:, 0], self.bounds[1:-1])
-        return self.values - np.concatenate([smooth(part, 1, self.stiffness) for part in records])
+        return self.values - self._trend_of(winsorise(self.values[:, None])[:, 0])
 
     @cached_property
     def usual_range(self) -> tuple[Floats, Floats]:
@@ -86,42 +89,90 @@ class Series:
 
     def locate(self, response: Callable[[Floats], Floats]) -> Floats:
         """Return what to add to each record's phase for the response to match it best."""
-        template = response(KNOT_PHASES)
-        matches = []
-        for sums, counts in zip(*self._folds(), strict=True):
-            level, power = (_correlate(counts, template**k) for k in (1, 2))
-            n_rows = max(counts.sum(), 1)
-            # A record that sees little of the pulse is not to be explained by its faint tail.
-            spread = np.maximum(power - level**2 / n_rows, 0) + template.var()
-            matches.append((_correlate(sums, template) - sums.sum() * level / n_rows) / spread**0.5)
-        return KNOT_PHASES[np.argmax(matches, axis=1)]
+        return KNOT_PHASES[_best_shifts(*self._fold(self.bounds), response(KNOT_PHASES))]
 
     def align_records(self) -> Floats:
         """Return what to add to each record's phase for their pulses to coincide."""
-        from scipy.ndimage import gaussian_filter1d
+        sums, counts = self._fold(self.bounds)
+        return KNOT_PHASES[_align(sums, counts, int(np.argmax(counts.sum(axis=1))))]
 
-        sums, counts = self._folds()
-        shifts, included = np.zeros(len(sums)), [int(np.argmax(counts.sum(axis=1)))]
-        for _ in range(2 * (len(sums) > 1)):  # against the longest record, and then against all
-            folds = np.array(self.shifted(shifts)._folds())[:, included].sum(axis=1)
-            total, weight = gaussian_filter1d(folds, 2.0, mode="wrap")
-            template = total / (weight + 1 / N_KNOTS)
-            shifts = self.locate(lambda phase: interpolate(template, phase))  # noqa: B023
-            included = list(range(len(sums)))
-        return shifts
+    def slip(self, response: Floats) -> float:
+        """Return the share of the pulses' sd that is lost as their phase moves between stretches.
 
-    def _folds(self) -> tuple[Floats, Floats]:
-        """Return the sum of `fenced` and the number of rows, for each record and knot."""
+        The model's own errors cannot tell, as its intensity takes up most of a slip. So each
+        stretch is predicted by the others' fold, shifted or not, and by the `response` of its rows.
+        """
+        n_rows, seen = len(self.values), ~np.isnan(self.values)
+        n_stretches = min(_N_STRETCHES, int(n_rows / (_FEWEST_TURNS * self.turn)))
+        if n_stretches < 2:
+            return 0.0
+        bounds = np.arange(n_stretches + 1) * n_rows // n_stretches
+        pulses = seen * (response - np.nan_to_num(self._trend_of(np.where(seen, response, np.nan))))
+        steady = _explained(*np.add.reduceat([pulses * self.fenced, pulses**2], bounds[:-1], 1))
+        sums, counts = self._fold(bounds)
+        shifts = _align(sums, counts, int(np.argmax(np.sum(sums * _blurred(sums), axis=1))))
+        aligned = _agreement(_rolled(sums, shifts), _rolled(counts, shifts))
+        gain = aligned - max(steady, _agreement(sums, counts))
+        noise = (self.fenced @ self.fenced - aligned) / max(seen.sum(), 1)
+        return float(np.sqrt(gain / aligned)) if gain > _SLIP_EVIDENCE * abs(noise) else 0.0
+
+    def _trend_of(self, values: Floats) -> Floats:
+        records = np.split(values, self.bounds[1:-1])
+        return np.concatenate([smooth(part, 1, self.stiffness) for part in records])
+
+    def _fold(self, bounds: Integers) -> tuple[Floats, Floats]:
+        """Return the sum of `fenced` and the number of rows, for each stretch and knot."""
         knots, weights = between_knots(self.phase)
-        n_records = len(self.bounds) - 1
-        knots = knots + N_KNOTS * np.repeat(np.arange(n_records), np.diff(self.bounds))[:, None]
+        n_stretches = len(bounds) - 1
+        knots = knots + N_KNOTS * np.repeat(np.arange(n_stretches), np.diff(bounds))[:, None]
         sums, counts = (
-            np.bincount(knots.ravel(), (weights * part[:, None]).ravel(), N_KNOTS * n_records)
+            np.bincount(knots.ravel(), (weights * part[:, None]).ravel(), N_KNOTS * n_stretches)
+            .reshape(n_stretches, -1)
+            .astype(float)
             for part in (self.fenced, ~np.isnan(self.values))
         )
-        return sums.reshape(n_records, -1).astype(float), counts.reshape(n_records, -1).astype(
-            float
-        )
+        return sums, counts
+
+
+def _best_shifts(sums: Floats, counts: Floats, template: Floats) -> Integers:
+    """Return the knots by which to advance each fold for the template to match it best."""
+    level, power = (_correlate(counts, template**k) for k in (1, 2))
+    n_rows = np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    # A fold that sees little of the pulse is not to be explained by its faint tail.
+    spread = np.maximum(power - level**2 / n_rows, 0) + template.var()
+    match = _correlate(sums, template) - sums.sum(axis=1, keepdims=True) * level / n_rows
+    return np.argmax(match / spread**0.5, axis=1)
+
+
+def _align(sums: Floats, counts: Floats, first: int) -> Integers:
+    """Return the shifts that match the folds to the `first`, and then to all of them."""
+    if len(sums) == 1:
+        return np.zeros(1, np.intp)
+    shifts = _best_shifts(sums, counts, _curve(sums[first], counts[first]))
+    pooled = (_rolled(fold, shifts).sum(axis=0) for fold in (sums, counts))
+    return _best_shifts(sums, counts, _curve(*pooled))
+
+
+def _agreement(sums: Floats, counts: Floats) -> float:
+    """Return the squares that the other folds explain of each, at a height of its own."""
+    curves = _curve(sums.sum(axis=0) - sums, counts.sum(axis=0) - counts)
+    return _explained(np.sum(sums * curves, axis=1), np.sum(counts * curves**2, axis=1))
+
+
+def _explained(products: Floats, squares: Floats) -> float:
+    return float(np.sum(np.maximum(products, 0) ** 2 / (squares + np.finfo(float).tiny)))
+
+
+def _curve(sums: Floats, counts: Floats) -> Floats:
+    return _blurred(sums) / (_blurred(counts) + 1 / N_KNOTS)
+
+
+def _blurred(folds: Floats) -> Floats:
+    return blur(folds.T, _BLUR).T
+
+
+def _rolled(folds: Floats, shifts: Integers) -> Floats:
+    return np.take_along_axis(folds, (np.arange(N_KNOTS) - shifts[:, None]) % N_KNOTS, axis=1)
 
 
 def _correlate(fold: Floats, template: Floats) -> Floats:
