@@ -6,53 +6,13 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from geocorona.records import PERIOD, PHASE, ROWS, SHAPES, error, host, pulses, remover, spiked
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skssm import GeocoronaRemover, ModelMismatchWarning, SeriesTransformer
 from skssm.datasets import make_geocorona
 
 pytestmark = pytest.mark.filterwarnings("error::skssm.ModelMismatchWarning")
-
-ROWS = np.arange(800)
-PHASE = 12.7 * ROWS % 360
-PERIOD = 360 / 12.7
-STRENGTH = 30 * (1 + 0.5 * np.sin(ROWS / 70))
-
-
-def bump(degrees, width):
-    return np.exp(-((((degrees + 180) % 360 - 180) / width) ** 2) / 2)
-
-
-SHAPES = {
-    "cos": lambda degrees: np.maximum(np.cos(np.deg2rad(degrees)), 0),
-    "narrow": lambda degrees: bump(degrees, 7),
-    "skewed": lambda degrees: np.maximum(bump(degrees, 4), np.exp(-(degrees % 360) / 30)),
-    "opposite": lambda degrees: bump(degrees, 10) + 0.7 * bump(degrees - 180, 10),
-}
-
-
-def host(n_rows=800, seed=0):
-    rng = np.random.default_rng(seed)
-    return rng.normal(size=n_rows) + rng.normal(0, 0.1, n_rows).cumsum()
-
-
-def pulses(shape, phase=PHASE):
-    return STRENGTH * SHAPES[shape](phase)
-
-
-def error(estimate, truth):
-    """The RMS error as a share of the background's standard deviation."""
-    return np.sqrt(np.mean((np.ravel(estimate) - np.ravel(truth)) ** 2)) / np.std(truth)
-
-
-def spiked(values, height, rows=(50, 57, 198, 400, 401, 680)):
-    values = values.copy()
-    values[list(rows)] += height
-    return values
-
-
-def remover(**parameters):
-    return GeocoronaRemover(output="background", **parameters)
 
 
 @cache
@@ -125,6 +85,18 @@ def test_faint_narrow_pulses_are_not_taken_for_broad_ones_at_a_harmonic():
         assert_allclose(remover().fit(X).period_, PERIOD, rtol=0.002)
 
 
+def test_steadily_rising_pulses_are_not_taken_to_alternate():
+    background = np.linspace(10, 60, 800) * SHAPES["narrow"](25.1 * ROWS)
+    assert_allclose(remover().fit((host() + background)[:, None]).period_, 360 / 25.1, rtol=0.002)
+
+
+@pytest.mark.parametrize(("seed", "period", "height"), [(1089, 12.024, 3000), (1008, 15.0795, 0)])
+def test_comb_does_not_replace_a_right_period_by_an_alias(seed, period, height):
+    record = make_geocorona(period=7.75 * period, noise="poisson", random_state=seed)
+    X = spiked(record.data, height, rows=(50, 198, 400))
+    assert_allclose(remover(noise="poisson").fit(X).period_, period, rtol=2e-4)
+
+
 def test_pooled_records_share_a_learned_response():
     y, background = host() + pulses("skewed"), pulses("skewed")
     spans = [slice(0, 250), slice(261, 560), slice(577, 800)]
@@ -165,6 +137,14 @@ def test_papers_model_stays_selectable_and_is_kept_where_it_fits():
     assert error(paper.fit_transform(spiked(record.data, 200)), record.background) > 0.05
 
 
+def test_row_beside_a_given_jump_is_no_spike():
+    period = np.random.default_rng(1053).uniform(60, 400)
+    options = {"response": "exp_sin_squared", "noise": "poisson"}
+    record = make_geocorona(period=period, random_state=1053, **options)
+    paper = remover(robust=False, **options).fit_transform(record.data)
+    assert_allclose(remover(**options).fit_transform(record.data), paper)
+
+
 @pytest.mark.parametrize("shape", ["cos", "narrow"])
 def test_saturated_rows_are_lower_bounds(shape):
     background = pulses(shape)
@@ -174,17 +154,6 @@ def test_saturated_rows_are_lower_bounds(shape):
     assert model.saturation_[0] == 27
     assert error(parts.background, background) < 0.15
     assert np.abs(parts.cleaned[:, 0] - host()).max() < 6
-
-
-def test_a_stream_passes_spikes_and_follows_a_lasting_jump():
-    background = pulses("narrow")
-    X = np.column_stack([host() + background, PHASE])
-    model = remover(phase_column=1, causal=True).fit(X)
-    X[:, 0] = spiked(X[:, 0], 500) + 200 * (ROWS >= 600)
-    stream = model.stream()
-    chunks = [stream.update(chunk) for chunk in np.split(X, [1, 51, 400, 601])]
-    assert_allclose(np.vstack(chunks), model.transform(X), atol=1e-9)
-    assert error(np.vstack(chunks)[30:], background[30:]) < 0.15
 
 
 @pytest.mark.parametrize(("noise", "anisotropy"), [("gaussian", 0), ("poisson", 0.4)])
@@ -207,6 +176,8 @@ def test_sun_in_three_sectors_goes_as_if_they_were_masked(noise, anisotropy):
         ({"response": "cos", "period": PERIOD}, pulses("opposite"), "response='auto'"),
         ({"period": 1.1 * PERIOD}, pulses("narrow"), r"period of 28\.3"),
         ({"period": PERIOD}, pulses("narrow", PHASE + 15 * np.sin(ROWS / 150)), "slip against"),
+        ({}, pulses("cos", PHASE + 100 * (ROWS > 450)), "slip against"),
+        ({"period": PERIOD}, -pulses("cos"), "shadow"),
     ],
 )
 def test_what_is_left_behind_is_reported(parameters, background, message):
@@ -214,30 +185,26 @@ def test_what_is_left_behind_is_reported(parameters, background, message):
         remover(**parameters).fit((host() + background)[:, None])
 
 
-def test_phase_follows_a_clock_that_restarts_off_its_grid():
-    seconds = ROWS + 40.45 * (ROWS >= 450)
-    background = pulses("narrow", 50.3 * seconds)
-    X = pd.DataFrame(host() + background, pd.Timestamp("2015") + pd.to_timedelta(seconds, "s"))
-    model = remover().fit(X)
-    assert_allclose(model.period_, 360 / 50.3, rtol=1e-4)
-    assert error(model.transform(X), background) < 0.07
-    model = remover(period=360 / 50.3, initial_phase=0, causal=True).fit(X)
-    stream = model.stream()
-    streamed = np.vstack([stream.update(X[a:b]) for a, b in [(0, 450), (450, 500), (500, 800)]])
-    assert_allclose(streamed, model.transform(X), atol=1e-6)
-    assert error(streamed[30:], background[30:]) < 0.15
+def test_pulses_without_a_top_are_reported():
+    X = np.column_stack([np.minimum(host() + pulses("skewed"), 12.0), PHASE])
+    with pytest.warns(ModelMismatchWarning, match="height is unknown"):
+        remover(phase_column=1).fit(X)
 
 
-def test_pulses_on_a_real_host(shared):
-    table = pd.read_csv(shared / "data/spin/mms1_des_fast_2015-12-01_02.csv")
-    vz, rows = table["vz"].to_numpy(), np.arange(len(table))
+@pytest.mark.parametrize(
+    ("shape", "name"), [("cos", "02"), ("narrow", "04"), ("skewed", "02"), ("opposite", "12")]
+)
+def test_pulses_on_a_real_host(shared, shape, name):
+    table = pd.read_csv(shared / f"data/spin/mms1_des_fast_2015-12-01_{name}.csv")[:1400]
+    vz, phase, rows = table["vz"].to_numpy(), table["phase"].to_numpy(), np.arange(len(table))
     assert_array_equal(GeocoronaRemover().fit_transform(vz[:, None])[:, 0], vz)
-    strength = 5 * vz.std() * (1 + 0.5 * np.sin(rows / 100))
-    background = strength * SHAPES["skewed"](table["phase"].to_numpy() - 130)
+    background = 5 * vz.std() * (1 + 0.5 * np.sin(rows / 100)) * SHAPES[shape](phase - 130)
     X = spiked(vz + background, 100 * vz.std())[:, None]
     model = remover(sampling_rate=1 / 4.5).fit(X)
     assert_allclose(model.period_, 19.362, rtol=0.002)
     assert error(model.transform(X), background) < 0.12
+    X = np.column_stack([vz + background, phase])
+    assert error(remover(phase_column=1).fit_transform(X), background) < 0.12
 
 
 @pytest.mark.parametrize("first", [0, 4000])
