@@ -21,18 +21,18 @@ def start(n_channels: int, orders: tuple[int, int]) -> dict[str, Floats]:
         "means": np.zeros((n_channels, MODES, size)),
         "covariances": np.zeros((n_channels, MODES, size, size)),
         "log_unrest": np.zeros(n_channels),
-        "last_phase": np.array([np.nan, 0.0]),  # the last that was known, and the rows since
+        "known_phase": np.array([np.nan, 0.0]),  # the last that was known, and the rows since
     }
 
 
 def migrate(state: dict[str, Any], orders: tuple[int, int]) -> None:
     """Name the numbers of format 1, which kept each channel's in one row and the phase in turns."""
     started, chances, modes = np.split(state.pop("trackers"), [1, 1 + MODES], axis=1)
-    turns, age = state.get("last_phase", (np.nan, 0))
+    turns, age = state.pop("last_phase", (np.nan, 0))
     state.update(start(len(started), orders))
     size = state["means"].shape[-1]
     modes = modes[:, : MODES * size * (size + 1)].reshape(-1, MODES, size + 1, size)
-    state["chances"][:], state["last_phase"][:] = started * chances, (math.tau * turns, age)
+    state["chances"][:], state["known_phase"][:] = started * chances, (math.tau * turns, age)
     state["means"][:], state["covariances"][:] = modes[:, :, 0], modes[:, :, 1:]
 
 

@@ -231,13 +231,13 @@ cdef class CausalFilter:
         cdef double[:, ::1] chances = state["chances"]
         cdef double[:, :, ::1] means = state["means"]
         cdef double[:, :, :, ::1] covariances = state["covariances"]
-        cdef double[::1] log_unrest = state["log_unrest"], last_phase = state["last_phase"]
+        cdef double[::1] log_unrest = state["log_unrest"], known_phase = state["known_phase"]
         cdef Py_ssize_t c, k, n = self.fits.shape[0], size = self.size
         require(values.shape[0] == phase.shape[0] > 0 and values.shape[1] == n)
         require(n == chances.shape[0] == means.shape[0] == covariances.shape[0])
         require(N_MODES == chances.shape[1] == means.shape[1] == covariances.shape[1])
         require(size == means.shape[2] == covariances.shape[2] == covariances.shape[3])
-        require(log_unrest.shape[0] == n and last_phase.shape[0] == 2)
+        require(log_unrest.shape[0] == n and known_phase.shape[0] == 2)
 
         cdef double[:, ::1] column
         cdef double* outputs[N_COMPONENTS]
@@ -252,7 +252,7 @@ cdef class CausalFilter:
         cdef double[2] anchor
         with nogil:
             for c in range(n):
-                anchor = [last_phase[0], last_phase[1]]
+                anchor = [known_phase[0], known_phase[1]]
                 tracker.started, tracker.log_unrest = chances[c, 0] > 0, log_unrest[c]
                 for k in range(N_MODES):
                     tracker.chances[k], mode = chances[c, k], tracker.states + k * size * (size + 1)
@@ -265,7 +265,7 @@ cdef class CausalFilter:
                     chances[c, k] = tracker.chances[k] * tracker.started
                     memcpy(&means[c, k, 0], mode, size * sizeof(double))
                     memcpy(&covariances[c, k, 0, 0], mode + size, size * size * sizeof(double))
-            last_phase[0], last_phase[1] = anchor[0], anchor[1]
+            known_phase[0], known_phase[1] = anchor[0], anchor[1]
         return components
 
     cdef int follow(self, Py_ssize_t c, const double[:, ::1] values, const double[:] phase,

@@ -60,9 +60,9 @@ def test_a_stream_stores_named_arrays(mixed):
     stream = model.stream()
     stream.update(X[:65])
     state = pickle.loads(pickle.dumps(stream))._state
-    assert set(state) == {"chances", "means", "covariances", "log_unrest", "last_phase"}
+    assert set(state) == {"chances", "means", "covariances", "log_unrest", "known_phase"}
     assert_allclose(state["means"][2, 0, 1], 0, atol=3)  # a trend on the unit scale
-    assert_allclose(state["last_phase"], [np.deg2rad(PHASE[59]), 5])
+    assert_allclose(state["known_phase"], [np.deg2rad(PHASE[59]), 5])
 
 
 @pytest.mark.parametrize("size", [2, 4])
@@ -74,7 +74,7 @@ def test_a_first_release_stream_is_renamed(size):
     assert_array_equal(state["chances"], [np.zeros(7), trackers[1, 1:8]])
     second_mode = np.r_[state["means"][1, 1], state["covariances"][1, 1].ravel()]
     assert_array_equal(second_mode, trackers[1, 8 + len(second_mode) :][: len(second_mode)])
-    assert_allclose(state["last_phase"], [np.pi / 2, 3])
+    assert_allclose(state["known_phase"], [np.pi / 2, 3])
 
 
 def test_a_stream_passes_spikes_and_follows_a_lasting_jump():
