@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from skssm import TrendSmoother
+from skssm import ModelMismatchWarning, TrendSmoother
 from skssm.io import read_cdf, read_iaga
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*constant or empty")
@@ -220,13 +220,13 @@ def test_damaged_iaga_files_are_refused(tmp_path, content, message):
 
 
 @pytest.mark.parametrize("name", ["wic20180829_0150_99999", "wic20230712_0000_88888"])
-@pytest.mark.filterwarnings("ignore::skssm.ModelMismatchWarning")  # real fields have jumps
 def test_observatory_files(shared, name):
     X = read_iaga(shared / "data" / "iaga" / f"{name}.sec")
     assert list(X.columns) == ["WICE", "WICH", "WICZ", "WICF"]
     assert X.isna().any(axis=None)
-    fitted = TrendSmoother().fit(X)
+    with pytest.warns(ModelMismatchWarning):  # real fields have jumps
+        fitted = TrendSmoother().fit(X)
     assert fitted.sampling_rate_ == 1
     assert np.abs(fitted.transform(X)[:, 1] - X["WICH"].median()).max() < 5
-    with pytest.warns(UserWarning, match="fill value"):
+    with pytest.warns(ModelMismatchWarning), pytest.warns(UserWarning, match="fill value"):
         TrendSmoother().fit(X.fillna(float(name[-5:])))

@@ -12,7 +12,13 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skssm import OscillatorDecomposer, SeriesTransformer, TrendSmoother, metrics
+from skssm import (
+    ModelMismatchWarning,
+    OscillatorDecomposer,
+    SeriesTransformer,
+    TrendSmoother,
+    metrics,
+)
 from skssm._statespace.model import LinearGaussianModel, State
 from skssm.oscillator._features import bank, smoothed_states
 
@@ -92,12 +98,12 @@ def test_the_profile_is_what_its_names_say():
     assert_allclose(row[[f"x0_{name}" for name in expected]], [*expected.values()], atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::skssm.ModelMismatchWarning")  # the noise is skewed
 def test_other_estimators_describe_what_they_leave():
     series = np.exp(noise(1, 200, memory=0.3))
     rich = SeriesTransformer(TrendSmoother(), features="full").set_output(transform="pandas")
-    found = rich.fit_transform(series).iloc[0]
-    basic = SeriesTransformer(TrendSmoother()).set_output(transform="pandas").fit_transform(series)
+    plain = SeriesTransformer(TrendSmoother()).set_output(transform="pandas")
+    with pytest.warns(ModelMismatchWarning):  # the noise is skewed
+        found, basic = rich.fit_transform(series).iloc[0], plain.fit_transform(series)
     assert_allclose(found[basic.columns], basic.iloc[0])
     residual = rich.estimator_.decompose(series.T).residual[:, 0]
     assert found["x0_residual_skewness"] == pytest.approx(skew(residual))
