@@ -1,11 +1,11 @@
 """Find the period where the paper's search fails: under spikes, or for pulses of any shape."""
 
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import chdtrc, ndtr
 
 from .._utils.typing import Floats, Integers
 from . import _comb
@@ -20,11 +20,12 @@ _N_PILOTS = 3  # the channels with the strongest lines, which fix the period for
 _LINE = 8.0  # whitened power that noise reaches at 1 frequency in 3,000
 _FAINT_WEIGHT = 1e-6  # on lower powers, which only break ties
 _FALSE_ALARM = 0.005  # of the whole search
+_PURE = 0.02  # of the variance: half a cosine has 16% beside its first harmonic
 _BRIGHT = 3.0  # standard deviations of the dark rows
 _FEWEST_TURNS = 5  # two bursts fit any period, and two more may fall in step by chance
 _RESOLUTIONS = (8, 16, 32, 64)  # bins in a turn
 _LARGEST_MULTIPLE = 4  # of the comb's period that is tried, for unequal pulses evenly spaced
-_ALTERNATION = 25.0  # in deviance: noise reaches it less than once in 50,000 tries
+_ALTERNATION = 0.005  # the chance that noise orders the heights so well: ABIC then has to agree
 
 
 class Found(NamedTuple):
@@ -45,10 +46,8 @@ def find_step(problem: Problem, is_lit: bool) -> Found | None:
         step = _rough_step(problem.channel(c), pieces, is_lit, len(strengths))
         if step is None:
             continue
-        models = [_learn_at(problem.channel(c), step)]
-        while (multiple := _true_multiple(models[0])) > 1:
-            step = (step + models[0].drift) / multiple
-            models = [_learn_at(problem.channel(c), step)]
+        step, model = _whole_turn(problem.channel(c), step)
+        models = [model]
         if (exact := _exact_step(problem.channel(c), step, models[0])) is not None:
             return Found(exact, 0.0, np.array([c]), models[0].deviance)
         others = [k for k in pilots[first + 1 :] if _chance(problem.channel(k), step) < CHANCE]
@@ -139,6 +138,18 @@ def _learn_at(channel: Problem, step: float, *, may_drift: bool = True) -> Exten
     return model
 
 
+def _whole_turn(channel: Problem, step: float) -> tuple[float, Extended]:
+    """Return the step and its model, after joining evenly spaced pulses of unequal heights."""
+    model = _learn_at(channel, step)
+    while (multiple := _true_multiple(model)) > 1:
+        slower = (step + model.drift) / multiple
+        rival = _learn_at(channel, slower)
+        if rival.deviance > model.deviance:
+            break
+        step, model = slower, rival
+    return step, model
+
+
 def _exact_step(channel: Problem, step: float, drifting: Extended) -> float | None:
     """Return a nearby step at which a few rows hold whole turns, unless ABIC prefers a drift.
 
@@ -160,16 +171,15 @@ def _exact_step(channel: Problem, step: float, drifting: Extended) -> float | No
 def _is_wave(channel: Problem, step: float) -> bool:
     """Say whether all that recurs is one plain wave, which is signal."""
     series = channel.turning(step).series()
-    detrended, rests = np.where(np.isnan(series.values), np.nan, series.fenced), []
-    for first, stop in pairwise(series.bounds):
-        values, phase = detrended[first:stop], series.phase[first:stop]
-        seen = ~np.isnan(values)
-        angle = phase * _comb.strongest_tooth(values[seen], phase[seen])
-        waves = np.column_stack([np.cos(angle), np.sin(angle)])
-        rests.append(values - waves @ np.linalg.lstsq(waves[seen], values[seen], rcond=None)[0])
+    detrended = np.where(np.isnan(series.values), np.nan, series.fenced)
+    rest = np.concatenate(
+        [_comb.without_wave(y) for y in np.split(detrended, _pieces(channel)[1:-1])]
+    )
+    if np.nanvar(rest) < _PURE * np.nanvar(detrended):
+        return True
     # Pulses keep at least half their evidence without one harmonic.
     needed = max(CHANCE, _chance(channel, step) ** 0.5)
-    return not _recurs(replace(channel, values=np.concatenate(rests)[:, None]), step, needed)
+    return not _recurs(replace(channel, values=rest[:, None]), step, needed)
 
 
 def _true_multiple(model: Extended) -> int:
@@ -198,6 +208,6 @@ def _true_multiple(model: Extended) -> int:
         evidence = (
             12 * np.sum(ranks.sum(axis=0) ** 2) / (max(len(cycles), 1) * multiple * (multiple + 1))
         )
-        if evidence > _ALTERNATION:
+        if chdtrc(multiple - 1, evidence) < _ALTERNATION:
             return multiple
     return 1

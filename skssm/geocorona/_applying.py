@@ -36,6 +36,8 @@ def smooth(
     names = [name for name in COMPONENTS if name in needed - {"cleaned"}]
     components, fits = _paper_part(problem).smooth(knowledge, names)
     channels = np.flatnonzero(_needs_extension(problem, fits["surprise"])).tolist()
+    if not channels:
+        return components, []
     tasks = [(problem.channel(c), stds[c]) for c in channels]
     work = partial(_smooth_channel, knowledge=knowledge, names=names)
     results = parallel_map(work, tasks, problem.n_jobs, holds_gil=True)
@@ -76,7 +78,10 @@ def finish(components: Components, values: Floats, problem: Problem, centres: Fl
 
 
 def _paper_part(problem: Problem) -> Problem:
-    return problem.setting(shape=np.where(problem.fits["is_extended"], -1, problem.fits["shape"]))
+    is_extended = problem.fits["is_extended"]
+    if not is_extended.any():
+        return problem
+    return problem.setting(shape=np.where(is_extended, -1, problem.fits["shape"]))
 
 
 def _needs_extension(problem: Problem, surprise: Floats) -> Mask:

@@ -25,6 +25,7 @@ _N_TRIALS = 16  # frequencies on each side of a rough one, eight to the width of
 _BAND = 48  # independent frequencies, at least, that share a level of noise
 _N_BANDS = 32  # at most
 _SMOOTHER = 0.75  # a ratio of roughness that noise in a bright fold does not reach
+_STEADY_CYCLES, _FEWEST_STEADY_ROWS = 4, 48  # over which a wave's height changes in a straight line
 N_BINS = 256  # of phase, in a fold
 
 
@@ -33,10 +34,8 @@ def whitened_power(errors: Floats, pieces: Integers) -> Floats:
 
     Piece p is rows pieces[p]:pieces[p + 1], which are evenly spaced.
     """
-    from scipy.fft import next_fast_len
-
     longest = int(np.diff(pieces).max())
-    n_fft = 2 * next_fast_len(_PADDING * longest // 2, real=True)
+    n_fft = _n_fft(longest)
     power = np.zeros(n_fft // 2 + 1)
     for piece in np.split(errors, pieces[1:-1]):
         power += np.abs(rfft(piece, n_fft)) ** 2
@@ -121,8 +120,21 @@ def sharpen(
     return frequency + offsets[np.argmax([power(frequency + offset) for offset in offsets])]
 
 
-def strongest_tooth(values: Floats, phase: Floats) -> int:
-    """Return the harmonic of a phase in radians that holds most of the values' power."""
-    bins = np.rint(phase * (N_BINS / (2 * np.pi))).astype(np.intp) % N_BINS
-    teeth = np.abs(np.fft.rfft(np.bincount(bins, values, N_BINS))[1 : _N_TEETH + 1])
-    return 1 + int(np.argmax(teeth))
+def without_wave(values: Floats) -> Floats:
+    """Subtract the strongest sinusoid, whose height may change, from evenly spaced values."""
+    n_rows, n_fft = len(values), _n_fft(len(values))
+    frequency = np.argmax(np.abs(rfft(np.nan_to_num(values), n_fft))) / n_fft
+    n_blocks = max(1, int(n_rows * min(frequency / _STEADY_CYCLES, 1 / _FEWEST_STEADY_ROWS)))
+    blocks = np.pad(values, (0, -n_rows % n_blocks), constant_values=np.nan).reshape(n_blocks, -1)
+    angles = 2 * np.pi * frequency * np.arange(blocks.shape[1])
+    waves = np.column_stack([np.cos(angles), np.sin(angles)])
+    waves = np.hstack([waves, waves * np.linspace(-1, 1, len(waves))[:, None]])
+    design = waves * ~np.isnan(blocks)[..., None]
+    fitted = design @ (np.linalg.pinv(design) @ np.nan_to_num(blocks)[..., None])
+    return (blocks - fitted[..., 0]).ravel()[:n_rows]
+
+
+def _n_fft(n_rows: int) -> int:
+    from scipy.fft import next_fast_len
+
+    return 2 * next_fast_len(_PADDING * n_rows // 2, real=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from .._utils.warnings import ModelMismatchWarning, warn
+from .._utils.warnings import ModelMismatchWarning, listed, warn
 
 ASTRAY = (
     "the background is more than 45 degrees from where phase_offsets puts it, and may not be "
@@ -26,14 +26,12 @@ TOPLESS = (
     "the top of the pulses nearly always saturates, so their height is unknown and the background "
     "and intensity may be far off there. Rely on the cleaned data alone, or give the response."
 )
-_MOST_NAMES = 5  # in one message
 
 
 def complain(complaint: str, channels: Iterable[str]) -> None:
     """Warn about the named channels, if there are any."""
     if names := list(channels):
-        listed = ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES)
-        warn(f"In {len(names)} channel(s) ({listed}), {complaint}", ModelMismatchWarning)
+        warn(f"In {len(names)} channel(s) ({listed(names)}), {complaint}", ModelMismatchWarning)
 
 
 def complain_of_period(has_column: bool, period: float) -> None:

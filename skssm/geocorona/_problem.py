@@ -116,6 +116,8 @@ class Problem:
     def map(self, work: Callable[[Self], Result], verbose: int = 0) -> list[Result]:
         """Return `work` of each batch of channels."""
         size = max(1, _BATCH // len(self.values))
+        if len(self.fits) <= size and not verbose:
+            return [work(self)]
         tasks = [
             self.select(slice(first, first + size)) for first in range(0, len(self.fits), size)
         ]

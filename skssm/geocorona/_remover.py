@@ -382,7 +382,8 @@ class GeocoronaRemover(BaseSeparator):
         if not self.causal and fits["gate"].any():
             ceilings = _screening.ceilings(record.values, known=self.saturation_)
             fits = with_ceilings(fits, ceilings - self._centre)
-        problem = self._problem([record], tables, fits).starting(fitted[:, None])
+        problem = self._problem([record], tables, fits)
+        problem.phases[:, 0] = fitted
         if self.causal or self.phase_column is not None or not self.contaminated_.any():
             return problem, FIXED
         if self.phase_offsets is None:
@@ -403,7 +404,8 @@ class GeocoronaRemover(BaseSeparator):
             return self._filter.advance(record.values, phase, names or COMPONENTS, state)
         problem, knowledge = self._new_record(record)
         parts, slips = _applying.smooth(problem, knowledge, names or COMPONENTS, self._response_std)
-        _complaints.complain(_complaints.SLIPPING, channel_names(self)[record.channels[slips]])
+        if slips:
+            _complaints.complain(_complaints.SLIPPING, channel_names(self)[record.channels[slips]])
         _applying.finish(parts, record.values, problem, self._centre)
         return parts
 

@@ -60,7 +60,7 @@ def ceilings(values: Floats, known: Floats | float = np.nan) -> Floats:
     """
     highest = np.fmax.reduce(values)
     found = np.where(highest == known, highest, np.nan)
-    for c in np.flatnonzero(np.count_nonzero(values == highest, axis=0) >= _FEWEST_TIES):
+    for c in ((values == highest).sum(axis=0) >= _FEWEST_TIES).nonzero()[0]:
         counts = np.unique(values[values[:, c] <= highest[c], c], return_counts=True)[1]
         if len(counts) > _RUNNERS_UP and counts[-1] > counts[-1 - _RUNNERS_UP : -1].sum():
             found[c] = highest[c]

@@ -85,6 +85,11 @@ def test_faint_narrow_pulses_are_not_taken_for_broad_ones_at_a_harmonic():
         assert_allclose(remover().fit(X).period_, PERIOD, rtol=0.002)
 
 
+def test_few_opposite_pulses_of_unequal_height_make_one_turn():
+    X = (host() + pulses("opposite", 360 * ROWS / 47.3))[:, None]
+    assert_allclose(remover().fit(X).period_, 47.3, rtol=0.002)
+
+
 def test_steadily_rising_pulses_are_not_taken_to_alternate():
     background = np.linspace(10, 60, 800) * SHAPES["narrow"](25.1 * ROWS)
     assert_allclose(remover().fit((host() + background)[:, None]).period_, 360 / 25.1, rtol=0.002)

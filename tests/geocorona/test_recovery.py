@@ -152,6 +152,13 @@ def test_bursts_and_waves_are_not_taken_for_a_background():
     assert np.mean(flagged) <= 0.05
 
 
+@pytest.mark.parametrize(("period", "noise", "change"), [(6.283, 0.1, 0), (17.036, 0.03, 0.4)])
+def test_a_clear_wave_is_signal_even_if_its_height_changes(period, noise, change):
+    wave = (1 + change * np.sin(ROWS / 70)) * np.sin(2 * np.pi * ROWS / period)
+    X = (wave + np.random.default_rng(0).normal(0, noise, (512, 1)))[:300]
+    assert not remover().fit(X).contaminated_[0]
+
+
 def test_one_contaminated_channel_among_many_sets_the_period():
     record = make_geocorona(n_channels=200, clean_fraction=0.995, random_state=0)
     faint = record.data - 0.97 * record.background
