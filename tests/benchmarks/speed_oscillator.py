@@ -1,7 +1,11 @@
-"""OscillatorDecomposer beside statsmodels and specparam."""
+"""OscillatorDecomposer beside statsmodels, specparam, MNE's SSD and somata.
+
+somata requires PyTorch, so it is not in the extra, and has its row only where it is installed.
+"""
 
 import sys
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +21,7 @@ from skssm import ModelMismatchWarning, OscillatorDecomposer
 from skssm.datasets import make_oscillators
 
 sys.path.append(str(Path(__file__).parents[1]))
-from oscillator.records import scalp
+from oscillator.records import RATE, best_matches, scalp
 
 N_ROWS = 100_000
 
@@ -126,10 +130,10 @@ def eeg():
     from specparam import SpectralModel
 
     X = np.load(DATA / "oscillator" / "eeglab32.npz")["x"].astype(float)
-    resting = pd.read_csv(DATA / "oscillator" / "eeg_resting_200hz.csv").to_numpy()[:12_000]
+    resting = pd.read_csv(DATA / "oscillator" / "eeg_resting_200hz.csv").to_numpy()[:12_000, 1:]
     for name, channels, rate in [
         ("eight channels at 128 Hz", X.T[3::4], 128),
-        ("three at 200 Hz", resting.T, 200),
+        ("two at 200 Hz", resting.T, 200),
     ]:
         yield compare(
             f"Oscillator fits of 60 s of EEG, one by one, {name}",
@@ -142,6 +146,53 @@ def eeg():
             memory=False,
         )
     yield together("32 channels of EEG", X)
+
+
+def spatial_filters():
+    from mne import create_info, use_log_level
+    from mne.decoding import SSD
+
+    X, sources = scalp(np.random.default_rng(0), 60 * RATE, 32, decibels=20)
+    info = create_info(32, RATE, "eeg")
+
+    def band(frequency, reach):
+        edges = {"l_freq": frequency - reach, "h_freq": frequency + reach}
+        return edges | {"l_trans_bandwidth": 1, "h_trans_bandwidth": 1}
+
+    def ssd():
+        with use_log_level("error"):
+            filters = (SSD(info, band(f, 2), band(f, 4), n_components=1) for f in (6, 10, 21))
+            return np.vstack([each.fit_transform(X.T) for each in filters]).T
+
+    def ours():
+        return OscillatorDecomposer().fit_transform(X)
+
+    matches = [best_matches(method(), sources).mean() for method in (ours, ssd)]
+    yield compare(
+        "Oscillator fit and transform, 60 s of 32 simulated channels",
+        "MNE's SSD, told the three bands",
+        ours,
+        ssd,
+        memory=False,
+        note="correlation with the sources {:.2f}, the peer's {:.2f}".format(*matches),
+    )
+
+
+def iterative_search():
+    from somata.oscillator_search import IterativeOscillatorModel
+
+    stored = np.load(DATA / "oscillator" / "eeglab32.npz")
+    x = stored["x"][:1280, list(stored["names"]).index("POz")].astype(float)
+    ours, peer = OscillatorDecomposer(sampling_rate=128), []
+
+    def search():
+        peer.append(IterativeOscillatorModel(x - x.mean(), 128, osc_range=6, iterate=True))
+
+    times = best_time(lambda: ours.fit(x[:, None])), best_time(search, 1)
+    found = ours.frequencies_, np.sort(np.abs(peer[0].get_knee_osc().freq))
+    assert all(np.abs(frequencies - 10.3).min() < 1 for frequencies in found)
+    note = "finds {} Hz, the peer {}".format(*(np.round(each, 1).tolist() for each in found))
+    yield Comparison("Oscillator fit, 10 s of EEG", "somata's iterative search", *times, note=note)
 
 
 def together(name, X, **params):
@@ -169,7 +220,9 @@ def comparisons():
     if DATA.is_dir():
         yield from lynx_search()
     with warnings.catch_warnings(action="ignore", category=ModelMismatchWarning):
-        rows = [*many_channels(), *(eeg() if DATA.is_dir() else [])]
+        rows = [*many_channels(), *spatial_filters(), *(eeg() if DATA.is_dir() else [])]
+        if DATA.is_dir() and find_spec("somata"):
+            rows += iterative_search()
     yield from rows
 
 
