@@ -1,4 +1,4 @@
-"""Which rows are in bursts, by the Markov chain of `_chain.pxi`, and that chain's parameters."""
+"""Which rows are in bursts, by the Markov chain of `_chain.pxd`, and that chain's parameters."""
 
 import math
 from typing import Any, NamedTuple

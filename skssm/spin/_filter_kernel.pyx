@@ -6,17 +6,20 @@ data to the components in one pass. `compose` writes the same components from a 
 `values` and each array in `out` are `(n_rows, n_channels)`, of which a call handles one channel.
 """
 
-from libc.math cimport (
-    INFINITY, M_PI, NAN, copysign, exp, expm1, fabs, floor, lgamma, log, log1p, sqrt
-)
+from libc.math cimport INFINITY, NAN, exp, expm1, fabs, floor, log, log1p, sqrt
 
 from .._statespace.interrupt cimport check_interrupt
-from ._bins_kernel cimport at_phase, between_centers
+from ._bins_kernel cimport at_phase
+from ._chain cimport (
+    ENDS, GOES_ON, MOST_SIZES, NEGLIGIBLE, STARTS, STAYS_QUIET, Chain, Row,
+    as_burst, count_deviation, forward, log_count_measure, weigh_steps,
+)
+from ._filters cimport (
+    Adaptive, Drift, Noise, Rivals, Steady, Trend, Walk, adaptive_row, drift_at, steady_row
+)
 
 import numpy as np
 
-include "_chain.pxi"
-include "_filters.pxi"
 
 cdef struct Estimate:  # of one row, in logarithms
     double trend
@@ -177,6 +180,84 @@ def compose(
             _write(outputs, t, values[t], &row, excluded[t], &reading)
 
 
+# Weighing the bursts of a whole record. Each series is (n_rows,), with NaN for gaps.
+
+def deviations(const double[::1] counts, const double[::1] log_rate, double[::1] out):
+    """Give the signed root of each count's Poisson deviance."""
+    cdef Py_ssize_t t
+    if not counts.shape[0] == log_rate.shape[0] == out.shape[0]:
+        raise ValueError("deviations: the shapes do not match.")
+    with nogil:
+        for t in range(out.shape[0]):
+            out[t] = count_deviation(counts[t], log_rate[t])
+
+
+def weigh_rows(
+    const double[::1] values,
+    const double[::1] background,
+    const double[::1] deviation,
+    const double[::1] spread,
+    Chain chain,
+    const double[:, ::1] sizes,
+    double[::1] in_burst,
+    double[::1] size_counts,
+):
+    """Run the chain forwards and back over a given background.
+
+    Gives each row's probability of being in a burst, and the expected rows of each size.
+    Rows whose deviation is NaN get 0. Returns the expected number of bursts.
+    """
+    cdef Py_ssize_t t, k, n = values.shape[0]
+    cdef double[MOST_SIZES] by_size
+    cdef double before = 0, after, starts, n_bursts = 0
+    cdef double *step
+    cdef Row row, previous = Row(0, 0, 0)
+    _check_sizes(sizes)
+    if not (
+        background.shape[0] == deviation.shape[0] == spread.shape[0] == in_burst.shape[0] == n
+        and size_counts.shape[0] == sizes.shape[0]
+    ):
+        raise ValueError("weigh_rows: the shapes do not match.")
+    cdef double[:, ::1] steps = np.empty((n, 4))
+    with nogil:
+        for t in range(n):
+            step, row = &steps[t, 0], Row(deviation[t], spread[t], 0)
+            if row.deviation != row.deviation:
+                step[STAYS_QUIET], step[STARTS], step[ENDS], step[GOES_ON] = 1, 0, 1, 0
+                row.spread = before = 0
+            else:
+                row.as_burst = as_burst(values[t], background[t], &row, &chain, sizes, by_size)
+                weigh_steps(&row, &previous, &chain, step)
+                forward(&before, step)
+            in_burst[t], previous = before, row
+
+        size_counts[:] = 0
+        after = before
+        for t in range(n - 1, -1, -1):
+            step, before = &steps[t, 0], in_burst[t - 1] if t else 0
+            in_burst[t] = after
+            starts = after * _share((1 - before) * step[STARTS], before * step[GOES_ON])
+            n_bursts += starts
+            if after > 1e-4:  # the rest add next to nothing
+                row = Row(deviation[t], spread[t], 0)
+                row.as_burst = as_burst(values[t], background[t], &row, &chain, sizes, by_size)
+                for k in range(sizes.shape[0] if row.as_burst > NEGLIGIBLE else 0):
+                    size_counts[k] += after * by_size[k] / row.as_burst
+            after += (1 - after) * _share(before * step[ENDS], (1 - before) * step[STAYS_QUIET])
+            after = min(max(after - starts, 0.0), 1.0)
+    return n_bursts
+
+
+cdef int _check_sizes(const double[:, ::1] sizes) except -1:
+    if not 0 < sizes.shape[0] <= MOST_SIZES or sizes.shape[1] != 3:
+        raise ValueError("The shapes of the bursts' sizes do not match.")
+    return 0
+
+
+cdef inline double _share(double part, double rest) noexcept nogil:
+    return part / (part + rest) if part > 0 else 0
+
+
 # Filtering
 
 cdef inline double _filter_row(
@@ -197,7 +278,7 @@ cdef inline double _filter_row(
     )
     trend.n_rows += 1
     trend.variance += model.walk.step_variance
-    cdef Drift drift = _drift_at(
+    cdef Drift drift = drift_at(
         row.phase, model.drift_rates, nodes, model.walk.drift_start + trend.n_rows
     )
     if model.chain.counts:
@@ -210,14 +291,14 @@ cdef inline double _filter_row(
             row.phase, &model.spread_response[0], model.spread_response.shape[0], model.interpolates
         )
         spread = max(model.adaptive.usual_spread * exp(spread), model.adaptive.least_spread)
-        density = _adaptive_row(
+        density = adaptive_row(
             trend, noise, &drift, &model.walk, &model.adaptive, &model.chain, model.sizes,
             value, fixed, spread, excluded, &row.deviation,
         )
         if scores and density:
-            log_density = log(density) + (_log_count_measure(value) if model.chain.counts else 0)
+            log_density = log(density) + (log_count_measure(value) if model.chain.counts else 0)
     else:
-        log_density = _steady_row(
+        log_density = steady_row(
             trend, rivals, &drift, &model.walk, &model.steady, value - fixed, excluded, scores
         )
         spread, row.deviation = model.steady.noise_std, value - trend.level - (fixed + drift.mean)

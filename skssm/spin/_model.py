@@ -115,7 +115,7 @@ class ChannelModel:
 class AdaptiveModel(ChannelModel):
     """The parameters of a channel whose noise may change its size, be coloured, or be Poisson.
 
-    The spread is the scale of a row's deviation, which `_chain.pxi` defines. It is 1 for pure
+    The spread is the scale of a row's deviation, which `_chain.pxd` defines. It is 1 for pure
     counts. `noise_std` is that of the log data in a usual row.
     """
 

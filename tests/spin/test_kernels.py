@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from skssm._input import Record
 from skssm.spin import _bins_kernel, _filter_kernel, _trend_kernel
-from skssm.spin._causal import Filters, log_likelihood
+from skssm.spin._causal import Filters, log_likelihood, migrate_state
 from skssm.spin._model import NO_RANGES, ChannelModel, Settings
 from skssm.spin._scale import Reading
 
@@ -127,6 +127,17 @@ def test_filter_equals_the_dense_posterior_on_calm_data():
     out = advance(values)
     last = out["trend"][-1, 0], out["trend_std"][-1, 0] ** 2
     np.testing.assert_allclose(last, [covariance[-1] @ values, covariance[-1, -1]])
+
+
+def test_a_stream_of_format_1_goes_on_in_the_middle_of_a_rise():
+    # Its level is 0, and a rival at 10 has held for 95 rows of the 96 that a burst may last.
+    trend = np.array([0.0, 0.1, 500, 0, 595, 10, 95, 95, 0, 0, 0])
+    state = {"last_phase": (0.25, 2), "channels": [{"trend": trend, "drift": np.zeros((0, 2))}]}
+    migrate_state(state)
+    record = Record(np.full((2, 1), 10.0), np.arange(1), np.full(2, np.nan))
+    out = Filters([MODEL], [Reading()], SETTINGS).advance(record, ["trend", "phase"], state, None)
+    np.testing.assert_allclose(out["trend"][:, 0], [0, 10])
+    np.testing.assert_allclose(out["phase"][:, 0], [0.55, 0.65])
 
 
 def test_predictive_density_integrates_to_one():

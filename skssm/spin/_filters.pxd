@@ -1,11 +1,20 @@
-# One row of each causal filter. It expects _chain.pxi, and the cimports of _filter_kernel.pyx.
-#
-# Both are Kalman filters of a random walk. The paper's model skips the rows outside a gate; two
-# rivals follow those rows, one above the level and one under it, and a rival that outlasts any
-# burst or dip takes over. The adaptive model weighs each row by the chain, and follows the spread.
-#
-# The response's drift is a random walk at each of a few phases, without covariances. `nodes` is
-# (n_nodes, 2): each one's mean, and the variance that data have removed from its prior.
+"""One row of each causal filter.
+
+Both are Kalman filters of a random walk. The paper's model skips the rows outside a gate; two
+rivals follow those rows, one above the level and one under it, and a rival that outlasts any
+burst or dip takes over. The adaptive model weighs each row by the chain, and follows the spread.
+
+The response's drift is a random walk at each of a few phases, without covariances. `nodes` is
+(n_nodes, 2): each one's mean, and the variance that data have removed from its prior.
+"""
+
+from libc.math cimport M_PI, NAN, copysign, exp, fabs, log, sqrt
+
+from ._bins_kernel cimport between_centers
+from ._chain cimport (
+    DROPOUT_CHANCE, MOST_SIZES, NEGLIGIBLE, Chain, Row,
+    as_burst, count_deviation, forward, gauss, weigh_steps, wild,
+)
 
 # What a filter carries from row to row. Each is a row of a stream's array, at first all zeros.
 
@@ -58,16 +67,24 @@ cdef struct Drift:  # at one phase
     double left_covariance
     double right_covariance
 
-cdef double EXCLUDED_FRACTION = 0.4  # of rows at excluded phases, on each side of the background
-cdef double BIAS_WEIGHT = 0.1  # per row, so that a ramp shows within about ten
-cdef double RIVAL_MEMORY = 4  # rows, so that a rival keeps up with a ramp
-cdef double BIAS_LIMIT = 0.6  # in noise standard deviations: 2.6 times the bias's own
-cdef double RUN_DECAY = 3  # rows of a run that an agreeing row undoes: low counts may agree by luck
+cdef extern from *:
+    """
+    #define EXCLUDED_FRACTION 0.4
+    #define BIAS_WEIGHT 0.1
+    #define RIVAL_MEMORY 4.0
+    #define BIAS_LIMIT 0.6
+    #define RUN_DECAY 3.0
+    """
+    const double EXCLUDED_FRACTION  # of rows at excluded phases, on each side of the background
+    const double BIAS_WEIGHT  # per row, so that a ramp shows within about ten
+    const double RIVAL_MEMORY  # rows, so that a rival keeps up with a ramp
+    const double BIAS_LIMIT  # in noise standard deviations: 2.6 times the bias's own
+    const double RUN_DECAY  # rows of a run that an agreeing row undoes: counts may agree by luck
 
 
 # The paper's model
 
-cdef inline double _steady_row(
+cdef inline double steady_row(
     Trend *trend,
     Rivals *rivals,
     Drift *drift,
@@ -143,7 +160,7 @@ cdef inline void _challenge(
 
 # The adaptive model
 
-cdef inline double _adaptive_row(
+cdef inline double adaptive_row(
     Trend *trend,
     Noise *noise,
     Drift *drift,
@@ -168,15 +185,15 @@ cdef inline double _adaptive_row(
         _restart(trend, noise, &row, value, response + drift.mean, spread, chain.counts)
     else:
         slope = exp(mean) if chain.counts else 1  # squared, of the deviation in the mean
-        row.deviation = _count_deviation(value, mean) if chain.counts else value - mean
+        row.deviation = count_deviation(value, mean) if chain.counts else value - mean
         row.spread = sqrt(spread * spread + slope * (trend.variance + drift.variance))
         if excluded:
-            density = (_gauss(row.deviation, row.spread) + _wild(&row)) / 2
+            density = (gauss(row.deviation, row.spread) + wild(&row)) / 2
             noise.in_burst = row.spread = 0
         else:
-            row.as_burst = _as_burst(value, mean, &row, chain, sizes, by_size)
-            _weigh_steps(&row, &noise.previous, chain, step)
-            density = _forward(&noise.in_burst, step)
+            row.as_burst = as_burst(value, mean, &row, chain, sizes, by_size)
+            weigh_steps(&row, &noise.previous, chain, step)
+            density = forward(&noise.in_burst, step)
             _learn(trend, noise, drift, &row, value, slope, spread, chain, model)
             _learn_spread(noise, &row, chain.tail, walk.gate, model)
             if _is_outlasted(trend, noise, &row, walk):
@@ -260,7 +277,7 @@ cdef inline bint _is_outlasted(
 
 # The drift
 
-cdef inline Drift _drift_at(
+cdef inline Drift drift_at(
     double phase, const double[::1] rates, double *nodes, double n_steps
 ) noexcept nogil:
     """Interpolate between the nodes, which have walked for `n_steps` rows."""
