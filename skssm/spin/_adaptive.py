@@ -11,7 +11,7 @@ import numpy as np
 from .._utils.typing import Floats
 from . import _bursts, _filter_kernel
 from ._background import MOST_FOLLOWING_ROUNDS, has_settled, resolution
-from ._drift import Drift, choose_drift
+from ._drift import Drift, choose_drift, without_slow_noise
 from ._model import GATE, AdaptiveModel, Background, ChannelFit, Family, Layout, to_counts
 from ._response import median_levels
 from ._robust import running_median, telemetry_step, without_extremes
@@ -232,19 +232,21 @@ class _Estimate:
             return residual
         if self.learns:
             self._store_noise_std()
-        weights = precision * model.noise_std**2
         undrifted = residual + self.drift.level if self.drift else residual
+        quick, weights = without_slow_noise(
+            undrifted, precision * model.noise_std**2, layout, model.correlation
+        )
         if learns and self.n_rounds:  # the first round's residuals hold the median's errors
             n_nodes = len(model.drift_rates)
             model.drift_rates = choose_drift(
-                undrifted, weights, layout, model.noise_std, len(model.response)
+                quick, weights, layout, model.noise_std, len(model.response)
             )
             if n_nodes != len(model.drift_rates):
                 n_nodes = len(model.drift_rates)
                 self.drift = Drift(layout, n_nodes) if n_nodes else None
         if not self.drift:
             return undrifted
-        self.drift.update(undrifted - self.drift.level, weights, model)
+        self.drift.update(quick - self.drift.level, weights, model)
         return undrifted - self.drift.level
 
     def _update_spread(self) -> None:

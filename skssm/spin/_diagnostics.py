@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._utils.typing import Floats, Integers
-from ._drift import Drift, choose_drift
+from ._drift import Drift, choose_drift, without_slow_noise
 from ._model import GATE, ChannelFit, Layout
 from ._response import mean_levels
 from ._rotation import Guide
@@ -31,7 +31,7 @@ _QUIET_NEIGHBOURS = 1.5  # their summed residuals, in standard deviations
 _SKEW_ROWS = 6000  # which can show that skew
 _SPINS_PER_BLOCK = 4  # of the search for a drift, unless the record has few
 _FEWEST_BLOCKS = 8  # of a spin or more, in which a drift can show
-_MATERIAL_DRIFT = 0.15  # RMS, in noise standard deviations
+_MATERIAL_DRIFT = 0.15  # RMS, in standard deviations of the noise at the spin's frequency
 
 
 def has_restless_trend(fit: ChannelFit | Guide) -> bool:
@@ -92,7 +92,9 @@ def leaves_drift(fit: ChannelFit, layout: Layout) -> bool:
     places = np.repeat(np.arange(n_blocks, dtype=float), -(-n_rows // n_blocks))[:n_rows]
     places += layout.phase
     places /= n_blocks
-    cells = mean_levels(fit.residual, fit.weights, places, n_blocks * n_sectors)
+    correlation = getattr(model, "correlation", 0.0)
+    residual, weights = without_slow_noise(fit.residual, fit.weights, layout, correlation)
+    cells = mean_levels(residual, weights, places, n_blocks * n_sectors)
     means, totals = (each.reshape(n_blocks, n_sectors) for each in cells)
     common = np.sum(means * totals, axis=1) / (totals.sum(axis=1) + np.finfo(float).tiny)
     sums = np.sqrt(totals) * (means - common[:, None])
@@ -100,12 +102,12 @@ def leaves_drift(fit: ChannelFit, layout: Layout) -> bool:
     if not products.sum() > _SUGGESTIVE * np.sqrt(np.sum(products**2)):
         return False
 
-    rates = choose_drift(fit.residual, fit.weights, layout, model.noise_std, len(model.response))
+    rates = choose_drift(residual, weights, layout, model.noise_std, len(model.response))
     if not len(rates):
         return False
     drift = Drift(layout, len(rates))
-    drift.update(fit.residual, fit.weights, replace(model, drift_rates=rates))
-    power = fit.weights @ drift.level**2 / np.count_nonzero(fit.weights)
+    drift.update(residual, weights, replace(model, drift_rates=rates))
+    power = weights @ drift.level**2 / np.count_nonzero(weights)
     return bool(power > (_MATERIAL_DRIFT * model.noise_std) ** 2)
 
 

@@ -99,6 +99,26 @@ def choose_drift(
     return best
 
 
+def without_slow_noise(
+    residual: Floats, weights: Floats, layout: Layout, correlation: float
+) -> tuple[Floats, Floats]:
+    """Return the residuals and weights by which to judge a drift under AR(1) noise.
+
+    Such noise is mostly slower than a quick spin. Taken for white, it would hide the spin's line.
+    """
+    from scipy.ndimage import uniform_filter1d
+
+    period = layout.settings.rows_per_spin
+    line = np.exp(2j * np.pi / period)
+    relative_power = (1 - correlation**2) / abs(1 - correlation * line) ** 2
+    if relative_power >= 1:
+        return residual, weights
+    sums = np.array([np.where(weights > 0, weights * residual, 0), weights])
+    for _ in range(2):  # twice, as a spin is seldom a whole number of rows
+        sums = uniform_filter1d(sums, round(period))
+    return residual - sums[0] / np.maximum(sums[1], _LEAST_WEIGHT), weights / relative_power
+
+
 class Drift:
     """A drift under revision."""
 

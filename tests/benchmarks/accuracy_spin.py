@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
+from scipy.signal import lfilter
 from sklearn.metrics import f1_score
 
 from skssm import ModelMismatchWarning, SpinNoiseSeparator
@@ -148,6 +149,9 @@ def own_models(seed):
     yield "Varying noise", varying, record.phase, {}
     record = make_spin_noise(2000, mean_count=5, noise_std=0, random_state=seed)
     yield "Counts", record.data, record.phase, {}
+    phase = 83.7 * np.arange(2000) % 360
+    coloured = np.exp(0.3 * np.cos(np.deg2rad(phase)) + lfilter([0.6], [1, -0.8], noise[:, 0]))
+    yield "Coloured noise, 4.3 rows a spin", coloured[:, None], phase, {}
 
 
 def false_alarms():

@@ -241,6 +241,16 @@ def test_a_drifting_tone_is_reported_and_then_followed():
     assert rms((parts.background - parts.trend)[:, 0] - tone) < 0.35
 
 
+def test_a_drift_is_seen_under_noise_that_is_slower_than_the_spin():
+    phase = 83.7 * ROWS % 360
+    tone = (1 + 0.5 * np.sin(ROWS / 300)) * np.cos(np.deg2rad(phase))
+    values = tone + lfilter([0.6], [1, -0.9], NOISE)
+    with pytest.warns(ModelMismatchWarning, match="Set response_drift=True"):
+        fit(values, phase, input_scale="signed")
+    _, parts = fit(values, phase, input_scale="signed", response_drift=True)
+    assert rms((parts.background - parts.trend)[:, 0] - tone) < 0.15
+
+
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
