@@ -13,6 +13,7 @@ from .._utils.typing import Floats
 from ._kernels import kernels
 
 SMOOTHERS = ("fixed_lag", "path", "two_filter", "backward")
+QUANTILES = ("lower", "median", "upper")
 DOUBLE, WORD = 8, 4  # bytes of a state's entry, and of an index or a weight
 _CLOUD_BYTES = 8 * DOUBLE  # of a particle's weights and scratch space
 _MOST_PARTICLES = 2**30  # indices are 32-bit integers, with some room to spare
@@ -176,17 +177,15 @@ class ParticleEngine(Engine):
         level: float | None,
         prediction_level: float | None = None,
     ) -> Pass:
-        sizes, filtered = (
-            np.empty(len(y)),
-            kernels.Summary(len(y), self.n_outputs, level, self.n_signals),
-        )
+        sizes, n = np.empty(len(y)), self.n_signals
+        filtered = kernels.Summary(len(y), self.n_outputs, level, n)
         source, self._idle = self._idle, None
         if source is None or not state:
-            source = self._start(self._suit_to(state, settings) if state else settings)
+            source = self._start(settings)
         if state:
             self._resume(source, state)
         if prediction_level is not None:
-            ahead = kernels.Summary(len(y), self._n_predicted(), prediction_level, self.n_signals)
+            ahead = kernels.Summary(len(y), self._n_predicted(), prediction_level, n)
             source.predict_into(ahead)
         source.run(y, sizes, filtered)
         state.update(self._suspend(source))
@@ -196,7 +195,6 @@ class ParticleEngine(Engine):
         else:
             means, stds, quantiles = self._read(ahead.table)
             assert stds is not None
-            n = self.n_signals
             result.predicted = Estimates(means[:, -n:], stds[:, :n], quantiles)
         return result
 
@@ -229,23 +227,26 @@ class ParticleEngine(Engine):
     def _read(self, table: Floats) -> Estimates:
         if table.shape[1] == self.n_signals:
             return Estimates(table)
-        moments, quantiles = np.hsplit(table, [-3 * self.n_signals])
-        return Estimates(moments[:, ::2], moments[:, 1::2], quantiles.reshape(len(table), -1, 3))
-
-    def _suit_to(self, state: dict[str, Any], settings: Settings) -> Settings:
-        """Keep to the cloud that was saved, as the settings may have changed since."""
-        n_particles, threshold = len(state["weights"]), settings.threshold
-        if len(state["log_weights"]) < n_particles:  # it was to be resampled at every row
-            threshold = 1.0
-        elif threshold == 1:
-            threshold = float(np.nextafter(1, 0))
-        return replace(settings, n_particles=n_particles, threshold=threshold)
+        n_moments = table.shape[1] - len(QUANTILES) * self.n_signals
+        quantiles = table[:, n_moments:].reshape(len(table), self.n_signals, -1)
+        return Estimates(table[:, :n_moments:2], table[:, 1:n_moments:2], quantiles)
 
     def _suspend(self, source: Any) -> dict[str, Any]:
         return source.save()
 
     def _resume(self, source: Any, state: dict[str, Any]) -> None:
-        source.load(state)
+        n_particles = source.cloud.n  # which `set_params` may have changed since the state's time
+        source.load(state if len(state["weights"]) == n_particles else _resize(state, n_particles))
+
+
+def _resize(state: dict[str, Any], n: int) -> dict[str, Any]:
+    """Resample a saved cloud to `n` equal particles."""
+    name = "states" if "states" in state else "moments"
+    edges = np.cumsum(state["weights"], dtype=float)
+    parents = np.searchsorted(edges, (np.arange(n) + 0.5) / n * edges[-1])
+    cloud = {"weights": np.ones(n), "log_weights": np.zeros(n), "log_total": np.log(n)}
+    totals = {"equal": True, "total": n, "effective_size": n}
+    return state | cloud | totals | {name: state[name].reshape(len(edges), -1)[parents]}
 
 
 def blocks(n: int, n_blocks: int) -> list[slice]:
@@ -265,11 +266,11 @@ def windows(n_rows: int, length: int, overlap: int) -> Iterator[tuple[int, int, 
 class SampledEngine(ParticleEngine):
     """The paper's filter, in which a particle is a value of the state."""
 
-    fewest_particles: ClassVar = 400
-    quick_rows: ClassVar = 1000
+    fewest_particles: ClassVar = 400  # whose likelihood of a few hundred rows is good to a nat
+    quick_rows: ClassVar = 1000  # at 7 ns a particle and row
     _DEFAULT_PARTICLES: ClassVar = 5000  # the mean is then good to about 5% of its own spread
     _DEFAULT_LAG: ClassVar = 50  # rows; the paper's for Cauchy steps
-    _WINDOW_BYTES: ClassVar = 2.5e8
+    _WINDOW_BYTES: ClassVar = 2.5e8  # of remembered rows, which any laptop can spare
     _WINDOW_ROWS: ClassVar = 500, 2000  # least and most: the overlap must exceed any useful lag
     _OVERLAP_SHARE: ClassVar = 0.25  # of a window, which only serves to look ahead
     _PATH_SHARE: ClassVar = 0.25  # of the particles; more adds little to the filter's own error
@@ -314,7 +315,7 @@ class SampledEngine(ParticleEngine):
     ) -> None:
         smoother, length = self._smoother(settings), self._depth(settings, len(y))
         if smoother == "fixed_lag":
-            kernels.smooth_fixed_lag(source, y, sizes, None, smoothed)
+            kernels.smooth_fixed_lag(source, y, sizes, smoothed)
             return
         go_back, n = getattr(kernels.Sweep(source, settings.seed), smoother), source.cloud.n
         if smoother == "backward":
@@ -328,10 +329,8 @@ class SampledEngine(ParticleEngine):
         return 1 if self.has_transition_density else super()._count_runs(n_paths)
 
     def _draw_paths(self, y: Floats, settings: Settings, n_paths: int) -> Floats:
-        source, paths = (
-            self._start(settings, len(y)),
-            kernels.Paths(len(y), self.n_signals, n_paths),
-        )
+        source = self._start(settings, len(y))
+        paths = kernels.Paths(len(y), self.n_signals, n_paths)
         sweep = kernels.Sweep(source, settings.seed)
         source.run(y, np.empty(len(y)))
         sweep.backward(paths, 0, len(y), n_paths, self.has_transition_density)

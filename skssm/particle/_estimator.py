@@ -1,8 +1,8 @@
 """The ParticleSmoother estimator."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,23 +16,19 @@ from .._utils.memory import check_memory
 from .._utils.parallel import parallel_map
 from .._utils.parameters import check_number, check_option, make_generator
 from .._utils.typing import Components, Floats, Mask, Seed
-from .._utils.warnings import warn
-from . import _passes, _report
+from . import _report
 from ._engines import DOUBLE, SMOOTHERS, Settings
 from ._fitting import check_room
 from ._kernels import kernels
 from ._linear import LinearModel
 from ._model import StateSpaceModel
 from ._passes import Job, Runner
-from ._series import Series
+from ._problems import CAUSAL, Problems, split
 from ._trend import Trend
 
-_PREDICTED = ("predicted_mean", "predicted_lower", "predicted_upper")
-_CAUSAL = ("filtered_mean", *_PREDICTED)
-_SIGNAL_FILLS = dict.fromkeys(["mean", "median", "lower", "upper", *_CAUSAL], DATA) | {
-    "std": 0.0,
-    "effective_sample_size": 0.0,
-}
+_LEVELS = ("mean", "median", "lower", "upper", *sorted(CAUSAL))
+_SIGNAL_FILLS = dict.fromkeys(_LEVELS, DATA) | {"std": 0.0, "effective_sample_size": 0.0}
+_PATH_COPIES = 5  # held at once: the result, its shuffled source, and each path's three variances
 
 
 @exported("skssm")
@@ -242,16 +238,13 @@ class ParticleSmoother(Forecaster):
         check_number("n_paths", n_paths, at_least=1, integer=True)
         fitted = Fitted(self)
         record = fitted.read(X)
-        copies = 2 + 3  # the result, its shuffled source, and each path's three variances
-        check_memory(
-            copies * DOUBLE * n_paths * record.values.size, "Drawing the paths", "Lower n_paths."
-        )
+        n_bytes = _PATH_COPIES * DOUBLE * n_paths * record.values.size
+        check_memory(n_bytes, "Drawing the paths", "Lower n_paths.")
         core, kept = fitted.narrow(record)
         paths = np.tile(record.values, (n_paths, 1, 1))
         if len(kept.channels):
             with np.errstate(all="ignore"):
-                draw = partial(_passes.sample_paths, n_paths=n_paths)
-                paths[:, :, kept.channels] = np.dstack(core._map(draw, core._jobs(kept)))
+                paths[:, :, kept.channels] = core._problems.sample_paths(kept, n_paths)
         return paths if record.rows is None else paths[:, record.rows]
 
     # Parameters
@@ -324,38 +317,21 @@ class ParticleSmoother(Forecaster):
     # Fitting
 
     def _screen(self, record: Record) -> Record:
-        model, n_channels = self._model(), record.values.shape[1]
-        if self._joint_channels and n_channels != model.n_channels:
-            raise ValueError(
-                f"{type(model).__name__}.n_channels is {model.n_channels}, but X has {n_channels} "
-                "column(s) of data. Pass that many, and name any others in covariate_columns."
-            )
-        covariates = record.covariates
-        model._check_covariates(0 if covariates is None else covariates.shape[1])
-        if covariates is not None and isinstance(model, LinearModel):
-            lacking = np.isnan(covariates).any(axis=1) & Series(record.values).seen
-            if lacking.any():
-                raise ValueError(
-                    f"A covariate is NaN in row {record.at_input_rows(lacking).argmax()}, which "
-                    "has data. Fill it in, or set that row's data to NaN too."
-                )
+        self._model()._check_record(record)
         return record
 
     def _channels_to_model(self, records: Sequence[Record]) -> Mask:
         model = self._model()
         if self._joint_channels:
             return np.ones(model.n_channels, dtype=bool)
-        has_regression = isinstance(model, LinearModel) and records[0].covariates is not None
-        if model._free_parameters() or (
-            has_regression and model.get_params()["coefficients"] is None
-        ):
+        if model._has_unknowns(records[0].covariates is not None):
             return super()._channels_to_model(records)
         return np.any([~np.isnan(record.values).all(axis=0) for record in records], axis=0)
 
     def _fit(self, records: Sequence[Record]) -> None:
         self._seed = int(make_generator(self.random_state).integers(2**62))
         model, settings = self._model(), self._settings()
-        problems = [list(each) for each in zip(*map(self._split, records), strict=True)]
+        problems = [list(each) for each in zip(*(split(r, model) for r in records), strict=True)]
         longest = 1 if self.causal else max(len(record.values) for record in records)
         check_room(model, problems[0][0], settings, longest)
         _report.warn_if_split(model, problems)
@@ -366,7 +342,7 @@ class ParticleSmoother(Forecaster):
             max_iter=self.max_iter,
             max_rows=self.max_fit_rows,
         )
-        reports = self._map(fit, problems)
+        reports = parallel_map(fit, problems, self.n_jobs, self.verbose, "Channels")
         self.models_ = [report.fit.model for report in reports]
         self._n_estimated = max(report.fit.n_estimated for report in reports)
         self._training = np.vstack([report.typical for report in reports])
@@ -378,9 +354,8 @@ class ParticleSmoother(Forecaster):
         self.log_likelihood_error_ = float(np.linalg.norm([report.error for report in reports]))
         self.n_iter_ = max(report.fit.n_iter for report in reports)
         self.converged_ = all(report.fit.converged for report in reports)
-        if self.lag != "auto":
-            self._warn_of_lag(Runner(self.models_[0], settings, reports[0].typical), problems[0][0])
-        _report.warn_of_fits(reports, self._problem_names(records[0]))
+        _report.warn_of_lag(Job(Runner(self.models_[0], settings), problems[0][0]), self.causal)
+        _report.warn_of_fits(reports, channel_names(self)[records[0].channels].tolist())
 
     def _n_parameters(self) -> int:
         return self._n_estimated * sum(model is not None for model in self.models_)
@@ -402,96 +377,30 @@ class ParticleSmoother(Forecaster):
 
     # Applying the fit
 
-    def _map(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
-        return parallel_map(function, tasks, self.n_jobs, self.verbose, "Channels")
-
-    def _split(self, record: Record, states: Sequence[dict[str, Any]] = ()) -> list[Series]:
-        """Return the data of each copy of the model."""
-        data = [record.values] if self._joint_channels else list(record.values.T)
-        before = [state.get("covariates") for state in states] or [None] * len(data)
-        pairs = zip(data, before, strict=True)
-        return [Series(y, record.covariates).hold_covariates(last) for y, last in pairs]
-
-    def _jobs(self, record: Record, states: Sequence[Any] = ()) -> list[Job]:
-        parts = self._runners(), self._split(record, states), states or [None] * len(self.models_)
-        return [Job(*part) for part in zip(*parts, strict=True)]
-
-    def _runners(self) -> list[Runner]:
-        """Return each fitted model, made ready once for all the chunks of a stream."""
-        kept = vars(self).get("_ready", [])
-        if [runner.model for runner in kept] != self.models_:  # a copy may have fewer channels
-            parts = self.models_, self._boosts, np.split(self._training, len(self.models_))
-            self._ready = [
-                Runner(model, replace(self._settings(), boost=boost), typical)
-                for model, boost, typical in zip(*parts, strict=True)
-            ]
-        return self._ready
-
-    def _problem_names(self, record: Record) -> list[str]:
-        names = [str(name) for name in channel_names(self)[record.channels]]
-        return [", ".join(names)] if self._joint_channels else names
+    @cached_property
+    def _problems(self) -> Problems:
+        parts = self.models_, self._boosts, self._training.reshape(len(self.models_), -1, 3)
+        runners = [
+            Runner(model, replace(self._settings(), boost=boost), typical)
+            for model, boost, typical in zip(*parts, strict=True)
+        ]
+        return Problems(runners, channel_names(self).tolist(), self.n_jobs, self.verbose)
 
     def _separate(
         self, record: Record, names: Collection[str] | None, state: dict[str, Any] | None
     ) -> Components:
-        wanted = set(self._channel_components() if names is None else names)
-        jobs = self._jobs(record, state["channels"] if state else ())
-        filtering = wanted if state is not None else wanted & set(_CAUSAL)
-        components: Components = {}
-        if filtering:
-            run = partial(
-                _passes.filter_rows,
-                level=self.band_level if filtering - {"mean", *_CAUSAL} else None,
-                prediction_level=self.band_level if filtering & set(_PREDICTED) else None,
-            )
-            results = self._map(run, jobs)
-            components = _side_by_side(results)
-            _report.warn_of_missing_bands(components, self._model())
-            if state is not None:
-                state["channels"] = [result.state for result in results]
-        if smoothing := wanted - filtering:
-            if self.lag != "auto":
-                self._warn_of_lag(jobs[0].runner, jobs[0].series)
-            level = None if smoothing == {"mean"} else self.band_level
-            results = self._map(partial(_passes.smooth, level=level), jobs)
-            components |= _side_by_side(results)
-        self._warn_of_collapse(results, record)
+        wanted = frozenset(self._channel_components() if names is None else names)
+        components = self._problems.separate(record, wanted, state, self.band_level)
         return {name: values for name, values in components.items() if name in wanted}
 
     def _predict(self, state: dict[str, Any], n_steps: int, level: float) -> Components:
-        if any("covariates" in channel for channel in state["channels"]):
-            raise ValueError(
-                "forecast cannot know the future covariates. Append rows to X that hold them, with "
-                "NaN for the data, and read predicted_mean and its bands from decompose."
-            )
-        gap = Record(
-            np.full((n_steps, len(self._training)), np.nan), np.arange(len(self._training))
-        )
-        run = partial(_passes.filter_rows, level=None, prediction_level=level)
-        components = _side_by_side(self._map(run, self._jobs(gap, state["channels"])))
-        _report.warn_of_missing_bands(components, self._model())
-        return {name: components[f"predicted_{name}"] for name in ("mean", "std", "lower", "upper")}
-
-    def _warn_of_collapse(self, results: Sequence[_passes.Result], record: Record) -> None:
-        if any(collapses := [result.collapse for result in results]):
-            _report.warn_of_collapse(collapses, self._model(), self._problem_names(record))
-
-    def _warn_of_lag(self, runner: Runner, series: Series) -> None:
-        if self.causal:
-            warn(f"lag={self.lag} is ignored, as causal=True looks at no later rows. Leave it out.")
-        elif not runner.engine(series).uses_lag(runner.settings):
-            warn(
-                f"lag={self.lag} is ignored, as smoother={self.smoother!r} looks further ahead "
-                "with this model. Set smoother='fixed_lag' to use it."
-            )
+        return self._problems.forecast(state, n_steps, level)
 
     def _details(self, record: Record, position: int) -> dict[str, Any]:
         return {"state_names": self._model()._output_names()}
 
     def _score(self, record: Record) -> Score:
-        results = self._map(_passes.score, self._jobs(record))
-        self._warn_of_collapse(results, record)
-        return Score(sum(result.log_likelihood for result in results))
+        return Score(self._problems.log_likelihood(record))
 
     def _features(
         self, records: Sequence[Record], alone: bool, full: Typical | None
@@ -510,10 +419,3 @@ class ParticleSmoother(Forecaster):
             "mean_step": steps.mean(axis=0),
             "largest_step": steps.max(axis=0),
         } | residual
-
-
-def _side_by_side(results: Sequence[_passes.Result]) -> Components:
-    names = results[0].components
-    if len(results) == 1:  # which are views of one table
-        return {name: values.copy() for name, values in names.items()}
-    return {name: np.hstack([result.components[name] for result in results]) for name in names}

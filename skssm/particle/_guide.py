@@ -1,102 +1,122 @@
 """Guide a user's particles to an observation that their blind steps miss.
 
-The blind draws themselves show the model: a regression on their parents gives a Gaussian for the
-step, and a quadratic through their log-densities gives one for the observation. A share s of the
-particles is drawn again from the product q of the two. With f the step's density and g the
-observation's, each then weighs f g / ((1 - s) f + s q), which is right however poor q may be.
+Blind draws show the model: a regression on their parents gives a Gaussian for the step, and a
+quadratic through their log-densities gives one for the observation. A share s of the particles is
+drawn again from the product q of the two. With f the step's density and g the observation's, each
+then weighs f g / ((1 - s) f + s q), which is right however poor q may be.
+
+The draws that judge the row and shape q are scouts, which are then discarded. If the particles
+judged themselves, only the lucky would stay blind, and the likelihood would be too high.
 
 `log_transition` gives f only up to a constant. The Gaussian supplies that, so the step must be
-nearly Gaussian; otherwise the blind draws stand. States have the shape (n_particles, n_states).
+nearly Gaussian; otherwise the blind draws stand. States have the shape (n, n_states).
 """
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
+from scipy.linalg.lapack import dpotrf, dsyev, dtrtri
 
-from .._utils.typing import Floats, Integers
-from ._search import fit_quadratic
+from .._utils.typing import Floats
+from ._quadratic import fit_quadratic, least_squares
 
-_FITTED_DRAWS = 400  # that judge the row, and fit the Gaussians' variances to 7%
-_DRAWS_PER_TERM = 10  # the fewest for each term of the quadratic
+_N_SCOUTS = 300  # which fit the Gaussians' variances to 8%
+_SCOUTS_PER_TERM = 10  # the fewest for each term of the quadratic
 _GUIDED_SHARE = 0.4  # under a half, so that the next row resamples the blind ones away
-_POOR_SHARE = 0.1  # an effective sample size, over the draws, below which guiding pays
+_POOR_SHARE = 0.15  # an effective sample size, over the draws, below which guiding pays its cost
 _LARGEST_MISFIT = 0.3  # nats, between log_transition and the Gaussian; a uniform step has 0.45
-_FLAT = 1e-10  # of the step's correlation matrix: an eigenvalue that shows a state with no noise
+_FLAT = 1e-5  # of a state's step: if the others' steps leave less unexplained, it has no noise
+_ROUNDING = 1e-10  # of a state's size: a smaller step is no step
 
-Density = Callable[[Floats], Floats]
+
+class Draws(NamedTuple):
+    """Blind steps, with the observation's log-density under each."""
+
+    parents: Floats
+    states: Floats
+    fits: Floats
+
+    def split(self, n: int) -> tuple["Draws", "Draws"]:
+        """Return the first n draws, and the rest."""
+        return Draws(*(part[:n] for part in self)), Draws(*(part[n:] for part in self))
+
+
+def count_scouts(dimension: int) -> int:
+    """Return the scouts that a state of this size needs, or 0 if they would be too many."""
+    needed = _SCOUTS_PER_TERM * (dimension + 1) * (dimension + 2) // 2
+    return max(needed, _N_SCOUTS) if needed < 2 * _N_SCOUTS else 0
 
 
 def guide(
-    parents: Floats,
-    states: Floats,
-    fits: Floats,
-    log_transition: Density,
-    log_observation: Density,
+    blind: Draws,
+    scouts: Draws,
+    log_transition: Callable[[Floats], Floats],
+    log_observation: Callable[[Floats], Floats],
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
-    """Return states and log-weights: better ones, or else the blind `states` and their `fits`."""
-    n, dimension = states.shape
-    n_terms = (dimension + 1) * (dimension + 2) // 2
-    if min(_GUIDED_SHARE * n, _FITTED_DRAWS) < _DRAWS_PER_TERM * n_terms:
-        return states, fits
-    if _effective_share(fits[:: max(1, n // _FITTED_DRAWS)]) > _POOR_SHARE:
-        return states, fits
-    # Chosen at random, as the particles may have inherited weights in any pattern. Only those
-    # that are to be replaced shape the Gaussians, so that the others stay fair.
-    is_guided = rng.random(n) < _GUIDED_SHARE
-    chosen = np.flatnonzero(is_guided)
-    trial = chosen[:: max(1, len(chosen) // _FITTED_DRAWS)]
-    step = _fit_step(parents, states, trial) if np.isfinite(fits[trial]).all() else None
+    """Return states and log-weights: better ones, or else the blind ones."""
+    parents, states, fits = blind
+    n_guided = int(_GUIDED_SHARE * len(states))
+    is_needed = n_guided and _effective_share(scouts.fits) < _POOR_SHARE
+    step = _fit_step(scouts) if is_needed and scouts.fits.min() > -np.inf else None
     if step is None:
         return states, fits
-    center, means, root = step
-    whiten = np.linalg.inv(root)
-    points, means = (states - center).dot(whiten), means.dot(whiten)
-    misfits = (log_transition(states) + _half_squares(points - means))[~is_guided]
-    if not misfits.std() < _LARGEST_MISFIT:
-        return states, fits
-    constant = misfits[0] - np.log(np.mean(np.exp(misfits[0] - misfits)))
 
-    slope, curvature = fit_quadratic(points[trial], fits[trial])
-    bends, axes = np.linalg.eigh(curvature)
+    # From here on, a point is a state in units in which the step is a standard Gaussian.
+    origin, center, slopes, root = step
+    whiten = dtrtri(root)[0]
+    points, means = (states - center).dot(whiten), (parents - origin).dot(slopes.dot(whiten))
+    misfits = log_transition(states) + _half_squares(points - means)
+    first = misfits[0]
+    misfits -= first
+    if not misfits.dot(misfits) / len(misfits) - _mean(misfits) ** 2 < _LARGEST_MISFIT**2:
+        return states, fits
+    constant = first - math.log(_mean(np.exp(-misfits)))
+
+    slope, curvature = fit_quadratic((scouts.states - center).dot(whiten), scouts.fits)
+    bends, axes, _ = dsyev(curvature)
     sharpness = np.sqrt(1 + np.maximum(bends, 0))
     aims, points = (means + slope).dot(axes / sharpness**2), points.dot(axes)
-    points[chosen] = aims[chosen] + rng.standard_normal((len(chosen), dimension)) / sharpness
+    # At random, as the particles may have inherited weights in any pattern.
+    chosen = rng.choice(len(states), n_guided, replace=False, shuffle=False)
+    drawn = aims[chosen] + rng.standard_normal((n_guided, states.shape[1])) / sharpness
     guided = states.copy()
-    guided[chosen] = center + points[chosen].dot(axes.T @ root)
-    log_q = np.log(sharpness).sum() - _half_squares((points - aims) * sharpness)
-    log_odds = log_q - log_transition(guided) + (constant + logit(_GUIDED_SHARE))
+    points[chosen], guided[chosen] = drawn, center + drawn.dot(axes.T.dot(root))
+
+    share = n_guided / len(states)
+    offset = np.log(sharpness).sum() + constant + math.log(share / (1 - share))
+    log_odds = offset - _half_squares((points - aims) * sharpness) - log_transition(guided)
     softplus = np.maximum(log_odds, 0) + np.log1p(np.exp(-np.abs(log_odds)))
-    return guided, log_observation(guided) - np.log1p(-_GUIDED_SHARE) - softplus
+    return guided, log_observation(guided) - math.log(1 - share) - softplus
 
 
-def _fit_step(
-    parents: Floats, states: Floats, trial: Integers
-) -> tuple[Floats, Floats, Floats] | None:
-    """Return the states' centre, each one's mean from there, and a root of their covariance."""
-    effects = states[trial]
-    if (effects == np.rint(effects)).all(axis=0).any():  # counts, held as floats
+def _fit_step(scouts: Draws) -> tuple[Floats, Floats, Floats, Floats] | None:
+    """Regress states on parents. Return both centres, the slopes and the residuals' upper root."""
+    parents, states, _ = scouts
+    if (states == np.rint(states)).all(axis=0).any():  # counts, held as floats
         return None
-    center = effects.mean(axis=0)
-    causes, effects = parents - parents[trial].mean(axis=0), effects - center
-    known = causes[trial]
-    slopes = np.linalg.lstsq(known, effects, rcond=np.sqrt(_FLAT))[0]
-    residuals = effects - known.dot(slopes)
-    sizes = residuals.std(axis=0)
-    if not (sizes > _FLAT * np.abs(center)).all():
+    origin, center = _mean(parents), _mean(states)
+    causes, effects = parents - origin, states - center
+    slopes = least_squares(causes, effects)
+    residuals = effects - causes.dot(slopes)
+    covariance = residuals.T.dot(residuals) / len(residuals)
+    root, is_singular = dpotrf(covariance)
+    least = np.maximum(_FLAT * np.sqrt(covariance.diagonal()), _ROUNDING * np.abs(center))
+    if is_singular or not (root.diagonal() > least).all():
         return None
-    residuals /= sizes
-    strengths, axes = np.linalg.eigh(residuals.T @ residuals / len(residuals))
-    if strengths.min() < _FLAT:
-        return None
-    return center, causes.dot(slopes), (axes * np.sqrt(strengths)).T * sizes
+    return origin, center, slopes, root
+
+
+def _mean(values: Floats) -> Floats:
+    return np.ones(len(values)).dot(values) / len(values)  # several times as fast as `mean`
 
 
 def _effective_share(log_weights: Floats) -> float:
     weights = np.exp(log_weights - log_weights.max())
-    return weights.sum() ** 2 / (weights @ weights) / len(weights)
+    return weights.sum() ** 2 / weights.dot(weights) / len(weights)
 
 
 def _half_squares(points: Floats) -> Floats:
-    return np.einsum("ij,ij->i", points, points) / 2
+    return (points * points).dot(np.full(points.shape[1], 0.5))

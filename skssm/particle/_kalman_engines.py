@@ -114,6 +114,7 @@ class ExactEngine(Engine):
         self.variances = np.square([scales])
         self.model = structure.gaussian(self.variances, initial_scale)
         self.readout = _matrices(structure).readout
+        self.with_next_signal = np.vstack([self.readout, self.readout[0] @ self.model.transition])
 
     def count_particles(self, settings: Settings) -> int:
         return 1
@@ -144,9 +145,12 @@ class ExactEngine(Engine):
         prediction_level: float | None = None,
     ) -> Pass:
         model = replace(self.model, start=State(**state)) if state else self.model
+        if level is None and prediction_level is None:
+            found, end = model.filter(y[:, None], readout=self.readout[:1])
+            state.update(end._asdict())
+            return Pass(np.ones(len(y)), 1, None, Estimates(found["means"]))
         signal = self.readout[0]
-        readout = np.vstack([self.readout, signal @ model.transition])  # and the next signal
-        found, end = model.filter(y[:, None], readout=readout, variances=True)
+        found, end = model.filter(y[:, None], readout=self.with_next_signal, variances=True)
         state.update(end._asdict())
         means, variances = found["means"], found["variances"]
         result = Pass(np.ones(len(y)), 1, None, _describe(means[:, :-1], variances[:, :-1], level))
@@ -211,15 +215,15 @@ def band_reach(level: float) -> float:
 class MarginalEngine(ParticleEngine):
     """The mixture Kalman filter, in which a particle is a history of the noises' variances."""
 
-    fewest_particles: ClassVar = 100
-    quick_rows: ClassVar = 100
-    _MOST_PARTICLES: ClassVar = 2000
+    fewest_particles: ClassVar = 100  # which know the likelihood as well as 400 sampled ones
+    quick_rows: ClassVar = 100  # as a Kalman step costs about ten sampled ones
+    _MOST_PARTICLES: ClassVar = 2000  # more add little, as only the variances are sampled
     _DEFAULT_ENTRIES: ClassVar = 200_000  # of all covariances, which then stay in the cache
     _COPIES: ClassVar = 5  # of each particle's moments: two in the filter, and the smoother's
     _SHORTEST_LAG: ClassVar = 100  # rows; a bend shows more slowly than a jump
     _SEASONS_AHEAD: ClassVar = 10  # it takes several to tell a new pattern from a new trend
     _PATH_SHARE: ClassVar = 1 / 8  # of the particles, as each path is a whole Kalman smoother
-    _FEWEST_PATHS: ClassVar = 64
+    _FEWEST_PATHS: ClassVar = 64  # each is a whole Gaussian, so few give smooth bands
 
     def __init__(self, structure: Structure, laws: Sequence[Law], initial_scale: float) -> None:
         self.structure, self.laws, self.initial_scale = structure, laws, initial_scale
@@ -274,12 +278,7 @@ class MarginalEngine(ParticleEngine):
         source.run(y, np.empty(len(y)))
         weights = source.cloud.save()["weights"].astype(float)
         index = rng.choice(len(weights), n_paths, p=weights / weights.sum())
-        parents, drawn = np.asarray(source.parent_ring), np.asarray(source.variance_ring)
-        n_drawn = N_SOURCES - (self.n_outputs == 1)
-        variances = np.zeros((n_paths, len(y), N_SOURCES))
-        for row in reversed(range(len(y))):
-            variances[:, row, :n_drawn] = drawn[row, :n_drawn][:, index].T
-            index = parents[row, index]
+        variances = np.array([source.history(particle) for particle in index])
         return self.structure.draw_signals(y, variances, self.initial_scale, rng)
 
 

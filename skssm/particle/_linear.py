@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import DATA
+from .._input import Record
 from .._utils.parameters import check_number
 from .._utils.typing import Components, Floats
 from ._compiled import LARGEST_VALUE, CompiledModel, Limits, limit, round_digits, round_to_grid
@@ -68,6 +69,19 @@ class LinearModel(CompiledModel):
             for value in self.coefficients:
                 check_number("Each of coefficients", value)
 
+    def _check_record(self, record: Record) -> None:
+        super()._check_record(record)
+        if record.covariates is not None and np.isnan(record.covariates).any():
+            lacking = np.isnan(record.covariates).any(axis=1) & Series(record.values).seen
+            if lacking.any():
+                raise ValueError(
+                    f"A covariate is NaN in row {record.at_input_rows(lacking).argmax()}, which "
+                    "has data. Fill it in, or set that row's data to NaN too."
+                )
+
+    def _has_unknowns(self, has_covariates: bool) -> bool:
+        return bool(self._free_parameters()) or (has_covariates and self.coefficients is None)
+
     def _check_covariates(self, n_covariates: int) -> None:
         if self.coefficients is not None and len(self.coefficients) != n_covariates:
             raise ValueError(
@@ -102,7 +116,7 @@ class LinearModel(CompiledModel):
         return ExactEngine(self._structure(), [*scales, 0.0][:N_SOURCES], self._initial_scale())
 
     def _is_exact(self) -> bool:
-        return all(self._family(source) == "gaussian" for source in self._sources)
+        return set(map(self._family, self._sources)) == {"gaussian"}
 
     def _scales(self) -> list[float]:
         return [getattr(self, f"{source}_scale") for source in self._sources]

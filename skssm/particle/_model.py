@@ -3,13 +3,14 @@
 import inspect
 import math
 from collections.abc import Mapping
-from functools import cache
+from functools import lru_cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from .._base.persistence import Versioned, exported
+from .._input import Record
 from .._utils.parameters import check_number
 from .._utils.typing import Components, Floats
 from ._series import Series
@@ -18,10 +19,11 @@ _REQUIRED_METHODS = ("sample_initial", "sample_transition", "log_observation")
 METHODS = (*_REQUIRED_METHODS, "log_transition", "propose", "sample_observation", "signal")
 
 
-@cache
-def covariate_parameter(kind: type, method: str) -> inspect.Parameter | None:
-    """Return the parameter `covariates` of a model's method, if it has one."""
-    return inspect.signature(getattr(kind, method)).parameters.get("covariates")
+@lru_cache(maxsize=64)
+def covariate_parameters(kind: type) -> dict[str, inspect.Parameter]:
+    """Return the parameter `covariates` of each of a model's methods that has one."""
+    signatures = {method: inspect.signature(getattr(kind, method)).parameters for method in METHODS}
+    return {method: p["covariates"] for method, p in signatures.items() if "covariates" in p}
 
 
 @exported("skssm.models")
@@ -256,10 +258,18 @@ class StateSpaceModel(Versioned, BaseEstimator):
                     f"low < high; got {name!r}: {(low, high)}."
                 )
 
+    def _check_record(self, record: Record) -> None:
+        """Refuse data or covariates that do not suit the model."""
+        if self.n_channels not in {1, n_columns := record.values.shape[1]}:
+            raise ValueError(
+                f"{type(self).__name__}.n_channels is {self.n_channels}, but X has {n_columns} "
+                "column(s) of data. Pass that many, and name any others in covariate_columns."
+            )
+        self._check_covariates(0 if record.covariates is None else record.covariates.shape[1])
+
     def _check_covariates(self, n_covariates: int) -> None:
         """Refuse covariates that would be ignored, and the lack of any that are needed."""
-        name = type(self).__name__
-        asking = {m: p for m in METHODS if (p := covariate_parameter(type(self), m))}
+        name, asking = type(self).__name__, covariate_parameters(type(self))
         if n_covariates and not asking:
             raise ValueError(
                 f"covariate_columns is set, but {name} would ignore them. They are regressors in "
@@ -278,6 +288,10 @@ class StateSpaceModel(Versioned, BaseEstimator):
 
     def _free_parameters(self) -> list[str]:
         return [name for name, value in self.get_params(deep=False).items() if value is None]
+
+    def _has_unknowns(self, has_covariates: bool) -> bool:
+        """Say whether a fit has anything to estimate."""
+        return bool(self._free_parameters())
 
     def _with(self, values: Mapping[str, Any]) -> Self:
         """Return a shallow copy with other parameters, more cheaply than `clone`."""

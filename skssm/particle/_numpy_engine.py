@@ -8,9 +8,9 @@ import numpy as np
 
 from .._utils.typing import Floats
 from ._engines import SampledEngine
-from ._guide import guide
+from ._guide import Draws, count_scouts, guide
 from ._kernels import kernels
-from ._model import StateSpaceModel, covariate_parameter
+from ._model import StateSpaceModel, covariate_parameters
 from ._quadrature import draw_from_density
 from ._series import Series
 
@@ -36,10 +36,10 @@ class Steps:
     def __init__(
         self, model: StateSpaceModel, series: Series, typical: Floats | None = None
     ) -> None:
-        self.model, self.series, self.seen, self.typical = model, series, series.seen, typical
+        self.model, self.typical = model, typical
+        self.take(series)
         self.name, self.proposes = type(model).__name__, model._defines("propose")
         self.seed, self.rng = 0, make_rng(0)
-        self.first_row = 0  # the number of the series' first row, in a stream
         self.log_weights: Floats | None = None  # of the latest row, if `move` found them
         trial = np.asarray(self.call("sample_initial", 0, _TRIAL_PARTICLES, self.rng))
         if trial.ndim not in {1, 2} or len(trial) != _TRIAL_PARTICLES or not trial.size:
@@ -49,17 +49,23 @@ class Steps:
             )
         self.state_shape, self.dimension = trial.shape[1:], trial[0].size
         self.whole_type = trial.dtype if self._stays_whole(trial) else None
-        self.can_be_guided = model._defines("log_transition") and self.whole_type is None
+        can_be_guided = model._defines("log_transition") and self.whole_type is None
+        self.n_scouts = count_scouts(self.dimension) if can_be_guided else 0
         if len(model.state_names) > self.dimension:
             raise ValueError(
                 f"{self.name}.state_names has {len(model.state_names)} names for "
                 f"{self.dimension} state(s). Give each state at most one."
             )
 
+    def take(self, series: Series) -> None:
+        """Turn to other data."""
+        self.series, self.seen = series, series.seen
+        self.first_row = 0  # the number of their first row, which a stream then sets
+
     def call(self, method: str, row: int, *arguments: Any) -> Any:
         """Call a method of the model, with the row's covariates if it asks for them."""
         function, covariates = getattr(self.model, method), self.series.covariates
-        if covariates is None or not covariate_parameter(type(self.model), method):
+        if covariates is None or method not in covariate_parameters(type(self.model)):
             return function(*arguments)
         return function(*arguments, covariates=covariates[row - self.first_row].copy())
 
@@ -78,15 +84,18 @@ class Steps:
             return self.transit(flat, row, self.rng)
         if self.proposes:
             return self._propose(flat, row)
-        if not self.can_be_guided:
+        if not self.n_scouts:
             return self.transit(flat, row, self.rng)
-        states = self.transit(flat.copy(), row, self.rng).reshape(-1, self.dimension)
-        self.log_weights = self._fit(states.flatten(), row)
+        parents = flat.reshape(-1, self.dimension)
+        n = len(parents)
+        parents = np.concatenate([parents, parents[np.arange(self.n_scouts) * n // self.n_scouts]])
+        moved = self.transit(parents.flatten(), row, self.rng).reshape(parents.shape)
+        blind, scouts = Draws(parents, moved, self._fit(moved.flatten(), row)).split(n)
+        _, states, self.log_weights = blind
         with suppress(*FORMULA_ERRORS):  # a guided state may lie where the model has no value
             states, self.log_weights = guide(
-                flat.reshape(states.shape),
-                states,
-                self.log_weights,
+                blind,
+                scouts,
                 lambda drawn: self.log_transition(drawn.flatten(), flat.copy(), row),
                 lambda drawn: self._fit(drawn.flatten(), row),
                 self.rng,
@@ -226,5 +235,5 @@ class NumpyEngine(SampledEngine):
         return {**source.save(), "generator": self.steps.rng.bit_generator.state}
 
     def _resume(self, source: Any, state: dict[str, Any]) -> None:
-        source.load(state)
+        super()._resume(source, state)
         self.steps.first_row, self.steps.rng.bit_generator.state = state["row"], state["generator"]

@@ -7,13 +7,12 @@ import numpy as np
 
 from .._utils.typing import Components, Floats
 from ._compiled import CompiledModel
-from ._engines import Engine, Estimates, Pass, Settings
+from ._engines import QUANTILES, Engine, Estimates, Pass, Settings
 from ._kalman_engines import band_reach
 from ._model import StateSpaceModel
 from ._numpy_engine import NumpyEngine
 from ._series import Series
 
-QUANTILES = ("lower", "median", "upper")
 # A cloud has collapsed at an effective size of 1 plus the lesser of these: a count, and a share of
 # the particles. Ordinary jumps leave more.
 _SURVIVORS, _SURVIVING_SHARE = 2, 0.01
@@ -35,13 +34,16 @@ class Runner:
     ) -> None:
         self.model, self.settings = model, settings
         self.typical = typical  # `describe_channels` of the training data, which predictions need
+        self._engine: Engine | None = None
 
     def engine(self, series: Series) -> Engine:
-        """Return the engine for a series. A built-in model's serves for any."""
-        if not isinstance(self.model, CompiledModel):
-            return NumpyEngine(self.model, series, self.typical)
-        if "_engine" not in vars(self):
+        """Return the engine, ready for a series. It is made once."""
+        if self._engine is None and isinstance(self.model, CompiledModel):
             self._engine = self.model._engine()
+        elif self._engine is None:
+            self._engine = NumpyEngine(self.model, series, self.typical)
+        elif isinstance(self._engine, NumpyEngine):
+            self._engine.steps.take(series)
         return self._engine
 
     def __reduce__(self) -> Any:
@@ -169,7 +171,7 @@ def _decoded(
         found["std"] = stds[:, :n]
         for at, name in enumerate(names, n):
             found |= {name: means[:, at, None], f"{name}_std": stds[:, at, None]}
-        found |= dict(zip(QUANTILES, np.moveaxis(quantiles, 2, 0), strict=True))
+        found |= {name: quantiles[:, :, at] for at, name in enumerate(QUANTILES)}
     found = {name: model._decode(name, values, origin) for name, values in found.items()}
     if job.series.covariates is not None:
         regression = np.reshape(model._regression(job.series), (-1, 1))
@@ -182,7 +184,7 @@ def _find_collapse(result: Pass) -> Collapse | None:
         return None
     sizes = result.effective_sizes
     limit = 1 + min(_SURVIVORS, _SURVIVING_SHARE * result.n_particles)
-    if (smallest := float(sizes.min())) >= limit:
+    if (smallest := float(sizes[sizes.argmin()])) >= limit:
         return None
     rows = np.flatnonzero(sizes < limit if smallest else sizes == 0)
     return Collapse(len(rows), int(rows[0]), smallest)

@@ -68,12 +68,13 @@ def warn_if_split(model: StateSpaceModel, problems: list[list[Series]]) -> None:
         )
 
 
-def warn_of_fits(reports: Sequence[Report], names: Sequence[str]) -> None:
+def warn_of_fits(reports: Sequence[Report], channels: Sequence[object]) -> None:
     """Give each kind of warning once, for the first channel that needs it."""
     for note in dict.fromkeys(note for report in reports for note in report.fit.notes):
         warn(note)
     model = reports[0].fit.model
-    warn_of_collapse([report.collapse for report in reports], model, names)
+    warn_of_collapse([report.collapse for report in reports], model, channels)
+    names = _name_copies(model, channels)
     if found := [(name, r.mismatch) for name, r in zip(names, reports, strict=True) if r.mismatch]:
         warn(
             f"The data contradict {type(model).__name__} in {len(found)} channel(s). "
@@ -89,9 +90,23 @@ def warn_of_fits(reports: Sequence[Report], names: Sequence[str]) -> None:
         )
 
 
+def warn_of_lag(job: Job, causal: bool) -> None:
+    """Warn of a lag that was given and has no effect."""
+    settings = job.runner.settings
+    if settings.lag is None:
+        return
+    if causal:
+        warn(f"lag={settings.lag} is ignored, as causal=True looks at no later rows. Leave it out.")
+    elif not job.runner.engine(job.series).uses_lag(settings):
+        warn(
+            f"lag={settings.lag} is ignored, as smoother={settings.smoother!r} looks further ahead "
+            "with this model. Set smoother='fixed_lag' to use it."
+        )
+
+
 def warn_of_missing_bands(components: Components, model: StateSpaceModel) -> None:
     """Warn where a user's model gave no prediction."""
-    if isinstance(model, CompiledModel) or "predicted_lower" not in components:
+    if isinstance(model, CompiledModel):
         return
     if n_rows := np.count_nonzero(np.isnan(components["predicted_lower"]).any(axis=1)):
         warn(
@@ -102,15 +117,21 @@ def warn_of_missing_bands(components: Components, model: StateSpaceModel) -> Non
 
 
 def warn_of_collapse(
-    collapses: Sequence[Collapse | None], model: StateSpaceModel, names: Sequence[str]
+    collapses: Sequence[Collapse | None], model: StateSpaceModel, channels: Sequence[object]
 ) -> None:
     """Warn once, for the first channel whose particles collapsed."""
+    names = _name_copies(model, channels)
     if found := [(name, each) for name, each in zip(names, collapses, strict=True) if each]:
         name, collapse = found[0]
         warn(
             f"The particles collapsed in {len(found)} channel(s). "
             f"In {name}, {_describe_collapse(collapse, model)}"
         )
+
+
+def _name_copies(model: StateSpaceModel, channels: Sequence[object]) -> list[str]:
+    names = list(map(str, channels))
+    return [", ".join(names)] if model.n_channels > 1 else names
 
 
 def _describe_collapse(collapse: Collapse, model: StateSpaceModel) -> str:

@@ -17,6 +17,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._utils.typing import Floats
+from ._quadratic import fit_quadratic
 
 _STRIDE = 1.2  # the longest arm and step: about a factor of three in a scale
 _FIRST_ARM = 0.3  # about the standard error of a scale from a few dozen rows
@@ -276,14 +277,3 @@ def _stencil(n: int) -> Floats:
     axes = np.eye(n)
     arms = np.array([*axes, *((a + b) / np.sqrt(2) for a, b in combinations(axes, 2))])
     return np.vstack([np.zeros(n), arms, -arms])
-
-
-def fit_quadratic(points: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Return the slope at 0 and minus the Hessian, by least squares."""
-    n = points.shape[1]
-    rows, columns = np.nonzero(np.tri(n).T)
-    design = np.column_stack([np.ones(len(points)), points, points[:, rows] * points[:, columns]])
-    coefficients = np.linalg.lstsq(design, values, rcond=None)[0]
-    upper = np.zeros((n, n))
-    upper[rows, columns] = coefficients[n + 1 :]
-    return coefficients[1 : n + 1], -(upper + upper.T)

@@ -40,10 +40,11 @@ def density(family, scale, degrees=4.0):
     return frozen.cdf, frozen.pdf
 
 
-def walk(kernels, n_particles, depth=2, threshold=1.0, scheme="systematic", laws=None):
+def walk(kernels, n_particles, depth=2, threshold=1.0, laws=None, start=1.0):
     system, observation = laws or (law("gaussian", 0.3), law("gaussian", 1))
-    dynamics = kernels.ScalarDynamics("walk", system, observation, 1.0)
-    return kernels.ParticleFilter(dynamics, kernels.Cloud(n_particles, scheme, threshold, 0), depth)
+    dynamics = kernels.ScalarDynamics("walk", system, observation, start)
+    cloud = kernels.Cloud(n_particles, "systematic", threshold, 0)
+    return kernels.ParticleFilter(dynamics, cloud, depth)
 
 
 def grid_smoother(y, system, observation):
@@ -76,11 +77,34 @@ def jump():
     [("gaussian", 4), ("cauchy", 4), ("student_t", 0.5), ("student_t", 7), ("mixture", 4)],
 )
 def test_noise_follows_its_law(kernels, family, degrees):
-    values, log_densities = kernels.sample_noise(law(family, 2.0, degrees), 100_000, 0)
+    noise, still = law(family, 2.0, degrees), law("gaussian", 1e-100)
+    source = walk(kernels, 100_000, laws=(noise, still), start=0)
+    source.run(np.array([np.nan]), np.empty(1))
+    values = source.save()["states"]
     cdf, pdf = density(family, 2.0, degrees)
     assert stats.kstest(values, cdf).statistic < 0.006
     assert np.mean(np.abs(cdf(values) - 0.5) > 0.4975) == pytest.approx(0.005, rel=0.25)
-    assert_allclose(log_densities, np.log(pdf(values)), atol=2e-5)
+    for value in np.quantile(values, [0, 1e-3, 0.1, 0.5, 0.7, 0.99, 1]):
+        point = walk(kernels, 1, laws=(still, noise), start=0)
+        point.run(np.array([value]), np.empty(1))
+        assert point.cloud.log_likelihood == pytest.approx(np.log(pdf(value)), abs=2e-5)
+
+
+class Ballot:
+    """Steps that number the particles anew at each row, and count the children of each."""
+
+    def __init__(self, log_weights):
+        self.log_weights, self.counts = log_weights, []
+
+    def start(self, n):
+        return np.arange(n)
+
+    def move(self, parents, row):
+        self.counts.append(np.bincount(parents.astype(int), minlength=len(parents)))
+        return self.start(len(parents))
+
+    def weigh(self, states, row):
+        return self.log_weights
 
 
 @pytest.mark.parametrize("scheme", portable.SCHEMES)
@@ -90,8 +114,10 @@ def test_resampling_is_unbiased(kernels, scheme, spread):
     log_weights[::7] = -np.inf
     due = np.exp(log_weights + 1e4)
     due *= len(due) / due.sum()
-    cloud = kernels.Cloud(len(due), scheme, 1.0, 0)
-    counts = np.array([np.bincount(cloud.resample(log_weights), None, 1100) for _ in range(400)])
+    ballot, cloud = Ballot(log_weights), kernels.Cloud(len(due), scheme, 1.0, 0)
+    source = kernels.ParticleFilter(kernels.PythonDynamics(ballot, 1, 1, 1, False), cloud)
+    source.run(np.zeros(401), np.empty(401))
+    counts = np.array(ballot.counts[1:])
     assert not counts[:, ::7].any()
     assert np.all(np.abs(counts.mean(axis=0) - due) <= 5 * np.sqrt(due / 400) + 0.005)
     if scheme == "multinomial":
@@ -126,7 +152,7 @@ def test_smoothers_match_grid_integration(kernels, jump, system, observation, sm
 @pytest.mark.parametrize("lag", [1, 2, 3, 7, 10, 29, 40])
 def test_fixed_lag_equals_paths_traced_from_each_row(kernels, jump, lag, threshold):
     fast, slow = kernels.Summary(30, 1, 0.9), kernels.Summary(30, 1, 0.9)
-    kernels.smooth_fixed_lag(walk(kernels, 600, lag + 1, threshold), jump, np.empty(30), None, fast)
+    kernels.smooth_fixed_lag(walk(kernels, 600, lag + 1, threshold), jump, np.empty(30), fast)
     source = walk(kernels, 600, 30, threshold)
     sweep = kernels.Sweep(source, 0)
     for row in range(30):
@@ -174,14 +200,15 @@ def test_entries_check_their_shapes(kernels):
     source.run(y, np.empty(5))
     for call in [
         lambda: kernels.Cloud(0, "systematic", 1.0, 0),
-        lambda: cloud.resample(y),
+        lambda: walk(kernels, 9).load(source.save()),
+        lambda: mixture.history(4),
         lambda: source.run(y, np.empty(4)),
         lambda: source.run(y, np.empty(5), kernels.Summary(4)),
         lambda: source.run(y, np.empty(5), kernels.Summary(5, 2, 0.9)),
         lambda: sweep.path(kernels.Summary(5), 0, 5),
         lambda: sweep.backward(kernels.Summary(5), 3, 5, 11),
         lambda: sweep.two_filter(kernels.Summary(4), 3, 5),
-        lambda: kernels.smooth_fixed_lag(walk(kernels, 9), y, y.copy(), None, kernels.Summary(4)),
+        lambda: kernels.smooth_fixed_lag(walk(kernels, 9), y, y.copy(), kernels.Summary(4)),
         lambda: kernels.MixtureFilter(3, 4, laws, 1.0, cloud),
         lambda: mixture.run(y, np.empty(4)),
         lambda: mixture.smooth(y, mixture.moments()[:1], kernels.Summary(5), 5, 2, 0),

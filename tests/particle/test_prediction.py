@@ -71,8 +71,51 @@ def test_forecasts_of_particles_match_the_exact_ones():
     assert_allclose(np.diff(exact.std[:, 0] ** 2), 0.09)
     assert exact.std[0] > 1
     twin = fitted(clone(model).set_params(system_noise="mixture", mixture_ratio=1.001), X, 20_000)
-    for name, values in twin.set_params(n_particles=9, resample_threshold=1).forecast(12).items():
+    for name, values in (
+        twin.set_params(n_particles=30_000, resample_threshold=1).forecast(12).items()
+    ):
         assert_allclose(values, exact[name], atol=0.1)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({"n_particles": 500}, {"n_particles": 4000}),
+        ({"n_particles": 4000}, {"n_particles": 500}),
+        ({"resample_threshold": 1}, {"resample_threshold": 0.3}),
+        ({"resample_threshold": 0.3}, {"resample_threshold": 1, "resampling": "residual"}),
+        ({"causal": False}, {"causal": True}),
+    ],
+)
+def test_settings_changed_after_the_fit_act_on_its_last_state(order, before, after):
+    X = np.random.default_rng(0).normal(size=(30, 1)).cumsum(axis=0)
+    X[24] += 2  # so that the last weights are far from equal
+    model = Trend(order, "gaussian", 0.3, "gaussian", 1.0, 0.0, 1.0)
+    exact = fitted(model, X[:25], causal=True)
+    twin = clone(model).set_params(system_noise="mixture", mixture_ratio=1.001)
+    smoother = fitted(twin, X[:25], **{"n_particles": 2000, "causal": True} | before)
+    smoother.set_params(**after)
+    for name, values in smoother.forecast(2, level=0.5).items():
+        assert_allclose(values, exact.forecast(2, level=0.5)[name], atol=0.2)
+    X[25] = np.nan
+    parts = smoother.stream(resume=True).decompose(X[25:])
+    assert_allclose(parts.mean, exact.transform(X)[25:], atol=0.2)
+    assert 0.1 < parts.effective_sample_size[0, 0] / smoother.n_particles <= 1
+    assert parts.effective_sample_size.max() > smoother.n_particles / 4
+
+
+@pytest.mark.parametrize(
+    "model", [Trend(1, "cauchy", 0.1, "gaussian", 1.0), Trend(2, "gaussian", 0.1, "gaussian", 1.0)]
+)
+def test_a_resumed_record_goes_on_across_a_gap(model):
+    X = pd.DataFrame(heavy_walk(1)[:60], pd.date_range("2020", periods=60), ["level"])
+    smoother = fitted(model, X[:40], causal=True, resume=True)
+    whole = smoother.transform(pd.concat([X[:40], X[45:]]))
+    assert_allclose(smoother.transform(X[45:]), whole[40:])
+    assert_allclose(
+        smoother.forecast(2, X[45:]).upper, smoother.forecast(2, X.drop(X.index[40:45])).upper
+    )
 
 
 def test_a_forecast_with_cauchy_steps_widens_steadily():

@@ -1,9 +1,9 @@
 # Weighting and resampling, for every kind of particle.
 #
 # `weights` and `log_weights` have shape (n,). Each BLOCK of them is scaled by its own peak while it
-# is in the cache, and `blocks`, of shape (n_blocks, 3), then brings all to one scale.
+# is in the cache, and `blocks`, of shape (n_blocks,), then brings all to one scale.
 #
-# Included by kernels.pxi. Expects its imports, and noise.
+# Included by kernels.pxi. Expects its imports, memory and noise.
 
 cdef enum Scheme:
     SYSTEMATIC
@@ -13,11 +13,17 @@ cdef enum Scheme:
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 
-cdef double FLATTENING = 0.15  # the power of the weights by which outsiders are chosen
+# The power of the weights by which outsiders are chosen: one 20 nats behind has a chance of 5%.
+cdef double FLATTENING = 0.15
+
+
+cdef struct Block:
+    double peak  # log-weight
+    double total, squares  # of the weights, over that peak
 
 
 @cython.final
-cdef class Cloud:
+cdef class Cloud(Owner):
     """The weights of a set of particles, with the likelihood that they have gathered.
 
     A row takes three calls: `select` parents, `absorb` the log-likelihoods of their children, and
@@ -32,75 +38,69 @@ cdef class Cloud:
     cdef bint adaptive
     cdef Random random
     cdef bint equal  # all weights are the same
-    cdef float[::1] weights  # the largest is 1
+    cdef float* weights  # the largest is 1
     cdef double total, effective_size
-    cdef double[::1] log_weights  # kept only if adaptive
+    cdef double* log_weights  # kept only if adaptive
     cdef double log_total
-    cdef double[:, ::1] blocks  # each block's peak log-weight, sum and sum of squares
-    cdef double[::1] points, spare
-    cdef float[::1] flattened
+    cdef Block* blocks
+    cdef double* points
+    cdef double* spare
+    cdef float* flattened
 
     def __init__(self, int n, str scheme, double threshold, seed):
         require(n >= 1, "a cloud needs a particle")
         self.n, self.scheme, self.threshold = n, <Scheme><int>SCHEMES.index(scheme), threshold
         self.adaptive = threshold < 1
         seed_random(&self.random, seed, 0)
-        self.weights = np.empty(n, np.float32)
-        self.log_weights = np.zeros(n if self.adaptive else 1)
-        self.blocks = np.empty((count_blocks(n), 3))
-        self.points = np.empty(1 if self.scheme == SYSTEMATIC else n + 2)
+        self.weights, self.log_weights = self.floats(n), self.zeros(self.count_logs())
+        self.blocks = <Block*>self.take(count_blocks(n) * sizeof(Block))
+        self.points = self.doubles(1 if self.scheme == SYSTEMATIC else n + 2)
         self.level()
 
-    def save(self):
+    cdef int count_logs(self) noexcept:
+        return self.n if self.adaptive else 1
+
+    cpdef dict save(self):
         """Return what `load` needs to go on from here, as plain data.
 
         "random" is the four words of xoshiro128++ for each of LANES generators, word by word.
         """
+        cdef Py_ssize_t log_bytes = self.count_logs() * sizeof(double)
         return {
-            "random": np.frombuffer((<char*>&self.random)[:sizeof(Random)], np.uint32).copy(),
-            "weights": np.array(self.weights),
-            "log_weights": np.array(self.log_weights),
+            "random": copy_out(&self.random, sizeof(Random), "uint32"),
+            "weights": copy_out(self.weights, self.n * sizeof(float), "float32"),
+            "log_weights": copy_out(self.log_weights, log_bytes, "float64"),
             "equal": self.equal,
             "total": self.total,
             "log_total": self.log_total,
             "effective_size": self.effective_size,
         }
 
-    def load(self, saved):
-        """Go on from where `save` was called."""
-        load_random(&self.random, np.array(saved["random"], np.uint32))
-        np.asarray(self.weights)[:] = saved["weights"]
-        np.asarray(self.log_weights)[:] = saved["log_weights"]
+    cdef int load(self, dict saved) except -1:
+        """Go on from where `save` was called, even by a cloud with another threshold."""
+        copy_in(saved["random"], "uint32", &self.random, sizeof(Random))
+        copy_in(saved["weights"], "float32", self.weights, self.n * sizeof(float))
         self.equal, self.total, self.log_total = saved["equal"], saved["total"], saved["log_total"]
         self.effective_size = saved["effective_size"]
-
-    def resample(self, const double[::1] log_weights):
-        """Weigh the particles, and return the parents of the next row."""
-        require(log_weights.shape[0] == self.n, "one log-weight per particle is needed")
-        cdef double[::1] scratch = np.array(log_weights)
-        cdef int32_t[::1] parents = np.empty(self.n + COPIES, np.int32)
-        self.absorb(0, self.n, &scratch[0])
-        self.settle(True)
-        self.select(&parents[0])
-        return np.asarray(parents[:self.n])
+        if not self.adaptive:
+            return 0
+        log_weights = saved["log_weights"]
+        if len(log_weights) < self.n:
+            log_weights, self.log_total = np.log(saved["weights"]), log(self.total)
+        return copy_in(log_weights, "float64", self.log_weights, self.n * sizeof(double))
 
     cdef void sample(self, uint32_t offset, int32_t* index, int n_draws) noexcept nogil:
         """Draw particles by their weights, and leave the cloud as it is."""
-        resample_systematic(&self.weights[0], self.n, self.total, offset, index, n_draws)
+        resample_systematic(self.weights, self.n, self.total, offset, index, n_draws)
 
     cdef void level(self) noexcept nogil:
-        cdef float* weights = &self.weights[0]
-        cdef int i
-        for i in range(self.n):
-            weights[i] = 1
+        fill_ones(self.weights, self.n)
         self.equal, self.total, self.effective_size = True, self.n, self.n
 
     cdef bint select(self, int32_t* parents) noexcept nogil:
         """Resample if that is due, and say so; otherwise each particle is its own parent."""
-        cdef int i, n = self.n
-        if self.equal or (self.adaptive and self.effective_size >= self.threshold * n):
-            for i in range(n):
-                parents[i] = i
+        if self.equal or (self.adaptive and self.effective_size >= self.threshold * self.n):
+            count_up(parents, self.n)
             return False
         self.draw_parents(parents)
         self.equal = True
@@ -108,8 +108,8 @@ cdef class Cloud:
 
     cdef int allow_outsiders(self) except -1:
         """Prepare for `select_with_outsiders`, which needs the log-weights at any threshold."""
-        self.adaptive, self.log_weights = True, np.zeros(self.n)
-        self.flattened, self.spare = np.empty(self.n, np.float32), np.empty(self.n)
+        self.adaptive, self.log_weights = True, self.zeros(self.n)
+        self.flattened, self.spare = self.floats(self.n), self.doubles(self.n)
         return 0
 
     cdef bint select_with_outsiders(self, int32_t* parents, bint observed) noexcept nogil:
@@ -117,17 +117,17 @@ cdef class Cloud:
 
         A history that is far behind can then live until later rows prove it right.
         """
-        cdef float* chances = &self.flattened[0]
-        cdef double* spare = &self.spare[0]
-        cdef double* log_weights = &self.log_weights[0]
-        cdef float* weights = &self.weights[0]
+        cdef float* chances = self.flattened
+        cdef double* spare = self.spare
+        cdef double* log_weights = self.log_weights
+        cdef float* weights = self.weights
         cdef float flat_scale, scale = 0.5 / self.total
         cdef Py_ssize_t i, n = self.n
-        for i in range(n):
-            parents[i] = i
-            spare[i] = FLATTENING * (log_weights[i] - self.log_total)
+        count_up(parents, n)
         if self.equal or not observed:
             return False
+        for i in range(n):
+            spare[i] = FLATTENING * (log_weights[i] - self.log_total)
         exponentiate(spare, 0, chances, n)
         flat_scale = 0.5 / sum_weights(chances, n)
         for i in range(n):
@@ -154,7 +154,7 @@ cdef class Cloud:
     cdef void resample_at_points(self, int32_t* parents) noexcept nogil:
         """Lay the weights end to end, and give each particle the sorted points that it covers."""
         cdef double scale = self.n / self.total, share, edge = 0
-        cdef double* points = &self.points[0]
+        cdef double* points = self.points
         cdef int i, copies, n_points = self.n, filled = 0, last = 0
         if self.scheme == RESIDUAL:
             for i in range(self.n):
@@ -176,7 +176,7 @@ cdef class Cloud:
     cdef void draw_points(self, int n) noexcept nogil:
         """Draw n sorted points between 0 and n: one to a stratum, or independent."""
         cdef float uniform[BLOCK]
-        cdef double* points = &self.points[0]
+        cdef double* points = self.points
         cdef double position = 0
         cdef int i
         for i in range(n + 1):
@@ -196,7 +196,7 @@ cdef class Cloud:
         """Weigh `count` particles from `first`, a multiple of BLOCK. The input is overwritten."""
         cdef double* log_weights = &self.log_weights[first if self.adaptive else 0]
         cdef double log_total = self.log_total
-        cdef double* block
+        cdef Block* block
         cdef float* weights
         cdef int part, i, size
         if not self.equal:
@@ -206,10 +206,11 @@ cdef class Cloud:
             memcpy(log_weights, log_likelihoods, count * sizeof(double))
         for part in range(count_blocks(count)):
             i, size = part * BLOCK, block_size(part, count)
-            block, weights = &self.blocks[(first + i) // BLOCK, 0], &self.weights[first + i]
-            block[0] = largest(log_likelihoods + i, size)
-            exponentiate(log_likelihoods + i, block[0], weights, size)
-            block[1], block[2] = sum_weights(weights, size), sum_squared_weights(weights, size)
+            block, weights = &self.blocks[(first + i) // BLOCK], &self.weights[first + i]
+            block.peak = largest(log_likelihoods + i, size)
+            exponentiate(log_likelihoods + i, block.peak, weights, size)
+            block.total = sum_weights(weights, size)
+            block.squares = sum_squared_weights(weights, size)
 
     cdef double settle(self, bint observed) noexcept nogil:
         """Finish a row, and return its effective sample size: 0 if no particle can explain it."""
@@ -221,12 +222,12 @@ cdef class Cloud:
             if self.equal:
                 self.level()
             return self.effective_size
-        for block in range(self.blocks.shape[0]):
-            peak = max(peak, self.blocks[block, 0])
-        for block in range(self.blocks.shape[0]):
-            exponentiate(&self.blocks[block, 0], peak, &factor, 1)
-            total += factor * self.blocks[block, 1]
-            squares += factor * factor * self.blocks[block, 2]
+        for block in range(count_blocks(self.n)):
+            peak = max(peak, self.blocks[block].peak)
+        for block in range(count_blocks(self.n)):
+            exponentiate(&self.blocks[block].peak, peak, &factor, 1)
+            total += factor * self.blocks[block].total
+            squares += factor * factor * self.blocks[block].squares
             weights = &self.weights[block * BLOCK]
             for i in range(block_size(block, self.n)):
                 weights[i] *= factor

@@ -2,6 +2,8 @@
 #
 # `states` has shape (n, dimension). `previous` is the whole cloud of the row before, from which
 # `parents`, of shape (n,), picks.
+#
+# Included by kernels.pxi. Expects its imports, memory and noise.
 
 cdef double LEAP_DISTANCE = 2  # in observation scales: nearer data are found by blind steps
 
@@ -9,10 +11,8 @@ cdef enum:  # one particle in so many is drawn around the observation
     LEAPERS_OF_WIDE_STEPS = 2  # where steps exceed the noise, the data are the better guide
     LEAPERS_OF_NARROW_STEPS = 8  # otherwise a surprise is seldom a jump
 
-#
-# Included by kernels.pxi. Expects its imports, and noise.
 
-cdef inline void gather(
+cdef void gather(
     const double* states, const int32_t* index, int n, Py_ssize_t dimension, double* out
 ) noexcept nogil:
     cdef Py_ssize_t i, j
@@ -251,17 +251,16 @@ cdef class PythonDynamics(Dynamics):
 
     cdef object copy_of(self, const double* states, const int32_t* index, int n):
         array = np.empty(<Py_ssize_t>n * self.dimension)
-        cdef double[::1] flat = array
+        cdef Py_ssize_t n_bytes = <Py_ssize_t>n * self.dimension * sizeof(double)
+        cdef double* flat = <double*>data_of(array, n_bytes)
         if index == NULL:
-            memcpy(&flat[0], states, flat.shape[0] * sizeof(double))
+            memcpy(flat, states, n_bytes)
         else:
-            gather(states, index, n, self.dimension, &flat[0])
+            gather(states, index, n, self.dimension, flat)
         return array
 
-    cdef int store(self, const double[::1] result, Py_ssize_t size, double* out) except -1:
-        require(result.shape[0] == size, "a model's step returned the wrong number of values")
-        memcpy(out, &result[0], size * sizeof(double))
-        return 0
+    cdef int store(self, result, Py_ssize_t size, double* out) except -1:
+        return copy_in(result, "float64", out, size * sizeof(double))
 
     cdef int start(self, Random* random, int n, double* states) except -1 nogil:
         with gil:

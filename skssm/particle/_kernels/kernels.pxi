@@ -6,6 +6,8 @@
 # step. Data come in units of the observation noise, with NaN for a gap.
 
 cimport cython
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.bytearray cimport PyByteArray_FromStringAndSize
 from libc.float cimport FLT_MAX, FLT_MIN
 from libc.math cimport INFINITY, M_PI, M_SQRT1_2, cos, erfc, fabs, isnan, lgamma, log, sin, sqrt
 from libc.stdint cimport INT32_MAX, int32_t, uint32_t
@@ -47,6 +49,8 @@ cdef extern from "lanes.h" nogil:
     float sum_squared_weights(const float* w, int n)
     double weighted_sum(const float* w, const double* x, double center, int n)
     double weighted_squares(const float* w, const double* x, double center, int n)
+    float* fill_ones(float* weights, Py_ssize_t n)
+    int32_t* count_up(int32_t* index, int n)
     void exponentiate(const double* log_weights, double peak, float* weights, int n)
     void pick_states(const double* states, const int32_t* index, int n, double* out)
     void compose(const int32_t* parents, const int32_t* index, int n, int32_t* out)
@@ -76,7 +80,7 @@ cdef inline int block_size(int block, int n) noexcept nogil:
     return min(BLOCK, n - block * BLOCK)
 
 
-cdef inline int pace(double* work, double amount) except -1 nogil:
+cdef int pace(double* work, double amount) except -1 nogil:
     """Count work, and look for Ctrl-C when enough is done."""
     work[0] += amount + ROW_WORK
     if work[0] > WORK_BETWEEN_INTERRUPTS:
@@ -85,6 +89,7 @@ cdef inline int pace(double* work, double amount) except -1 nogil:
     return 0
 
 
+include "memory.pxi"
 include "noise.pxi"
 include "cloud.pxi"
 include "summary.pxi"

@@ -11,7 +11,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#define LANES 16
+#define LANES 16 /* two AVX2 vectors of floats, so that one need not wait for the other */
 #define BLOCK 512 /* particles that go through all stages together, in the first-level cache */
 
 /* A loop over lanes has to stay a loop for the vectoriser to see it. */
@@ -23,8 +23,11 @@
 
 #if defined(__GNUC__)
 #define UNROLLED _Pragma("GCC unroll 8")
+/* For a whole loop: its call costs nothing, and a copy in each caller would slow the build. */
+#define OUTLINED static __attribute__((noinline, unused))
 #else
 #define UNROLLED
+#define OUTLINED static
 #endif
 
 /* Elementary functions, good to about six digits: Taylor series after a reduction of the range,
@@ -94,7 +97,7 @@ typedef struct {
 
 static inline uint32_t rotate(uint32_t x, int by) { return (x << by) | (x >> (32 - by)); }
 
-static inline void draw_bits(Random *__restrict random, uint32_t *__restrict out, int n) {
+OUTLINED void draw_bits(Random *__restrict random, uint32_t *__restrict out, int n) {
     for (ptrdiff_t i = 0; i < n; i += LANES, out += LANES) {
         EACH_LANE(l) {
             uint32_t a = random->words[0][l], b = random->words[1][l];
@@ -116,7 +119,7 @@ static inline float unit_interval(uint32_t bits) {
 
 static inline float signed_by_last_bit(float x, uint32_t bits) { return bits & 1 ? -x : x; }
 
-static inline void draw_uniform(Random *random, float *__restrict out, int n) {
+OUTLINED void draw_uniform(Random *random, float *__restrict out, int n) {
     uint32_t bits[BLOCK];
     draw_bits(random, bits, n);
     for (ptrdiff_t i = 0; i < n; i++) out[i] = unit_interval(bits[i]);
@@ -124,7 +127,7 @@ static inline void draw_uniform(Random *random, float *__restrict out, int n) {
 
 /* The stride is a continued fraction of random small terms, which keeps it far from simple ratios.
  * A new one at each row keeps the rows unrelated. */
-static inline Spiral draw_spiral(Random *random) {
+OUTLINED Spiral draw_spiral(Random *random) {
     uint32_t bits[LANES];
     double numerator = 0, denominator = 1;
     draw_bits(random, bits, LANES);
@@ -139,7 +142,7 @@ static inline Spiral draw_spiral(Random *random) {
 }
 
 /* The leading bit goes last, where the laws below take their sign. */
-static inline void follow_spiral(Spiral *spiral, uint32_t *__restrict out, int n) {
+OUTLINED void follow_spiral(Spiral *spiral, uint32_t *__restrict out, int n) {
     uint32_t position = spiral->position, stride = spiral->stride;
     for (ptrdiff_t i = 0; i < n; i++, position += stride) out[i] = rotate(position, 1);
     spiral->position = position;
@@ -176,7 +179,7 @@ static inline void to_student(const uint32_t *radial, const uint32_t *angular, f
     }
 }
 
-static inline void draw_normal(Random *random, float *__restrict out, int n) {
+OUTLINED void draw_normal(Random *random, float *__restrict out, int n) {
     uint32_t radial[BLOCK / 2], angular[BLOCK / 2];
     draw_bits(random, radial, (n + 1) / 2);
     draw_bits(random, angular, (n + 1) / 2);
@@ -195,36 +198,46 @@ static inline void draw_normal(Random *random, float *__restrict out, int n) {
             lanes[l] = combine(lanes[l], term);                             \
         }                                                                   \
     }                                                                       \
-    for (ptrdiff_t i = whole; i < n; i++) result = combine(result, term);         \
+    for (ptrdiff_t i = whole; i < n; i++) result = combine(result, term);   \
     EACH_LANE(l) result = combine(result, lanes[l]);                        \
     return result
 
 #define ADD(a, b) ((a) + (b))
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
 
-static inline double largest(const double *x, int n) { REDUCE(double, -1e300, LARGER, x[i]); }
+OUTLINED double largest(const double *x, int n) { REDUCE(double, -1e300, LARGER, x[i]); }
 
 static inline float sum_weights(const float *w, int n) { REDUCE(float, 0, ADD, w[i]); }
 
-static inline float sum_squared_weights(const float *w, int n) {
+OUTLINED float sum_squared_weights(const float *w, int n) {
     REDUCE(float, 0, ADD, w[i] * w[i]);
 }
 
-static inline double weighted_sum(const float *w, const double *x, double center, int n) {
+OUTLINED double weighted_sum(const float *w, const double *x, double center, int n) {
     REDUCE(double, 0, ADD, w[i] * (x[i] - center));
 }
 
-static inline double weighted_squares(const float *w, const double *x, double center, int n) {
+OUTLINED double weighted_squares(const float *w, const double *x, double center, int n) {
     REDUCE(double, 0, ADD, w[i] * (x[i] - center) * (x[i] - center));
 }
 
 /* Weights, ancestors and resampling */
 
+OUTLINED float *fill_ones(float *weights, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) weights[i] = 1;
+    return weights;
+}
+
+OUTLINED int32_t *count_up(int32_t *index, int n) {
+    for (int i = 0; i < n; i++) index[i] = i;
+    return index;
+}
+
 #define NEGLIGIBLE -40 /* a log-weight whose square is nearly subnormal, which is slow */
 
 /* Negligible weights become 0. */
-static inline void exponentiate(const double *__restrict log_weights, double peak,
-                                float *__restrict weights, int n) {
+OUTLINED void exponentiate(const double *__restrict log_weights, double peak,
+                           float *__restrict weights, int n) {
     for (ptrdiff_t i = 0; i < n; i++) {
         float below = (float)(log_weights[i] - peak);
         weights[i] = below > NEGLIGIBLE ? below : NEGLIGIBLE;
@@ -235,12 +248,12 @@ static inline void exponentiate(const double *__restrict log_weights, double pea
     }
 }
 
-static inline void pick_states(const double *states, const int32_t *index, int n, double *out) {
+OUTLINED void pick_states(const double *states, const int32_t *index, int n, double *out) {
     UNROLLED for (ptrdiff_t i = 0; i < n; i++) out[i] = states[index[i]];
 }
 
 /* Follow `index` one map further back. `out` may be `index`. */
-static inline void compose(const int32_t *parents, const int32_t *index, int n, int32_t *out) {
+OUTLINED void compose(const int32_t *parents, const int32_t *index, int n, int32_t *out) {
     UNROLLED for (ptrdiff_t i = 0; i < n; i++) out[i] = parents[index[i]];
 }
 
@@ -283,8 +296,8 @@ static inline uint64_t place_families(const float *__restrict weights, int32_t f
     return position;
 }
 
-static inline void resample_systematic(const float *__restrict weights, int n, double total,
-                                       uint32_t offset, int32_t *__restrict parents, int n_draws) {
+OUTLINED void resample_systematic(const float *__restrict weights, int n, double total,
+                                  uint32_t offset, int32_t *__restrict parents, int n_draws) {
     double scale = n_draws / total, one = 1 << POINT;
     uint64_t position = offset >> (32 - POINT);
     for (int32_t first = 0; first < n; first += BLOCK) {

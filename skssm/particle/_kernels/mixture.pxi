@@ -4,11 +4,11 @@
 # `packs` (2, n_packs, width, PACK) holds the moments of PACK particles side by side. Row t's draws
 # lie in slot t % depth of `variance_ring` (depth, N_SOURCES, n) and `parent_ring` (depth, n).
 #
-# Included by kernels.pxi. Expects its imports, and noise, cloud, summary and structural.
+# Included by kernels.pxi. Expects its imports, memory, noise, cloud, summary and structural.
 
 # Over the largest of the noises' squared scales. A Kalman update has no digits not far above this.
 cdef double LARGEST_VARIANCE = 1e12
-cdef double SURPRISE = 4  # a squared error, over its variance, that suggests a break
+cdef double SURPRISE = 4  # a squared error, over its variance, that suggests a break: 1 row in 20
 cdef double WIDENED_SHARE = 0.25  # of the surprised particles, for each noise that might explain it
 
 cdef enum:  # for `pace`
@@ -61,8 +61,16 @@ cdef inline int count_packs(int n) noexcept nogil:
     return (n + PACK - 1) // PACK
 
 
+cdef inline void copy_strided(
+    const double* source, Py_ssize_t source_stride, double* target, Py_ssize_t stride, Py_ssize_t n
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        target[i * stride] = source[i * source_stride]
+
+
 @cython.final
-cdef class MixtureFilter:
+cdef class MixtureFilter(Owner):
     """A trend of `order` 1 or 2 with a seasonal part, or none if `period` is 1.
 
     With `frequencies`, in radians per row, the seasonal part is those harmonics instead.
@@ -77,13 +85,13 @@ cdef class MixtureFilter:
     cdef Noise noises[N_SOURCES]
     cdef int n, turn
     cdef Py_ssize_t depth, width
-    cdef double[:, :, :, ::1] packs  # moments by (turn, pack, entry, lane); resampling takes turns
-    cdef readonly int32_t[:, ::1] parent_ring
-    cdef readonly float[:, :, ::1] variance_ring
-    cdef double[::1] scratch, frequencies, design
+    cdef double* packs  # resampling copies from one turn to the other
+    cdef int32_t* parent_ring
+    cdef float* variance_ring
+    cdef double* scratch
     cdef Summary predicted  # of the observations, from row `first_predicted`
     cdef Py_ssize_t first_predicted
-    cdef double[:, :, ::1] outputs
+    cdef double* outputs  # (2, N_SOURCES, n): means, then variances
     cdef double work
 
     def __init__(
@@ -92,13 +100,13 @@ cdef class MixtureFilter:
     ):
         require(1 <= order <= 2 and period >= 1 and depth >= 1, "bad order, period or depth")
         require(len(laws) == N_SOURCES, "three noise laws are needed")
-        cdef Py_ssize_t source, size = order + (2 * len(frequencies) or period - 1)
+        cdef Py_ssize_t pack, source, n_waves = len(frequencies)
+        cdef Py_ssize_t size = order + (2 * n_waves or period - 1)
         cdef double ceiling = 0
-        self.frequencies, self.design = np.array([*frequencies, 0.0]), np.zeros(size + 1)
-        self.design[0] = self.design[order] = 1
-        self.layout = Layout(
-            order, size, size > order, len(frequencies) > 0, &self.frequencies[0], &self.design[0]
-        )
+        cdef double* turns = self.doubles(n_waves)
+        copy_in(frequencies, "float64", turns, n_waves * sizeof(double))
+        self.layout = Layout(order, size, size > order, n_waves > 0, turns, self.zeros(size + 1))
+        self.layout.design[0] = self.layout.design[order] = 1
         for source in range(N_SOURCES):
             self.noises[source] = read_noise(laws[source])
             ceiling = min(max(ceiling, LARGEST_VARIANCE * self.noises[source].scale**2), FLT_MAX)
@@ -106,46 +114,84 @@ cdef class MixtureFilter:
             self.noises[source].largest_variance = ceiling
         self.cloud, self.n, self.depth, self.width = cloud, cloud.n, depth, size * (size + 1)
         cloud.allow_outsiders()
-        self.packs = np.zeros((2, count_packs(self.n), self.width, PACK))
-        self.parent_ring = np.empty((depth, self.n + COPIES), np.int32)
-        self.variance_ring = np.empty((depth, N_SOURCES, self.n), np.float32)
-        self.scratch = np.empty(step_size(self.layout) * PACK)
-        self.outputs = np.empty((2, N_SOURCES, self.n))
-        covariance = np.eye(size)
-        covariance[:order, :order] = np.array([[1, 1], [1, 2]])[:order, :order]
-        variance = min(initial_scale**2, ceiling)
-        np.asarray(self.packs)[0, :, size:] = variance * covariance.reshape(-1, 1)
+        self.packs = self.zeros(2 * self.width * count_packs(self.n) * PACK)
+        self.parent_ring = self.indices(depth * (self.n + COPIES))
+        self.variance_ring = self.floats(depth * N_SOURCES * self.n)
+        self.scratch = self.doubles(step_size(self.layout) * PACK)
+        self.outputs = self.doubles(<Py_ssize_t>self.n * 2 * N_SOURCES)
+        for pack in range(count_packs(self.n)):
+            start_moments(self.layout, min(initial_scale**2, ceiling), self.pack(pack))
 
-    def moments(self):
+    cdef inline double* particle(self, int turn, Py_ssize_t i) noexcept nogil:
+        """Return a particle's moments, which lie PACK apart."""
+        return self.packs + (turn * count_packs(self.n) + i // PACK) * self.width * PACK + i % PACK
+
+    cdef inline Pack* pack(self, Py_ssize_t i) noexcept nogil:
+        return <Pack*>self.particle(self.turn, i * PACK)
+
+    cdef inline int32_t* parents(self, Py_ssize_t row) noexcept nogil:
+        return self.parent_ring + row % self.depth * (self.n + COPIES)
+
+    cdef inline float* drawn(self, Py_ssize_t row, Py_ssize_t source) noexcept nogil:
+        return self.variance_ring + (row % self.depth * N_SOURCES + source) * self.n
+
+    cpdef moments(self):
         """Return a copy of each particle's mean and covariance."""
-        by_particle = np.asarray(self.packs)[self.turn].transpose(0, 2, 1).copy()
-        return by_particle.reshape(-1, self.width)[:self.n]
+        array = np.empty((self.n, self.width))
+        cdef double* out = <double*>data_of(array, self.n * self.width * sizeof(double))
+        cdef Py_ssize_t i
+        for i in range(self.n):
+            copy_strided(self.particle(self.turn, i), PACK, out + i * self.width, 1, self.width)
+        return array
+
+    def history(self, int32_t particle):
+        """Return the variances along a particle's ancestry, of shape (n_rows, N_SOURCES)."""
+        require(0 <= particle < self.n and self.row <= self.depth, "that history is not remembered")
+        array = np.zeros((self.row, N_SOURCES))
+        cdef double* out = <double*>data_of(array, self.row * N_SOURCES * sizeof(double))
+        self.trace(particle, self.row, out, 1)
+        return array
+
+    cdef int32_t trace(
+        self, int32_t particle, Py_ssize_t n_rows, double* out, Py_ssize_t stride
+    ) noexcept nogil:
+        """Give a particle's history over the latest rows, and return its ancestor before them."""
+        cdef Py_ssize_t i, source, first = self.row - n_rows
+        for i in range(n_rows - 1, -1, -1):
+            for source in range(2 + self.layout.seasonal):
+                out[(i * N_SOURCES + source) * stride] = self.drawn(first + i, source)[particle]
+            particle = self.parents(first + i)[particle]
+        return particle
 
     def save(self):
         """Return what `load` needs to go on filtering from here, as plain data."""
-        return {"row": self.row, "moments": self.moments(), **self.cloud.save()}
+        saved = self.cloud.save()
+        saved["moments"], saved["row"] = self.moments(), self.row
+        return saved
 
-    def load(self, saved):
+    def load(self, dict saved not None):
         """Go on from where `save` was called."""
-        require(saved["row"] >= 0 and self.depth == 1, "only a plain filter can be resumed")
+        cdef Py_ssize_t i, row = saved["row"]
+        require(row >= 0 and self.depth == 1, "only a plain filter can be resumed")
         self.cloud.load(saved)
-        self.row = saved["row"]
-        pack, lane = np.divmod(np.arange(self.n), PACK)
-        np.asarray(self.packs)[self.turn, pack, :, lane] = saved["moments"]
+        self.row, array = row, np.ascontiguousarray(saved["moments"], "float64")
+        cdef double* stored = <double*>data_of(array, self.n * self.width * sizeof(double))
+        for i in range(self.n):
+            copy_strided(stored + i * self.width, 1, self.particle(self.turn, i), PACK, self.width)
 
     def predict_into(self, Summary predicted not None):
         """From now on, summarise each observation given the rows before it, as the one output."""
         predicted.check(0, 1)
         self.predicted, self.first_predicted = predicted, self.row
 
-    def run(self, const double[::1] y, double[::1] sizes, Summary filtered=None, Py_ssize_t at=0):
-        """Filter more rows, writing effective sample sizes, and summaries from row `at`."""
+    def run(self, const double[::1] y, double[::1] sizes, Summary filtered=None):
+        """Filter more rows, writing their effective sample sizes and summaries."""
         cdef bint reported = filtered is not None
         cdef Py_ssize_t i
         cdef int block
-        require(sizes.shape[0] == y.shape[0] and at >= 0, "one sample size per row is needed")
+        require(sizes.shape[0] == y.shape[0], "one sample size per row is needed")
         if reported:
-            filtered.check(at + y.shape[0], N_SOURCES)
+            filtered.check(y.shape[0], N_SOURCES)
         with nogil:
             for i in range(y.shape[0]):
                 turn_design(self.layout, self.row)
@@ -158,8 +204,8 @@ cdef class MixtureFilter:
                 self.row += 1
                 if reported:
                     filtered.add_gaussians(
-                        at + i, &self.outputs[0, 0, 0], &self.outputs[1, 0, 0],
-                        &self.cloud.weights[0], self.cloud.total, self.n,
+                        i, self.outputs, self.outputs + <Py_ssize_t>self.n * N_SOURCES,
+                        self.cloud.weights, self.cloud.total, self.n,
                     )
 
     cdef int predict(self, Random random) except -1 nogil:
@@ -169,17 +215,17 @@ cdef class MixtureFilter:
         cdef double variances[BLOCK]
         cdef double drawn[BLOCK]
         cdef float ones[BLOCK]
-        cdef Step step = step_at(self.layout, &self.scratch[0])
+        cdef Step step = step_at(self.layout, self.scratch)
         cdef Pack mean = pack_of(0), spread = pack_of(0)
         cdef Py_ssize_t i, source, pack = -1, at = self.row - self.first_predicted
         cdef double share
-        if not 0 <= at < self.predicted.rows.shape[0]:
+        if not 0 <= at < self.predicted.n_rows:
             return 0
         self.cloud.sample(draw_word(&random), index, BLOCK)
         for i in range(BLOCK):
             if index[i] // PACK != pack:
                 pack = index[i] // PACK
-                spread = predict_heads(self.layout, <Pack*>&self.packs[self.turn, pack, 0, 0], step)
+                spread = predict_heads(self.layout, self.pack(pack), step)
                 mean, spread = signal_of(self.layout, step.mean), pack_positive(spread)
             means[i] = (<double*>&mean)[index[i] % PACK]
             variances[i], ones[i] = (<double*>&spread)[index[i] % PACK], 1
@@ -194,17 +240,14 @@ cdef class MixtureFilter:
         return pace(&self.work, QUANTILE_WORK * BLOCK)
 
     cdef void select(self, bint observed) noexcept nogil:
-        cdef int32_t* parents = &self.parent_ring[self.row % self.depth, 0]
+        cdef int32_t* parents = self.parents(self.row)
         cdef const double* parent
-        cdef double* child
-        cdef Py_ssize_t i, entry
+        cdef Py_ssize_t i
         if not self.cloud.select_with_outsiders(parents, observed):
             return
         for i in range(self.n):
-            parent = &self.packs[self.turn, parents[i] // PACK, 0, parents[i] % PACK]
-            child = &self.packs[1 - self.turn, i // PACK, 0, i % PACK]
-            for entry in range(self.width):
-                child[entry * PACK] = parent[entry * PACK]
+            parent = self.particle(self.turn, parents[i])
+            copy_strided(parent, PACK, self.particle(1 - self.turn, i), PACK, self.width)
         self.turn = 1 - self.turn
 
     cdef int advance(self, int first, int n, double y, bint reported) except -1 nogil:
@@ -217,14 +260,14 @@ cdef class MixtureFilter:
         cdef Pack spreads
         cdef float* remembered
         cdef Layout layout = self.layout
-        cdef Step step = step_at(layout, &self.scratch[0])
+        cdef Step step = step_at(layout, self.scratch)
         cdef Py_ssize_t i, pack, source, n_sources = 2 + layout.seasonal
         for source in range(n_sources):
             draw_variances(&self.noises[source], &self.cloud.random, variances[source], n)
         memset(log_weights, 0, n * sizeof(double))
         for pack in range(count_packs(n)):
             i = pack * PACK
-            moments = <Pack*>&self.packs[self.turn, first // PACK + pack, 0, 0]
+            moments = self.pack(first // PACK + pack)
             spreads = predict_heads(layout, moments, step)
             self.allow_breaks(
                 pack_of(y) - signal_of(layout, step.mean), spreads,
@@ -237,9 +280,9 @@ cdef class MixtureFilter:
             (<Pack*>errors)[pack] = step.error[0] * step.root[0]
             (<Pack*>roots)[pack] = step.root[0]
             if reported:
-                store_outputs(layout, step, NULL, &self.outputs[0, 0, 0], first + i, self.n)
+                store_outputs(layout, step, NULL, self.outputs, first + i, self.n)
         for source in range(n_sources):
-            remembered = &self.variance_ring[self.row % self.depth, source, first]
+            remembered = self.drawn(self.row, source) + first
             for i in range(n):
                 remembered[i] = variances[source][i]
         if not isnan(y):
@@ -266,8 +309,8 @@ cdef class MixtureFilter:
                     )
 
     def smooth(
-        self, const double[::1] y, const double[:, ::1] origins, Summary smoothed not None,
-        Py_ssize_t stop, int n_paths, uint32_t offset,
+        self, const double[::1] y, origins, Summary smoothed not None, Py_ssize_t stop, int n_paths,
+        uint32_t offset,
     ):
         """Run a Kalman smoother along each of `n_paths` sampled histories of the variances.
 
@@ -277,80 +320,79 @@ cdef class MixtureFilter:
         cdef Py_ssize_t i, pack, lane, n_rows = y.shape[0], first = self.row - n_rows
         require(1 <= n_rows <= min(self.row, self.depth), "the filter does not remember these rows")
         require(first < stop <= self.row and n_paths >= 1, "nothing to smooth")
-        require((origins.shape[0], origins.shape[1]) == (self.n, self.width), "bad origins")
         smoothed.check(stop, N_SOURCES)
-        cdef int32_t[::1] ends = np.empty(n_paths + COPIES, np.int32)
-        cdef float[::1] ones = np.ones(n_paths, np.float32)
-        cdef double[:, :, :, ::1] outputs = np.empty((stop - first, 2, N_SOURCES, n_paths))
+        origins = np.ascontiguousarray(origins, "float64")
+        cdef const double* starts = <double*>data_of(origins, self.n * self.width * sizeof(double))
         cdef PathSmoother smoother = PathSmoother(self, n_rows)
+        cdef Py_ssize_t half = <Py_ssize_t>n_paths * N_SOURCES
+        cdef double* outputs = smoother.doubles((stop - first) * 2 * half)
+        cdef int32_t* ends = smoother.indices(n_paths)
+        cdef float* ones = smoother.unit_weights(n_paths)
         with nogil:
-            self.cloud.sample(offset, &ends[0], n_paths)
+            self.cloud.sample(offset, ends, n_paths)
             for pack in range(count_packs(n_paths)):
                 for lane in range(PACK):
-                    smoother.trace(ends[min(pack * PACK + lane, n_paths - 1)], origins, lane)
-                smoother.forward(y)
-                smoother.backward(outputs, pack * PACK)
-            for i in range(stop - first):
-                smoothed.add_gaussians(
-                    first + i, &outputs[i, 0, 0, 0], &outputs[i, 1, 0, 0],
-                    &ones[0], n_paths, n_paths,
-                )
+                    smoother.fill(lane, ends[min(pack * PACK + lane, n_paths - 1)], starts)
+                smoother.forward(&y[0])
+                smoother.backward(outputs, stop - first, pack * PACK, n_paths)
+            for i in range(first, stop):
+                smoothed.add_gaussians(i, outputs, outputs + half, ones, n_paths, n_paths)
+                outputs += 2 * half
                 pace(&self.work, QUANTILE_WORK * n_paths)
 
 
 @cython.final
-cdef class PathSmoother:
+cdef class PathSmoother(Owner):
     """The Kalman smoother for a pack of histories of the variances, keeping no matrix per row."""
 
     cdef MixtureFilter source
     cdef Layout layout
-    cdef double[:, :, ::1] moments, variances
-    cdef double[:, ::1] steps
+    cdef Py_ssize_t n_rows
+    cdef Pack* moments  # (2, width): the filter's, or else the information; then scratch
+    cdef Pack* variances  # (n_rows, N_SOURCES)
+    cdef double* steps  # (n_rows, step_size, PACK)
 
     def __init__(self, MixtureFilter source not None, Py_ssize_t n_rows):
-        self.source, self.layout = source, source.layout
-        self.moments = np.empty((2, source.width, PACK))
-        self.variances = np.empty((n_rows, N_SOURCES, PACK))
-        self.steps = np.empty((n_rows, step_size(self.layout) * PACK))
+        self.source, self.layout, self.n_rows = source, source.layout, n_rows
+        self.moments = <Pack*>self.doubles(2 * source.width * PACK)
+        self.variances = <Pack*>self.doubles(n_rows * N_SOURCES * PACK)
+        self.steps = self.doubles(n_rows * step_size(self.layout) * PACK)
 
-    cdef void trace(self, int32_t particle, const double[:, ::1] origins, int lane) noexcept nogil:
+    cdef void fill(self, int lane, int32_t particle, const double* origins) noexcept nogil:
         """Fill a lane with the variances along a particle's ancestry, and with where it began."""
-        cdef Py_ssize_t i, slot, noise, n_rows = self.variances.shape[0]
-        for i in range(n_rows - 1, -1, -1):
-            slot = (self.source.row - n_rows + i) % self.source.depth
-            for noise in range(2 + self.layout.seasonal):
-                self.variances[i, noise, lane] = self.source.variance_ring[slot, noise, particle]
-            particle = self.source.parent_ring[slot, particle]
-        for i in range(origins.shape[1]):
-            self.moments[0, i, lane] = origins[particle, i]
+        cdef Py_ssize_t width = self.source.width
+        particle = self.source.trace(particle, self.n_rows, <double*>self.variances + lane, PACK)
+        copy_strided(origins + particle * width, 1, <double*>self.moments + lane, PACK, width)
 
     cdef inline Step visit(self, Py_ssize_t i) noexcept nogil:
-        turn_design(self.layout, self.source.row - self.steps.shape[0] + i)
-        return step_at(self.layout, &self.steps[i, 0])
+        turn_design(self.layout, self.source.row - self.n_rows + i)
+        return step_at(self.layout, self.steps + i * step_size(self.layout) * PACK)
 
-    cdef int forward(self, const double[::1] y) except -1 nogil:
-        cdef Pack* moments = <Pack*>&self.moments[0, 0, 0]
+    cdef int forward(self, const double* y) except -1 nogil:
         cdef Py_ssize_t i
         cdef Step step
-        for i in range(y.shape[0]):
+        for i in range(self.n_rows):
             step = self.visit(i)
-            predict_heads(self.layout, moments, step)
-            update_heads(self.layout, step, <Pack*>&self.variances[i, 0, 0], y[i])
-            shift_moments(self.layout, step, moments)
+            predict_heads(self.layout, self.moments, step)
+            update_heads(self.layout, step, self.variances + i * N_SOURCES, y[i])
+            shift_moments(self.layout, step, self.moments)
             pace(&self.source.work, PACK * self.source.width // ENTRIES_PER_STEP)
         return 0
 
-    cdef int backward(self, double[:, :, :, ::1] outputs, Py_ssize_t first_path) except -1 nogil:
-        cdef Pack* information = <Pack*>&self.moments[0, 0, 0]
-        cdef Py_ssize_t i, n_paths = outputs.shape[3]
+    cdef int backward(
+        self, double* outputs, Py_ssize_t n_reported, Py_ssize_t first_path, Py_ssize_t n_paths
+    ) except -1 nogil:
+        """Write to `outputs`, of shape (n_reported, 2, N_SOURCES, n_paths)."""
+        cdef Pack* information = self.moments
+        cdef Py_ssize_t i, stride = 2 * N_SOURCES * n_paths
         cdef Step step
         memset(information, 0, self.source.width * sizeof(Pack))
-        for i in range(self.steps.shape[0] - 1, -1, -1):
+        for i in range(self.n_rows - 1, -1, -1):
             step = self.visit(i)
-            if i < outputs.shape[0]:
+            if i < n_reported:
                 store_outputs(
-                    self.layout, step, information, &outputs[i, 0, 0, 0], first_path, n_paths
+                    self.layout, step, information, outputs + i * stride, first_path, n_paths
                 )
-            inform_back(self.layout, step, information, <Pack*>&self.moments[1, 0, 0])
+            inform_back(self.layout, step, information, self.moments + self.source.width)
             pace(&self.source.work, self.source.width)
         return 0

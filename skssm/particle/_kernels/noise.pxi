@@ -1,6 +1,6 @@
 # Random numbers and the noise laws. Each routine works on a flat run of at most BLOCK values.
 #
-# Included by kernels.pxi. Expects its imports.
+# Included by kernels.pxi. Expects its imports, and memory.
 
 cdef enum Family:
     GAUSSIAN
@@ -37,14 +37,9 @@ cdef Noise read_noise(law) except *:
     return noise
 
 
-cdef int load_random(Random* random, const uint32_t[::1] words) except -1:
-    require(words.shape[0] == RANDOM_WORDS, "the generator's state has the wrong size")
-    memcpy(random, &words[0], sizeof(Random))
-    return 0
-
-
 cdef int seed_random(Random* random, seed, int stream) except -1:
-    return load_random(random, np.random.SeedSequence([seed, stream]).generate_state(RANDOM_WORDS))
+    words = np.random.SeedSequence([seed, stream]).generate_state(RANDOM_WORDS)
+    return copy_in(words, "uint32", random, sizeof(Random))
 
 
 cdef inline uint32_t draw_word(Random* random) noexcept nogil:
@@ -117,6 +112,7 @@ cdef void to_chi_squared(Random* random, double degrees, float* values, int n) n
     cdef float normal[BLOCK]
     cdef float uniform[BLOCK]
     cdef float drawn[BLOCK]
+    # Their d and c, for a gamma law of shape degrees / 2 + 1.
     cdef float shape = degrees / 2 + 2.0 / 3, step = 1 / sqrt(9 * shape), power = 2 / degrees
     cdef float root, cube, limit
     cdef Py_ssize_t i, wanted, filled = 0
@@ -134,21 +130,3 @@ cdef void to_chi_squared(Random* random, double degrees, float* values, int n) n
             filled += uniform[i] > 0
     for i in range(n):
         values[i] = (shape + shape) * drawn[i] * lane_exp(power * lane_log(values[i]))
-
-
-def sample_noise(law, Py_ssize_t n, seed):
-    """Return draws of a noise law, and their log-densities."""
-    cdef Noise noise = read_noise(law)
-    cdef Random random
-    cdef Spiral spiral
-    cdef float draws[BLOCK]
-    cdef double[::1] values = np.empty(n), densities = np.empty(n)
-    cdef Py_ssize_t i
-    seed_random(&random, seed, 0)
-    for i in range(n):
-        if i % BLOCK == 0:
-            spiral = draw_spiral(&random)
-            draw_noise(&noise, &random, &spiral, draws, BLOCK)
-        values[i] = densities[i] = noise.scale * draws[i % BLOCK]
-        to_log_density(&noise, &densities[i], 1)
-    return np.asarray(values), np.asarray(densities)

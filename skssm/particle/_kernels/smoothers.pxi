@@ -6,14 +6,14 @@
 # Included by kernels.pxi. Expects its imports, and filter and all that it expects.
 
 cdef enum:
-    N_CANDIDATES = 8  # terms sampled from each sum of the two-filter formula
+    N_CANDIDATES = 8  # terms sampled from each sum of the two-filter formula; its cost is in proportion
 
 cdef double SMALLEST_SHARE = 1e-20  # of the weight; less would soon be a slow, subnormal float
 
 
 def smooth_fixed_lag(
     ParticleFilter source not None, const double[::1] y, double[::1] sizes,
-    Summary filtered, Summary smoothed not None,
+    Summary smoothed not None,
 ):
     """Filter a whole record, and summarise each row once `depth - 1` more have been seen.
 
@@ -23,18 +23,15 @@ def smooth_fixed_lag(
     """
     cdef Py_ssize_t row, earlier, lag = source.depth - 1, checkpoint = 0
     cdef int n = source.n
-    cdef int32_t[:, ::1] maps = np.tile(np.arange(n, dtype=np.int32), (3, 1))
-    cdef int32_t* to_checkpoint = &maps[0, 0]
-    cdef int32_t* spare = &maps[1, 0]
-    cdef int32_t* index = &maps[2, 0]
+    cdef Owner room = Owner()
+    cdef int32_t* to_checkpoint = count_up(room.indices(n), n)
+    cdef int32_t* index = count_up(room.indices(n), n)
+    cdef int32_t* spare = room.indices(n)
     require(source.row == 0, "fixed-lag smoothing needs a fresh filter")
-    source.check(y, sizes, filtered, 0)
-    source.check(y, sizes, smoothed, 0)
+    source.check(y.shape[0], sizes.shape[0], smoothed)
     with nogil:
         for row in range(y.shape[0]):
             sizes[row] = source.step(y[row])
-            if filtered is not None:
-                source.report_weighted(filtered, row, row, NULL)
             if row == checkpoint + 1:
                 memcpy(to_checkpoint, source.parents(row), n * sizeof(int32_t))
             elif row > 0:
@@ -58,7 +55,7 @@ def smooth_fixed_lag(
 
 
 @cython.final
-cdef class Sweep:
+cdef class Sweep(Owner):
     """Smoothers that go back from a filter's latest row.
 
     Each method writes the summaries of rows `first` to `stop - 1`.
@@ -68,17 +65,20 @@ cdef class Sweep:
     cdef Dynamics dynamics
     cdef Random random  # not the filter's, whose results must not depend on the smoother
     cdef int n, batch
-    cdef int32_t[:, ::1] candidates
-    cdef double[:, ::1] log_densities
+    cdef int32_t* candidates[N_CANDIDATES]  # each of shape (batch,)
+    cdef double* log_densities[N_CANDIDATES]
 
     def __init__(self, ParticleFilter source not None, seed):
+        cdef int which
         require(source.row == 0, "a sweep must be set up before its filter runs")
-        source.keeps_priors = True
+        if source.cloud.adaptive:
+            source.prior_ring = source.floats(source.depth * source.n)
         self.source, self.dynamics, self.n = source, source.dynamics, source.n
         self.batch = min(self.n, self.dynamics.batch)
         seed_random(&self.random, seed, 1)
-        self.candidates = np.empty((N_CANDIDATES, self.batch), np.int32)
-        self.log_densities = np.empty((N_CANDIDATES, self.batch))
+        for which in range(N_CANDIDATES):
+            self.candidates[which] = self.indices(self.batch)
+            self.log_densities[which] = self.doubles(self.batch)
 
     cdef int check(self, Summary smoothed, Py_ssize_t first, Py_ssize_t stop) except -1:
         require(
@@ -89,14 +89,15 @@ cdef class Sweep:
 
     def path(self, Summary smoothed not None, Py_ssize_t first, Py_ssize_t stop):
         """Follow each particle's own ancestors."""
-        cdef int32_t[::1] index = np.arange(self.n, dtype=np.int32)
+        cdef Owner room = Owner()
+        cdef int32_t* index = count_up(room.indices(self.n), self.n)
         cdef Py_ssize_t row
         self.check(smoothed, first, stop)
         with nogil:
             for row in range(self.source.row - 1, first - 1, -1):
                 if row < stop:
-                    self.source.report_weighted(smoothed, row, row, &index[0])
-                compose(self.source.parents(row), &index[0], self.n, &index[0])
+                    self.source.report_weighted(smoothed, row, row, index)
+                compose(self.source.parents(row), index, self.n, index)
 
     def backward(
         self, Summary smoothed not None, Py_ssize_t first, Py_ssize_t stop, int n_paths,
@@ -104,20 +105,21 @@ cdef class Sweep:
     ):
         """Sample paths. To `rewire` is to offer each new parents, by a Metropolis step a row."""
         require(1 <= n_paths <= self.n, "there must be 1 to n_particles paths")
-        cdef int32_t[::1] index = np.empty(n_paths + COPIES, np.int32)
-        cdef float[::1] ones = np.ones(n_paths, np.float32)
-        cdef double* states = &self.source.gathered[0]
+        cdef Owner room = Owner()
+        cdef int32_t* index = room.indices(n_paths)
+        cdef float* ones = room.unit_weights(n_paths)
+        cdef double* states = self.source.gathered
         cdef Py_ssize_t row, done, dimension = self.dynamics.dimension
         cdef int size
         self.check(smoothed, first, stop)
         with nogil:
-            self.source.cloud.sample(draw_word(&self.random), &index[0], n_paths)
+            self.source.cloud.sample(draw_word(&self.random), index, n_paths)
             for row in range(self.source.row - 1, first - 1, -1):
-                gather(self.source.states(row), &index[0], n_paths, dimension, states)
+                gather(self.source.states(row), index, n_paths, dimension, states)
                 if row < stop:
-                    self.source.report(smoothed, row, row, states, &ones[0], n_paths, n_paths)
+                    self.source.report(smoothed, row, row, states, ones, n_paths, n_paths)
                 if not rewire:
-                    compose(self.source.parents(row), &index[0], n_paths, &index[0])
+                    compose(self.source.parents(row), index, n_paths, index)
                 done = 0
                 while rewire and row > first and done < n_paths:
                     size = min(self.batch, n_paths - done)
@@ -126,22 +128,25 @@ cdef class Sweep:
 
     def two_filter(self, Summary smoothed not None, Py_ssize_t first, Py_ssize_t stop):
         """Reweigh the filter's particles by the likelihood of the later rows."""
-        cdef float[::1] weights = np.asarray(self.source.cloud.weights) / self.source.cloud.total
-        cdef double[::1] earlier = np.zeros(self.n)
+        cdef Owner room = Owner()
+        cdef float* weights = room.floats(self.n)
+        cdef double* earlier = room.zeros(self.n)
         cdef Py_ssize_t row, done
         cdef double total = 1
         cdef int i
         self.check(smoothed, first, stop)
         with nogil:
+            for i in range(self.n):
+                weights[i] = self.source.cloud.weights[i] / <float>self.source.cloud.total
             for row in range(self.source.row - 1, first - 1, -1):
                 if row < stop:
                     self.source.report(
-                        smoothed, row, row, self.source.states(row), &weights[0], total, self.n
+                        smoothed, row, row, self.source.states(row), weights, total, self.n
                     )
                 done = 0
                 while row > first and done < self.n:
                     self.share_back(
-                        row, done, min(self.batch, self.n - done), &weights[done], &earlier[0]
+                        row, done, min(self.batch, self.n - done), &weights[done], earlier
                     )
                     done += self.batch
                 total = 0
@@ -153,8 +158,8 @@ cdef class Sweep:
     cdef int rate(self, int which, Py_ssize_t row, const double* states, int n) except -1 nogil:
         """Give the log-odds that each of a list of candidates is the parent of its state."""
         cdef const float* priors = self.source.priors(row)
-        cdef const int32_t* candidates = &self.candidates[which, 0]
-        cdef double* out = &self.log_densities[which, 0]
+        cdef const int32_t* candidates = self.candidates[which]
+        cdef double* out = self.log_densities[which]
         cdef int i
         self.dynamics.log_transition(self.source.states(row - 1), candidates, states, n, row, out)
         if priors != NULL:
@@ -168,7 +173,7 @@ cdef class Sweep:
         Each is a fair draw from the filter, and memory is read in order.
         """
         cdef const int32_t* parents = self.source.parents(row)
-        cdef int32_t* candidates = &self.candidates[which, 0]
+        cdef int32_t* candidates = self.candidates[which]
         cdef int start = (<unsigned long long>draw_word(&self.random) * self.n) >> 32
         cdef int before_end = min(n, self.n - start)
         memcpy(candidates, parents + start, before_end * sizeof(int32_t))
@@ -180,10 +185,10 @@ cdef class Sweep:
     ) except -1 nogil:
         """Move paths to the row before: to the true parent, or to an accepted candidate."""
         cdef float uniform[BLOCK]
-        cdef int32_t* parents = &self.candidates[0, 0]
-        cdef const int32_t* offers = &self.candidates[1, 0]
-        cdef const double* held = &self.log_densities[0, 0]
-        cdef const double* offered = &self.log_densities[1, 0]
+        cdef int32_t* parents = self.candidates[0]
+        cdef const int32_t* offers = self.candidates[1]
+        cdef const double* held = self.log_densities[0]
+        cdef const double* offered = self.log_densities[1]
         cdef int32_t parent, offer
         cdef Py_ssize_t block, first, size, i
         cdef bint accepted
@@ -210,7 +215,7 @@ cdef class Sweep:
         cdef float odds[N_CANDIDATES]
         cdef double peak, share
         cdef int i, which
-        memcpy(&self.candidates[0, 0], self.source.parents(row) + first, n * sizeof(int32_t))
+        memcpy(self.candidates[0], self.source.parents(row) + first, n * sizeof(int32_t))
         self.rate(0, row, states, n)
         for which in range(1, N_CANDIDATES):
             self.propose(which, row, states, n)
@@ -219,12 +224,12 @@ cdef class Sweep:
                 continue
             peak = -INFINITY
             for which in range(N_CANDIDATES):
-                peak = max(peak, self.log_densities[which, i])
+                peak = max(peak, self.log_densities[which][i])
             for which in range(N_CANDIDATES):
-                odds[which] = <float>(self.log_densities[which, i] - peak)
+                odds[which] = <float>(self.log_densities[which][i] - peak)
             for which in range(N_CANDIDATES):
                 odds[which] = lane_exp(odds[which])
             share = weights[i] / sum_weights(odds, N_CANDIDATES)
             for which in range(N_CANDIDATES):
-                earlier[self.candidates[which, i]] += share * odds[which]
+                earlier[self.candidates[which][i]] += share * odds[which]
         return 0

@@ -58,6 +58,17 @@ cdef inline Step step_at(Layout layout, double* memory) noexcept nogil:
     return Step(at, at + size, at + 2 * size, at + 3 * size, rest, rest + 1, rest + 2)
 
 
+cdef void start_moments(Layout layout, double variance, Pack* moments) noexcept nogil:
+    """Fill in cleared moments, for a level, a slope and seasonal states that are independent."""
+    cdef Py_ssize_t i, size = layout.size
+    cdef Pack* covariance = moments + size
+    for i in range(size):
+        covariance[i * size + i] = pack_of(variance)
+    if layout.order == 2:  # the second state is the level less the slope
+        covariance[1] = covariance[size] = pack_of(variance)
+        covariance[size + 1] = pack_of(2 * variance)
+
+
 cdef void turn_design(Layout layout, Py_ssize_t row) noexcept nogil:
     cdef Py_ssize_t i
     for i in range((layout.size - layout.order) // 2 if layout.harmonic else 0):

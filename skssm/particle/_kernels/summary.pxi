@@ -2,7 +2,7 @@
 #
 # A row comes as `values` of shape (n_outputs, n), with `weights` of shape (n,) that sum to `total`.
 #
-# Included by kernels.pxi. Expects its imports.
+# Included by kernels.pxi. Expects its imports, and memory.
 
 cdef enum:
     N_QUANTILES = 3  # lower, median, upper
@@ -28,7 +28,8 @@ cdef class Summary:
     """
 
     cdef readonly object table
-    cdef double[:, ::1] rows
+    cdef double* entries
+    cdef Py_ssize_t n_rows, width
     cdef int n_outputs, n_signals
     cdef bint full
     cdef double probabilities[N_QUANTILES]
@@ -37,20 +38,25 @@ cdef class Summary:
         self.full = level is not None
         require(1 <= n_signals <= n_outputs and (not self.full or 0 < level < 1), "bad summary")
         self.n_outputs, self.n_signals = n_outputs if self.full else n_signals, n_signals
-        width = 2 * n_outputs + N_QUANTILES * n_signals if self.full else n_signals
-        self.rows = self.table = np.empty((n_rows, width))
+        self.lay_out(n_rows, 2 * n_outputs + N_QUANTILES * n_signals if self.full else n_signals)
         if self.full:
-            self.probabilities = [(1 - level) / 2, 0.5, (1 + level) / 2]
+            tail = (1 - <double>level) / 2
+            self.probabilities = [tail, 0.5, 1 - tail]
+
+    cdef int lay_out(self, Py_ssize_t n_rows, Py_ssize_t width) except -1:
+        self.table, self.n_rows, self.width = np.empty((n_rows, width)), n_rows, width
+        self.entries = <double*>data_of(self.table, n_rows * width * sizeof(double))
+        return 0
 
     cdef int check(self, Py_ssize_t n_rows, int n_outputs) except -1:
-        require(self.rows.shape[0] >= n_rows, "the summary has too few rows")
+        require(self.n_rows >= n_rows, "the summary has too few rows")
         return require(self.n_outputs <= n_outputs, "the summary has too many outputs")
 
     cdef void add_moments(
         self, Py_ssize_t row, const double* values, const float* weights, double total, int n
     ) noexcept nogil:
         """Fill in means and standard deviations, from n values of each output in turn."""
-        cdef double* out = &self.rows[row, 0]
+        cdef double* out = self.entries + row * self.width
         cdef Py_ssize_t output, typical = 0
         while typical < n - 1 and weights[typical] < TYPICAL_WEIGHT * total / n:
             typical += 1
@@ -65,7 +71,7 @@ cdef class Summary:
         self, Py_ssize_t row, const double* values, const float* weights, double total, int n
     ) noexcept nogil:
         """Summarise weighted points."""
-        cdef double* out = &self.rows[row, 0]
+        cdef double* out = self.entries + row * self.width
         cdef Py_ssize_t i
         self.add_moments(row, values, weights, total, n)
         for i in range(self.n_signals if self.full else 0):
@@ -79,7 +85,7 @@ cdef class Summary:
         const float* weights, double total, int n,
     ) noexcept nogil:
         """Summarise a mixture of Gaussians, with one signal."""
-        cdef double* out = &self.rows[row, 0]
+        cdef double* out = self.entries + row * self.width
         cdef double within
         cdef int i
         self.add_moments(row, means, weights, total, n)
@@ -102,13 +108,14 @@ cdef class Paths(Summary):
     def __init__(self, Py_ssize_t n_rows, int n_signals, int n_paths):
         require(n_signals >= 1 and n_paths >= 1, "bad summary")
         self.n_outputs, self.n_signals, self.n_paths = n_signals, n_signals, n_paths
-        self.rows = self.table = np.full((n_rows, <Py_ssize_t>n_signals * n_paths), np.nan)
+        self.lay_out(n_rows, <Py_ssize_t>n_signals * n_paths)
+        self.table.fill(np.nan)
 
     cdef void add_points(
         self, Py_ssize_t row, const double* values, const float* weights, double total, int n
     ) noexcept nogil:
         if n == self.n_paths:
-            memcpy(&self.rows[row, 0], values, self.rows.shape[1] * sizeof(double))
+            memcpy(self.entries + row * self.width, values, self.width * sizeof(double))
 
 
 cdef void point_quantiles(
