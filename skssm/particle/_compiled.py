@@ -17,7 +17,9 @@ from ._series import Series
 
 NOISES = ("gaussian", "cauchy", "student_t", "mixture")
 LARGEST_VALUE = 1e100  # whose square is still finite
-_GRID = 2.0**12  # steps per noise scale: rounding adds 5e-9 of the noise's variance
+# Arrays, as NumPy takes longer to convert a Python float than to work on a streamed row.
+_LOWEST, _HIGHEST = np.array(-LARGEST_VALUE), np.array(LARGEST_VALUE)
+_GRID = np.array(2.0**12)  # steps per noise scale: rounding adds 5e-9 of the noise's variance
 _DIGITS = 16  # significant bits of a scale: far finer than any estimate of it
 _DEGREES = 0.5, 1000  # of freedom: fewer overflow a float's draws, and more are Gaussian
 _LARGEST_RATIO = 1e6  # of a mixture's two scales; its square is the Kalman filters' limit
@@ -33,7 +35,7 @@ class Limits(NamedTuple):
 
 def limit(values: Any) -> Any:
     """Keep values within LARGEST_VALUE, more quickly than `np.clip` does for a few."""
-    return np.minimum(np.maximum(values, -LARGEST_VALUE), LARGEST_VALUE)
+    return np.minimum(np.maximum(values, _LOWEST), _HIGHEST)
 
 
 def round_to_grid(values: Floats) -> Floats:

@@ -52,7 +52,7 @@ class Estimates(NamedTuple):
 class Pass:
     """What a pass over a series gives."""
 
-    effective_sizes: Floats
+    effective_sizes: Floats | None  # None if there are no particles
     n_particles: int
     log_likelihoods: Floats | None = None  # of consecutive blocks of rows
     estimates: Estimates | None = None

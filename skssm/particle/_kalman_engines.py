@@ -112,7 +112,9 @@ class ExactEngine(Engine):
     def __init__(self, structure: Structure, scales: Sequence[float], initial_scale: float) -> None:
         self.structure, self.initial_scale = structure, initial_scale
         self.variances = np.square([scales])
-        self.model = structure.gaussian(self.variances, initial_scale)
+        model = structure.gaussian(self.variances, initial_scale)
+        steps, noise = model.process_variance[0], model.noise_variance[0]
+        self.model = replace(model, process_variance=steps, noise_variance=noise)
         self.readout = _matrices(structure).readout
         self.with_next_signal = np.vstack([self.readout, self.readout[0] @ self.model.transition])
 
@@ -134,7 +136,7 @@ class ExactEngine(Engine):
 
     def score(self, y: Floats, settings: Settings, n_blocks: int = 1) -> Pass:
         total = self.model.log_likelihood(y[:, None]).value
-        return Pass(np.ones(len(y)), 1, np.full(n_blocks, total / n_blocks))
+        return Pass(None, 1, np.full(n_blocks, total / n_blocks))
 
     def filter(
         self,
@@ -144,21 +146,22 @@ class ExactEngine(Engine):
         level: float | None,
         prediction_level: float | None = None,
     ) -> Pass:
-        model = replace(self.model, start=State(**state)) if state else self.model
-        if level is None and prediction_level is None:
-            found, end = model.filter(y[:, None], readout=self.readout[:1])
-            state.update(end._asdict())
-            return Pass(np.ones(len(y)), 1, None, Estimates(found["means"]))
-        signal = self.readout[0]
-        found, end = model.filter(y[:, None], readout=self.with_next_signal, variances=True)
-        state.update(end._asdict())
+        model, size, signal = self.model, len(self.model.transition), self.readout[0]
+        start = State(**state) if state else model.start
+        estimate = np.concatenate([start.mean, start.covariance.ravel()])
+        is_full = level is not None or prediction_level is not None
+        readout = self.with_next_signal if is_full else self.readout[:1]
+        found = model.filter_on(y[:, None], None, estimate, readout, variances=is_full)
+        state.update(mean=estimate[:size], covariance=estimate[size:].reshape(size, size))
+        if not is_full:
+            return Pass(None, 1, estimates=Estimates(found["means"]))
         means, variances = found["means"], found["variances"]
-        result = Pass(np.ones(len(y)), 1, None, _describe(means[:, :-1], variances[:, :-1], level))
+        result = Pass(None, 1, estimates=_describe(means[:, :-1], variances[:, :-1], level))
         if prediction_level is not None:
-            means = np.append(signal @ model.start.mean, means[:-1, -1])
-            stepped = variances[:-1, -1] + model.process_variance[0] @ signal**2
-            variances = np.append(signal @ model.start.covariance @ signal, stepped)
-            variances += model.noise_variance[0]
+            means = np.append(signal @ start.mean, means[:-1, -1])
+            stepped = variances[:-1, -1] + model.process_variance @ signal**2
+            variances = np.append(signal @ start.covariance @ signal, stepped)
+            variances += model.noise_variance
             result.predicted = _describe(means[:, None], variances[:, None], prediction_level)
         return result
 
@@ -176,7 +179,7 @@ class ExactEngine(Engine):
                 part[first:stop] = found[name][: stop - first]
             if stop < len(y):
                 model = replace(model, start=model.filter(y[first:stop, None], readout=readout)[1])
-        return Pass(np.ones(len(y)), 1, None, _describe(table[0], table[1], level))
+        return Pass(None, 1, estimates=_describe(table[0], table[1], level))
 
     def sample_paths(self, y: Floats, settings: Settings, n_paths: int) -> Floats:
         variances = np.broadcast_to(self.variances, (n_paths, len(y), N_SOURCES))

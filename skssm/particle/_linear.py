@@ -116,7 +116,7 @@ class LinearModel(CompiledModel):
         return ExactEngine(self._structure(), [*scales, 0.0][:N_SOURCES], self._initial_scale())
 
     def _is_exact(self) -> bool:
-        return set(map(self._family, self._sources)) == {"gaussian"}
+        return all(self._family(source) == "gaussian" for source in self._sources)
 
     def _scales(self) -> list[float]:
         return [getattr(self, f"{source}_scale") for source in self._sources]
@@ -157,9 +157,9 @@ class LinearModel(CompiledModel):
     def _unit(self) -> float:
         return self.observation_scale
 
-    def _encode(self, y: Floats, origin: float) -> Floats:
+    def _encode(self, y: Floats, origin: float, is_exact: bool) -> Floats:
         scaled = (y - origin) / self._unit()
-        return limit(scaled) if self._is_exact() else round_to_grid(scaled)
+        return limit(scaled) if is_exact else round_to_grid(scaled)
 
     def _decode(self, name: str, values: Floats, origin: Floats | float) -> Floats:
         is_level = not name.endswith("std") and name != "seasonal"

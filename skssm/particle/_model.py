@@ -342,7 +342,7 @@ class StateSpaceModel(Versioned, BaseEstimator):
         """Return the size of the data that is 1 to the engine."""
         return 1.0
 
-    def _encode(self, y: Floats, origin: float) -> Floats:
+    def _encode(self, y: Floats, origin: float, is_exact: bool) -> Floats:
         """Return the data as the engine takes them. A NumPy model's needs only the gaps."""
         return np.where(Series(y).seen, 0.0, np.nan)
 

@@ -111,7 +111,7 @@ class StochasticVolatility(CompiledModel):
     def _unit(self) -> float:
         return self.observation_scale
 
-    def _encode(self, y: Floats, origin: float) -> Floats:
+    def _encode(self, y: Floats, origin: float, is_exact: bool) -> Floats:
         return round_digits(y / self._unit())
 
     def _decode(self, name: str, values: Floats, origin: Floats | float) -> Floats:
@@ -194,7 +194,7 @@ class NonlinearGrowth(CompiledModel):
         laws = self._law("system"), self._law("observation")
         return SampledEngine(kernels.ScalarDynamics("growth", *laws, self.initial_scale))
 
-    def _encode(self, y: Floats, origin: float) -> Floats:
+    def _encode(self, y: Floats, origin: float, is_exact: bool) -> Floats:
         return limit(y)
 
     def _search_limits(self, y: Floats) -> dict[str, Limits]:

@@ -34,6 +34,7 @@ class Runner:
     ) -> None:
         self.model, self.settings = model, settings
         self.typical = typical  # `describe_channels` of the training data, which predictions need
+        self.is_exact = model._is_exact()
         self._engine: Engine | None = None
 
     def engine(self, series: Series) -> Engine:
@@ -71,7 +72,8 @@ class Job(NamedTuple):
         """Return the engine, the data as it takes a whole record, and their origin."""
         y = self.unexplained()
         origin = self.model._origin(y, causal=False)
-        return self.runner.engine(self.series), self.model._encode(y, origin), origin
+        encoded = self.model._encode(y, origin, self.runner.is_exact)
+        return self.runner.engine(self.series), encoded, origin
 
 
 class Result(NamedTuple):
@@ -113,16 +115,16 @@ def sample_paths(job: Job, n_paths: int) -> Floats:
 
 def filter_rows(job: Job, level: float | None, prediction_level: float | None = None) -> Result:
     """Return the filtered components, any predicted ones, and the state to go on from."""
-    model, series, state = job.model, job.series, dict(job.state or {})
-    y = job.unexplained()
-    origin, n_blind = state.pop("origin", np.nan), -1
+    (runner, series, before), model, y = job, job.runner.model, job.unexplained()
+    state = dict(before or {})
+    origin, n_blind = state.pop("origin", math.nan), -1
     state.pop("covariates", None)
     if math.isnan(origin):
         origin = model._origin(y, causal=True)
-        if np.isnan(model._origin(y[:0], causal=True)):
-            n_blind = len(y) if np.isnan(origin) else int(series.seen.argmax())
-    engine, settings = job.runner.engine(series), job.runner.settings
-    result = engine.filter(model._encode(y, origin), settings, state, level, prediction_level)
+        if math.isnan(model._origin(y[:0], causal=True)):
+            n_blind = len(y) if math.isnan(origin) else int(series.seen.argmax())
+    encoded = model._encode(y, origin, runner.is_exact)
+    result = runner.engine(series).filter(encoded, runner.settings, state, level, prediction_level)
     assert result.estimates is not None
     components = _components(job, result, _start_blind(job, result.estimates, origin, n_blind))
     components["filtered_mean"] = components["mean"]
@@ -135,7 +137,8 @@ def filter_rows(job: Job, level: float | None, prediction_level: float | None = 
         components |= {f"predicted_{name}": values for name, values in predicted.items()}
     if series.covariates is not None:
         state["covariates"] = series.covariates[-1].copy()
-    return Result(components, _find_collapse(result), {**state, "origin": origin})
+    state["origin"] = origin
+    return Result(components, _find_collapse(result), state)
 
 
 def _start_blind(job: Job, estimates: Estimates, origin: float, n_blind: int) -> Floats | float:
@@ -157,7 +160,9 @@ def _components(job: Job, result: Pass, origin: Floats | float) -> Components:
     components = _decoded(job, result.estimates, origin, job.model._output_names())
     if result.estimates.stds is None:
         return components
-    sizes = np.tile(result.effective_sizes[:, None], job.model.n_channels)
+    sizes = np.ones_like(components["mean"])
+    if result.effective_sizes is not None:
+        sizes *= result.effective_sizes[:, None]
     return components | job.model._derive(components, job.series) | {"effective_sample_size": sizes}
 
 
@@ -166,13 +171,13 @@ def _decoded(
 ) -> Components:
     model, (means, stds, quantiles) = job.model, estimates
     n = model.n_channels
-    found = {"mean": means[:, :n]}
+    found = {"mean": model._decode("mean", means[:, :n], origin)}
     if stds is not None and quantiles is not None:
-        found["std"] = stds[:, :n]
+        more = {"std": stds[:, :n]}
         for at, name in enumerate(names, n):
-            found |= {name: means[:, at, None], f"{name}_std": stds[:, at, None]}
-        found |= {name: quantiles[:, :, at] for at, name in enumerate(QUANTILES)}
-    found = {name: model._decode(name, values, origin) for name, values in found.items()}
+            more |= {name: means[:, at, None], f"{name}_std": stds[:, at, None]}
+        more |= {name: quantiles[:, :, at] for at, name in enumerate(QUANTILES)}
+        found |= {name: model._decode(name, values, origin) for name, values in more.items()}
     if job.series.covariates is not None:
         regression = np.reshape(model._regression(job.series), (-1, 1))
         found |= {name: found[name] + regression for name in ("mean", *QUANTILES) if name in found}
@@ -180,9 +185,8 @@ def _decoded(
 
 
 def _find_collapse(result: Pass) -> Collapse | None:
-    if result.n_particles == 1:
+    if (sizes := result.effective_sizes) is None:
         return None
-    sizes = result.effective_sizes
     limit = 1 + min(_SURVIVORS, _SURVIVING_SHARE * result.n_particles)
     if (smallest := float(sizes[sizes.argmin()])) >= limit:
         return None

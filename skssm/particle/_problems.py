@@ -100,6 +100,8 @@ class Problems:
         return list(map(Job, self.runners, split(record, self.model, states), starts))
 
     def _map(self, function: Callable[[Job], Any], jobs: list[Job]) -> list[Any]:
+        if len(jobs) == 1 and not self.verbose:  # which spares a streamed row some microseconds
+            return [function(jobs[0])]
         return parallel_map(function, jobs, self.n_jobs, self.verbose, "Channels")
 
     def _warn_of_collapse(self, results: list[Result], record: Record) -> None:

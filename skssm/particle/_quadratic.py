@@ -7,13 +7,14 @@ from scipy.linalg.lapack import dposv
 
 from .._utils.typing import Floats, Integers
 
+_TINY = np.finfo(float).tiny
 _RIDGE = 1e-12  # of each column's sum of squares: it leaves at 0 what the columns do not determine
 
 
 def least_squares(design: Floats, values: Floats) -> Floats:
     """Return the coefficients of the design's columns, by the normal equations."""
     moments = design.T.dot(design)
-    moments.flat[:: len(moments) + 1] += _RIDGE * moments.diagonal() + np.finfo(float).tiny
+    moments.flat[:: len(moments) + 1] += _RIDGE * moments.diagonal() + _TINY
     return dposv(moments, design.T.dot(values))[1]
 
 

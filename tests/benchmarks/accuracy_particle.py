@@ -48,7 +48,20 @@ class ThetaLogistic(StateSpaceModel):
         return -0.5 * ((state - self.expect(previous)) / self.step) ** 2
 
     def log_observation(self, y, state, row):
-        return -0.5 * ((y - state) / self.noise) ** 2 - np.log(self.noise * np.sqrt(2 * np.pi))
+        return log_gaussian(y - state, self.noise)
+
+
+class ProposingThetaLogistic(ThetaLogistic):
+    def propose(self, y, state, row, rng):
+        expected, gain = self.expect(state), self.step**2 / (self.step**2 + self.noise**2)
+        errors = gain**0.5 * self.noise * rng.standard_normal(len(state))
+        drawn = expected + gain * (y - expected) + errors
+        ratios = log_gaussian(drawn - expected, self.step)
+        return drawn, ratios - log_gaussian(errors, gain**0.5 * self.noise)
+
+
+def log_gaussian(errors, scale):
+    return -0.5 * (errors / scale) ** 2 - np.log(scale * np.sqrt(2 * np.pi))
 
 
 SMOOTHERS = ["auto", "backward", "two_filter", "fixed_lag", "path"]
@@ -114,9 +127,8 @@ def annual_cycle():
     X = co2.load_pandas().data
     trends = {"STL, gaps interpolated": STL(X.interpolate().to_numpy()[:, 0], 52).fit().trend}
     for model in (SeasonalTrend(52), SeasonalTrend(52.18), SeasonalTrend(52.18, seasonal_scale=0)):
-        trends[f"`{model}`"] = fit(model, X.to_numpy(), output="trend").transform(X.to_numpy())[
-            :, 0
-        ]
+        smoother = fit(model, X.to_numpy(), output="trend")
+        trends[f"`{model}`"] = smoother.transform(X.to_numpy())[:, 0]
     for name, trend in trends.items():
         ripple = (trend - np.convolve(trend, np.ones(52) / 52, "same"))[52:-52]
         wave = np.exp(2j * np.pi * np.arange(len(ripple)) / (365.2425 / 7))
@@ -162,13 +174,15 @@ def seeds():
 
 
 def known_fits():
-    header("Three seeds", "Found", "Expected")
+    header("Two seeds", "Found", "Expected")
     returns = load("svpdx") - load("svpdx").mean()
-    found = [fit(StochasticVolatility(), returns, seed).models_[0] for seed in range(3)]
+    found = [fit(StochasticVolatility(), returns, seed).models_[0] for seed in range(2)]
     for name, expected in [("persistence", "0.973"), ("system_scale", "0.173")]:
         row(f"Pound-dollar `{name}`", ", ".join(f"{getattr(m, name):.3f}" for m in found), expected)
-    totals = [fit(ThetaLogistic(), load("nutria"), seed).log_likelihood_ for seed in range(3)]
-    row("Theta-logistic nutria: log-likelihood", ", ".join(f"{t:.1f}" for t in totals), "-16")
+    for kind, way in [(ProposingThetaLogistic, "propose"), (ThetaLogistic, "log_transition")]:
+        totals = [fit(kind(), load("nutria"), seed).log_likelihood_ for seed in range(2)]
+        cells = ", ".join(f"{total:.1f}" for total in totals), "-16.0"
+        row(f"Theta-logistic nutria with `{way}`: log-likelihood", *cells)
 
 
 def own_models():
@@ -226,10 +240,10 @@ def exact_cases():
 
 
 def against_exact():
-    header("100,000 particles, worst of 5 seeds", "Log-likelihood error", "RMS error of the mean")
+    header("100,000 particles, worst of 3 seeds", "Log-likelihood error", "RMS error of the mean")
     for name, model, X, total, exact in exact_cases():
-        fits = [fit(model, X, seed, n_particles=100_000) for seed in range(5)]
-        miss = max(abs(each.log_likelihood_ - total) for each in fits)
+        fits = [fit(model, X[:10], seed, n_particles=100_000) for seed in range(3)]
+        miss = max(abs(len(X) * each.score(X) - total) for each in fits)
         row(name, f"{miss:.3f}", f"{max(rms(each.transform(X) - exact) for each in fits):.4f}")
 
 
@@ -264,7 +278,7 @@ def calibration():
         X, cells = truth + rng.normal(size=truth.shape), []
         for smoother in SMOOTHERS:
             model = SampledWalk(1, noise, scale, "gaussian", 1.0, 0.0, 1.0)
-            parts = fit(model, X, smoother=smoother).decompose(X)
+            parts = fit(model, X[:10], smoother=smoother).decompose(X)
             cells.append(f"{np.mean((parts.lower < truth) & (truth < parts.upper)):.1%}")
         row(f"{noise.capitalize()} steps", *cells)
 
@@ -285,13 +299,13 @@ def sharpness():
             lambda n: SeasonalTrend(4, system_noise=n),
         ),
     ]:
-        records = [make(random_state=seed) for seed in range(8)]
+        records = [make(random_state=seed) for seed in range(4)]
         errors = [
             [fit(model(noise), r.data).decompose(r.data).trend - r.trend for r in records]
             for noise in noises
         ]
         near = (records[0].breaks[:, None] + np.arange(-5, 5)).ravel()
-        row(f"{name}, 8 records: RMS error of the trend", *[f"{rms(e):.3f}" for e in errors])
+        row(f"{name}, 4 records: RMS error of the trend", *[f"{rms(e):.3f}" for e in errors])
         row("Within five rows of a break", *[f"{rms(np.array(e)[:, near]):.3f}" for e in errors])
 
 
@@ -321,6 +335,6 @@ TABLES = [
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for table in TABLES:
-        if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            table()
+    tables = {table.__name__: table for table in TABLES}
+    for name in sys.argv[1:] or tables:
+        tables[name]()

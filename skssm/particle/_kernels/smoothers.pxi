@@ -6,7 +6,7 @@
 # Included by kernels.pxi. Expects its imports, and filter and all that it expects.
 
 cdef enum:
-    N_CANDIDATES = 8  # terms sampled from each sum of the two-filter formula; its cost is in proportion
+    N_CANDIDATES = 8  # terms sampled from each sum of the two-filter formula: a vector of floats
 
 cdef double SMALLEST_SHARE = 1e-20  # of the weight; less would soon be a slow, subnormal float
 
