@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,7 +12,7 @@ from ._compiled import CompiledModel
 from ._engines import Settings
 from ._linear import LinearModel
 from ._model import StateSpaceModel
-from ._passes import Job, Runner, filter_rows, log_likelihoods
+from ._passes import Job, Runner, filter_rows, log_likelihoods, score
 from ._series import Series, robust_spread
 
 _WANTED_ERROR = 0.35  # nats; ten seeds then agree within 2, with room for the estimate's own error
@@ -28,6 +29,10 @@ _TIE = 0.05  # half-widths of the predicted quartiles: a smaller error has no si
 _SPIKE_SPREADS = 6.0  # of the steps, which Gaussian noise never reaches
 _SPIKE_BALANCE = 0.25  # of a spike's height, within which the data come back
 _SPIKE_RARITY = 10.0  # n Cauchy steps mimic a spike of sqrt(this * n) scales once in 200 records
+_SURE_GAIN = 4.0  # nats; a wrong model beats the true one by this much in under 2% of records
+_GAIN_IN_ERRORS = 2.0  # Monte Carlo errors that are asked beyond it
+_GAIN_SHARE = 0.25  # of the particles, which keeps that test to half a pass
+_STUDENT_SCALE = 0.75  # over the scale of a Gaussian that is fitted to such noise
 
 
 def settle_particles(
@@ -61,9 +66,12 @@ def _likelihood_error(
 
 
 def find_mismatch(
-    model: StateSpaceModel, sample: list[Series], settings: Settings, typical: Floats
+    model: StateSpaceModel, sample: list[Series], settings: Settings, typical: Floats, error: float
 ) -> str | None:
-    """Say how the data contradict a built-in model, if they do, and what to change."""
+    """Say how the data contradict a built-in model, if they do, and what to change.
+
+    `error` is that of the log-likelihood under `settings`.
+    """
     if not isinstance(model, CompiledModel):
         return None
     if isinstance(model, LinearModel) and (
@@ -74,9 +82,33 @@ def find_mismatch(
             "observation_noise='cauchy'."
         )
     engine = model._engine()
-    few = min(engine.count_particles(settings), engine.fewest_particles)
+    n_particles = engine.count_particles(settings)
+    few = min(n_particles, engine.fewest_particles)
     runner = Runner(model, replace(settings, n_particles=few), typical)
-    return _find_pattern(model, [_error_signs(Job(runner, each)) for each in sample])
+    if pattern := _find_pattern(model, [_error_signs(Job(runner, each)) for each in sample]):
+        return pattern
+    some = max(few, int(_GAIN_SHARE * n_particles))
+    gain = _gain_of_heavy_tails(model, sample, replace(settings, n_particles=some))
+    if gain > _SURE_GAIN + _GAIN_IN_ERRORS * error * math.sqrt(n_particles / some):
+        return (
+            "the noise has heavy tails, which Gaussian noise leaves to be taken for jumps. Give "
+            f"the model observation_noise='student_t': its log-likelihood is {gain:.0f} higher."
+        )
+    return None
+
+
+def _gain_of_heavy_tails(model: CompiledModel, sample: list[Series], settings: Settings) -> float:
+    """Return what Student's t noise adds to the log-likelihood, if jumps could stand in for it."""
+    is_at_risk = isinstance(model, LinearModel) and model._family("observation") == "gaussian"
+    if not is_at_risk or model._is_exact():
+        return 0.0
+
+    def total(changes: dict[str, Any]) -> float:
+        runner = Runner(model._with(changes), settings)
+        return sum(score(Job(runner, each)).log_likelihood for each in sample)
+
+    scale = _STUDENT_SCALE * model.observation_scale
+    return total({"observation_noise": "student_t", "observation_scale": scale}) - total({})
 
 
 def _error_signs(job: Job) -> Floats:

@@ -62,6 +62,24 @@ class Structure(NamedTuple):
             State(np.zeros(self.size), start),
         )
 
+    def fixed_pattern(self, moments: Floats, weights: Floats, n_rows: int) -> Floats:
+        """Return the mean and the standard deviation, at each row, of a season that never changes.
+
+        `moments` and `weights` are those of a mixture filter after `n_rows` rows.
+        """
+        seasonal, shares = slice(self.order, None), weights / weights.sum(dtype=float)
+        moments = moments.reshape(len(shares), self.size + 1, self.size)[:, :, seasonal]
+        mean = shares @ moments[:, 0]
+        spread = moments[:, 0] - mean
+        covariance = np.tensordot(shares, moments[:, 1:][:, seasonal], 1)
+        covariance += (shares * spread.T) @ spread
+        if self.frequencies:  # the states are the amplitudes of a cosine and a sine for each
+            design = np.exp(1j * np.outer(np.arange(n_rows), self.frequencies)).view(float)
+        else:  # they are the last values, latest first, and a period sums to zero
+            design = np.vstack([-np.ones(len(mean)), np.eye(len(mean))[::-1]])
+        variances = np.maximum(np.sum(design @ covariance * design, axis=1), 0)
+        return np.array([design @ mean, np.sqrt(variances)])[:, np.arange(-n_rows, 0) % len(design)]
+
     def draw_signals(
         self, y: Floats, variances: Floats, initial_scale: float, rng: np.random.Generator
     ) -> Floats:
@@ -283,6 +301,33 @@ class MarginalEngine(ParticleEngine):
         index = rng.choice(len(weights), n_paths, p=weights / weights.sum())
         variances = np.array([source.history(particle) for particle in index])
         return self.structure.draw_signals(y, variances, self.initial_scale, rng)
+
+
+class FixedSeasonEngine(MarginalEngine):
+    """A mixture filter whose season never changes, so that every row tells of all of it.
+
+    A lag would let the pattern drift as the evidence comes in. So a first pass finds the pattern,
+    and the trend is smoothed under it.
+    """
+
+    def smooth(self, y: Floats, settings: Settings, level: float | None) -> Pass:
+        if settings.lag is not None or self._depth(settings, len(y)) == len(y):
+            return super().smooth(y, settings, level)
+        source = self._start(settings)
+        source.run(y, np.empty(len(y)))
+        weights = source.cloud.save()["weights"]
+        pattern, errors = self.structure.fixed_pattern(source.moments(), weights, len(y))
+        alone = MarginalEngine(Structure(self.structure.order), self.laws, self.initial_scale)
+        same = replace(settings, n_particles=len(weights), lag=self._choose_lag(settings, len(y)))
+        result = alone.smooth(y - pattern, same, level)
+        assert result.estimates is not None
+        trend, stds, quantiles = result.estimates
+        means = np.column_stack([trend[:, 0] + pattern, trend, pattern])
+        if stds is not None and quantiles is not None:  # their errors are nearly independent
+            stds = np.column_stack([np.hypot(stds[:, 0], errors), stds, errors])
+            widening = np.nan_to_num(stds[:, 0] / stds[:, 1], nan=1, posinf=1)[:, None, None]
+            quantiles = means[:, :1, None] + widening * (quantiles - trend[:, :, None])
+        return replace(result, estimates=Estimates(means, stds, quantiles))
 
 
 class RareJumpEngine(SampledEngine):

@@ -11,7 +11,14 @@ from .._utils.parameters import check_number
 from .._utils.typing import Components, Floats
 from ._compiled import LARGEST_VALUE, CompiledModel, Limits, limit, round_digits, round_to_grid
 from ._engines import Engine, SampledEngine
-from ._kalman_engines import N_SOURCES, ExactEngine, MarginalEngine, RareJumpEngine, Structure
+from ._kalman_engines import (
+    N_SOURCES,
+    ExactEngine,
+    FixedSeasonEngine,
+    MarginalEngine,
+    RareJumpEngine,
+    Structure,
+)
 from ._kernels import kernels
 from ._series import Series, observed_values, plain_spread, robust_spread
 
@@ -101,7 +108,8 @@ class LinearModel(CompiledModel):
             return self._exact_engine()
         initial_scale = float(round_digits(self._initial_scale()))
         laws = [self._law(source, self._unit()) for source in self._sources]
-        marginal = MarginalEngine(self._structure(), [*laws, laws[1]][:N_SOURCES], initial_scale)
+        kind = FixedSeasonEngine if self._scales()[2:] == [0] else MarginalEngine
+        marginal = kind(self._structure(), [*laws, laws[1]][:N_SOURCES], initial_scale)
         if not self._is_walk():
             return marginal
         dynamics = kernels.ScalarDynamics("walk", laws[1], laws[0], initial_scale)

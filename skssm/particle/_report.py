@@ -52,7 +52,7 @@ def fit_and_judge(
     scores = [score(Job(runner, each)) for each in series]
     total = sum(each.log_likelihood for each in scores)
     collapse = next((each.collapse for each in scores if each.collapse), None)
-    mismatch = find_mismatch(fit.model, sample, settings, typical)
+    mismatch = find_mismatch(fit.model, sample, runner.settings, typical, error)
     return Report(fit, typical, boost, total, error, collapse, mismatch)
 
 

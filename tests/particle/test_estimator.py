@@ -47,7 +47,7 @@ def gappy():
 def test_error_falls_with_more_particles(smoother):
     X, _ = simulate_walk(60, 3)
     few, many = (
-        np.std(fitted(WALK, X, n, smoother=smoother).transform(X) - exact_walk(X))
+        np.std(fitted(WALK, X[:5], n, smoother=smoother).transform(X) - exact_walk(X))
         for n in (400, 10_000)
     )
     assert many < 0.4 * few
@@ -56,14 +56,14 @@ def test_error_falls_with_more_particles(smoother):
 @pytest.mark.parametrize("resampling", ["stratified", "residual", "multinomial"])
 def test_every_resampling_gives_the_same_answer(resampling):
     X, _ = simulate_walk(60, 1)
-    smoother = fitted(WALK, X, 10_000, resampling=resampling, resample_threshold=1)
+    smoother = fitted(WALK, X[:5], 10_000, resampling=resampling, resample_threshold=1)
     assert np.std(smoother.transform(X) - exact_walk(X)) < 0.03
 
 
 @pytest.mark.parametrize("smoother", SMOOTHERS)
 def test_bands_are_calibrated(smoother):
     X, truth = simulate_walk(50, 30)
-    parts = fitted(WALK, X, 2000, smoother=smoother, band_level=0.8).decompose(X)
+    parts = fitted(WALK, X[:3], 2000, smoother=smoother, band_level=0.8).decompose(X)
     assert np.mean((parts.lower < truth) & (truth < parts.upper)) == pytest.approx(0.8, abs=0.04)
     assert np.std((parts.mean - truth) / parts.std) == pytest.approx(1, abs=0.08)
 
@@ -75,7 +75,7 @@ def test_second_order_bands_are_calibrated(options):
 
     X, truth = simulate_walk(50, 40, slopes)
     model = Trend(2, "cauchy", 0.02, "gaussian", 1.0, 0.0, 1.0)
-    parts = fitted(model, X, 300, band_level=0.8, **options).decompose(X)
+    parts = fitted(model, X[:4], 300, band_level=0.8, **options).decompose(X)
     assert np.mean((parts.lower < truth) & (truth < parts.upper)) == pytest.approx(0.8, abs=0.05)
 
 
@@ -178,7 +178,7 @@ def test_a_huge_spike_is_followed_or_ignored_as_the_model_says():
 def test_ordinary_jumps_leave_many_particles_at_work():
     for seed in range(6):
         X = datasets.make_shifting_mean(200, jump=1.5, random_state=seed).data
-        parts = fitted(Trend(system_scale=0.005, observation_scale=1.0), X, 2000).decompose(X)
+        parts = fitted(Trend(system_scale=0.005, observation_scale=1.0), X[:5], 2000).decompose(X)
         assert parts.effective_sample_size.min() > 3
 
 

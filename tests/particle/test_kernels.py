@@ -1,8 +1,6 @@
 """The compiled particle kernels, in every build that this processor can run."""
 
-import os
-import subprocess
-import sys
+import runpy
 
 import numpy as np
 import pytest
@@ -218,12 +216,12 @@ def test_entries_check_their_shapes(kernels):
             call()
 
 
-def test_the_environment_can_force_the_portable_build(tmp_path):
-    code = (
-        "import sys; from skssm.particle._kernels import kernels; "
-        "assert kernels.__name__.endswith('portable'); "
-        "assert not any(name.endswith('wide_avx2') for name in sys.modules)"
-    )
-    # Away from the checkout, which would shadow an installed wheel.
-    environment = os.environ | {"SKSSM_PORTABLE": "1"}
-    subprocess.run([sys.executable, "-c", code], env=environment, cwd=tmp_path, check=True)
+def test_the_environment_can_force_the_portable_build(monkeypatch):
+    def choose(setting, has_avx2):
+        monkeypatch.setenv("SKSSM_PORTABLE", setting)
+        monkeypatch.setattr(portable, "has_avx2", lambda: has_avx2)
+        return runpy.run_module("skssm.particle._kernels.__init__")["kernels"]
+
+    could = portable.has_avx2()
+    assert choose("0", could) is BUILDS[-1]
+    assert choose("1", could) is choose("0", False) is portable

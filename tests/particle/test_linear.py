@@ -134,6 +134,22 @@ def test_a_long_sharp_pattern_keeps_the_papers_form():
     assert_allclose(seasonal[30:], seasonal[:-30], atol=1e-6)
 
 
+@pytest.mark.parametrize(("period", "n_harmonics"), [(7, "paper"), (7.3, 2)])
+def test_a_fixed_pattern_is_found_from_the_whole_record_under_heavy_tails(period, n_harmonics):
+    rows, rng = np.arange(500), np.random.default_rng(0)
+    growing = (1 + rows / 500) * np.sin(2 * np.pi * rows / period + 1)
+    X = (10 + growing + rng.normal(0, 0.25, 500).cumsum() + rng.normal(0, 0.5, 500))[:, None]
+    model = harmonic(period, n_harmonics, 1, seasonal_scale=0)
+    exact = fitted(model, X).decompose(X)
+    smoother = fitted(clone(model).set_params(**NEARLY_GAUSSIAN), X, n_particles=9)
+    parts = smoother.decompose(X)
+    for name in ("seasonal", "seasonal_std", "trend", "mean"):
+        assert_allclose(parts[name], exact[name], atol=2e-3)
+    for name in ("trend_std", "std", "lower", "upper"):
+        assert_allclose(parts[name], exact[name], atol=0.03)
+    assert_array_equal(smoother.transform(X), parts.mean)
+
+
 def test_an_old_pickle_keeps_the_papers_form():
     state = SeasonalTrend(52).__getstate__() | {"_format_version": 1}
     del state["n_harmonics"], state["coefficients"]
@@ -259,6 +275,11 @@ def test_bad_seasons_are_named(options, message):
             r"SeasonalTrend\(12\)",
         ),
         (Trend(system_noise="gaussian"), np.arange(240) / 2, "order=2"),
+        (
+            Trend(),
+            np.random.default_rng(1).laplace(0, np.linspace(0, 3, 240)),
+            "heavy tails.*student_t",
+        ),
         (Trend(), 30.0 * (np.arange(240) == 100), "1 lone spike.*observation_noise"),
         (StochasticVolatility(0.9, system_scale=0.1, observation_scale=1), 1.0, "remove the mean"),
     ],

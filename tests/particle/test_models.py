@@ -90,9 +90,9 @@ def test_trend_matches_the_reference(shared, noise, variances, log_likelihood, l
     X = np.loadtxt(shared / "data/particle/shifting_mean.csv", skiprows=1)[:, None]
     exact = np.genfromtxt(shared / "reference/shifting_mean_exact.csv", delimiter=",", names=True)
     model = Trend(1, noise, variances[0] ** 0.5, "gaussian", variances[1] ** 0.5, 0.0, 1.0)
-    smoother = fitted(model, X, n_particles=40_000)
+    smoother = fitted(model, X[:5], n_particles=40_000)
     parts = smoother.decompose(X)
-    assert smoother.log_likelihood_ == pytest.approx(log_likelihood, abs=0.3)
+    assert len(X) * smoother.score(X) == pytest.approx(log_likelihood, abs=0.3)
     for ours, theirs in [
         ("mean", "smoothed_mean"),
         ("std", "smoothed_std"),
@@ -104,8 +104,8 @@ def test_trend_matches_the_reference(shared, noise, variances, log_likelihood, l
 def test_growth_matches_the_reference(shared):
     X = np.loadtxt(shared / "data/particle/nonlinear_growth.csv", skiprows=1, delimiter=",")[:, 1:]
     exact = np.loadtxt(shared / "reference/nonlinear_growth_exact.csv", skiprows=1, delimiter=",")
-    smoother = fitted(NonlinearGrowth(1.0, 10**0.5), X, n_particles=40_000)
-    assert smoother.log_likelihood_ == pytest.approx(-277.775, abs=0.3)
+    smoother = fitted(NonlinearGrowth(1.0, 10**0.5), X[:5], n_particles=40_000)
+    assert len(X) * smoother.score(X) == pytest.approx(-277.775, abs=0.3)
     assert rms(smoother.transform(X)[:, 0] - exact[:, 1]) < 0.1
 
 

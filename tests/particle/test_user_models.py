@@ -239,6 +239,15 @@ def test_precise_data_are_followed_by_a_proposal_or_by_the_density(kind):
     assert_allclose(smoother.transform(X), exact.transform(X), atol=0.05)
 
 
+def test_the_choice_to_guide_does_not_raise_the_likelihood():
+    X = walk(150, noise=0.07)  # at which about half the rows are guided
+    exact = fitted(Trend(1, "gaussian", 0.5, "gaussian", 0.07, 0.0, 1.0), X).log_likelihood_
+    models = [ParticleSmoother(DenseWalk(noise=0.07), n_particles=300) for _ in range(8)]
+    fits = [model.set_params(random_state=seed).fit(X[:3]) for seed, model in enumerate(models)]
+    totals = [len(X) * each.score(X) for each in fits]
+    assert np.mean(totals) + np.var(totals) / 2 == pytest.approx(exact, abs=1)
+
+
 class Forced(Walk):
     """A known forcing in noise, with a parameter that is named like one of Trend's."""
 
