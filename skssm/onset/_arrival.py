@@ -11,16 +11,23 @@ import numpy as np
 
 from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats, Integers
-from ._autoregression import LEAST_FIT, N_PARAMETERS, ORDER, levels, split_gains
+from ._boundaries import (
+    AR_LEAST_STEPS,
+    AR_ORDER,
+    AR_PARAMETERS,
+    prediction_errors,
+    running_mean,
+    split_gains,
+)
 from ._pick import Pick
-from ._running import mean, running_mean, typical, variances
 from ._screening import runs
+from ._summaries import mean, typical, variances
 
 # Lengths, in steps.
 _PERIOD = 6  # the trace's period, so that the lags span more than a cycle
 _SMOOTHING = 5 * _PERIOD  # that a level is averaged over, and the shortest phase
-_LEAST_QUIET = 5 * N_PARAMETERS  # a background fitted to fewer mispredicts its own kind
-_LEAST_TRACE = 5 * LEAST_FIT  # that leave a split some room beside two fits
+_LEAST_QUIET = 5 * AR_PARAMETERS  # a background fitted to fewer mispredicts its own kind
+_LEAST_TRACE = 5 * AR_LEAST_STEPS  # that leave a split some room beside two fits
 _MOST_QUIET = 2000  # of background that an arrival is compared with; a real one drifts
 _COARSE = _PERIOD  # between the splits that are tried before the final pick
 _BEFORE, _AFTER = 200, 45  # that place an arrival; later cycles would draw the pick to themselves
@@ -85,7 +92,7 @@ def _bridge_short_gaps(y: Floats) -> Floats:
     """Fill the gaps that are shorter than the run of rows that they would take from a fit."""
     missing, bridged = np.isnan(y), interpolate_gaps(y)
     gaps = runs(missing, missing)
-    for first, stop in gaps[gaps[:, 1] - gaps[:, 0] >= ORDER]:
+    for first, stop in gaps[gaps[:, 1] - gaps[:, 0] >= AR_ORDER]:
         bridged[first:stop] = np.nan
     return bridged
 
@@ -116,7 +123,7 @@ class _Trace:
         swings = np.array([y - running_mean(y, self.smoothing) for y in channels])
         self.size = np.fmax(swings**2 / variances(swings)[:, None], 0).sum(axis=0)
         chance = _CHANCE * math.log(self.n_rows / step)
-        self.least_gain = 2 * N_PARAMETERS * len(channels) + chance
+        self.least_gain = 2 * AR_PARAMETERS * len(channels) + chance
 
     def first_arrival(self) -> Pick | None:
         """Find the loudest phase, go to the first one that leads up to it, and place that."""
@@ -130,7 +137,7 @@ class _Trace:
             return None
         faded = running_mean(level[stop:], _HEAD * self.step) < _CODA_LEVEL
         end = stop + int(np.argmax(np.append(faded, True)))
-        return Pick(onset, first, profile, gain - 2 * N_PARAMETERS * len(self.channels), end)
+        return Pick(onset, first, profile, gain - 2 * AR_PARAMETERS * len(self.channels), end)
 
     def peak(self) -> int:
         """Return the row that is both large and surprising; a glitch is only the second."""
@@ -145,7 +152,7 @@ class _Trace:
         """Skip faint changes that come first, or else step back from S to P."""
         strongest = onset
         while True:
-            later, gain = self.best_split(max(onset - ORDER * self.step, 0), stop)
+            later, gain = self.best_split(max(onset - AR_ORDER * self.step, 0), stop)
             if gain < self.least_gain or later <= onset or self.is_phase(onset, later, stop):
                 break
             onset = later
@@ -176,9 +183,9 @@ class _Trace:
         window = self.channels[:, first : near + _AFTER * self.step]
         background = variances(self.slopes[:, first : near - _COARSE * self.step])
         arrival = variances(self.slopes[:, near : near + self.smoothing])
-        ringing = _RINGING * min(self.step, ORDER)
+        ringing = _RINGING * min(self.step, AR_ORDER)
         floors = np.clip(_FAINT * background, ringing * arrival, _PLAIN * arrival)
-        gains, louder = split_gains(window, np.arange(window.shape[1]), self.step, floors)
+        gains, louder = split_gains(window, 1, self.step, floors)
         gains = np.where(louder > 0, gains, 0)
         if len(gains) > 1:  # P often shows on one component first, which no other may outvote
             best_later = np.maximum.accumulate(gains[:, ::-1], axis=1)[:, ::-1]
@@ -190,12 +197,19 @@ class _Trace:
 
     def best_split(self, first: int, stop: int) -> tuple[int, float]:
         """Return the row from which the rest is most clearly louder, and the deviance saved."""
-        splits = np.arange(0, stop - first, _COARSE * self.step)
-        gains, louder = split_gains(self.channels[:, first:stop], splits, self.step, self.floors)
-        total = np.where(louder.sum(axis=0) > 0, gains.sum(axis=0), 0)
-        return first + int(splits[np.argmax(total)]), float(total.max())
+        stride, rows = _COARSE * self.step, self.channels[:, first:stop]
+        gains, louder = split_gains(rows, stride, self.step, self.floors).sum(axis=1)
+        gains[louder <= 0] = 0
+        best = int(gains.argmax())
+        return first + best * stride, float(gains[best])
 
     def levels(self, onset: int, stop: int) -> Floats:
         """Return each row's level up to `stop`, given the background before `onset`."""
-        quiet = slice(max(onset - _MOST_QUIET * self.step, 0), onset)
-        return levels(self.channels[:, :stop], quiet, self.step, self.floors, self.smoothing)
+        first, ratios = max(onset - _MOST_QUIET * self.step, 0), []
+        for y, floor in zip(self.channels, self.floors, strict=True):
+            errors = prediction_errors(y[:stop], first, onset, self.step, floor)
+            ratios.append(errors / typical(running_mean(errors[first:onset], self.smoothing)))
+        if len(ratios) == 1:
+            return ratios[0]
+        known = np.isfinite(ratios)  # the channels that can predict a row are averaged
+        return np.asarray(np.where(known, ratios, 0).sum(axis=0) / known.sum(axis=0))

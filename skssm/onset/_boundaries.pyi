@@ -1,6 +1,8 @@
-from .._utils.typing import Floats, Integers
+from .._utils.typing import Floats, Mask
 
 AR_ORDER: int
+AR_PARAMETERS: int
+AR_LEAST_STEPS: int
 
 class ThreeSegments:
     def __init__(
@@ -17,10 +19,7 @@ class ThreeSegments:
         self, columns: Floats, first: int, last: int, fixed: int, move_onset: bool
     ) -> Floats: ...
 
-def fit_both_sides(
-    y: Floats, splits: Integers, step: int, floor: float
-) -> tuple[Floats, Floats]: ...
-def prediction_errors(
-    y: Floats, first: int, stop: int, step: int, floor: float
-) -> tuple[Floats, float]: ...
+def split_gains(channels: Floats, stride: int, step: int, floors: Floats) -> Floats: ...
+def prediction_errors(y: Floats, first: int, stop: int, step: int, floor: float) -> Floats: ...
 def running_mean(values: Floats, width: int) -> Floats: ...
+def mark_spikes(values: Floats, reach: int, side: int, least: float, factor: float) -> Mask: ...

@@ -1,4 +1,4 @@
-"""The likelihood of every boundary in one sweep each way, for two kinds of model.
+"""The likelihood of every boundary in one sweep each way.
 
 `ThreeSegments` is a state-space model whose first `n_quiet` states run through the whole record.
 The others exist only in the event, the rows from `onset` up to `offset`. A Kalman filter gives
@@ -8,22 +8,11 @@ as a quadratic form in those states, and integrating one against the other joins
     columns  (n_rows, c)     regressors first, the data last; a row is missing where that is NaN
     moments  (m, m + c)      forward: each of m states' covariances, then its mean for each column
     form     (m + c, m + c)  backward: over the states and the columns' weights
-
-`fit_both_sides` fits autoregressions by least squares. Row t gives the vector
-v = (1, y[t - ORDER * step], ..., y[t - step], y[t]), or none if one of these is NaN, and the
-squared residual is the last pivot of the sum of v v'. The later side is summed afresh: as the
-whole less the earlier side, a faint stretch next to a loud one would be lost in rounding.
-
-    y        (n_rows,)       the series
-    splits   (n_splits,)     increasing; each is the first row of its later side
-    results  (2, n_splits)   the earlier side, then the later one
-
-`prediction_errors` solves the same equations for one stretch, and applies the filter to all rows.
 """
 
 import numpy as np
 
-from libc.math cimport NAN, isnan, log, sqrt
+from libc.math cimport NAN, fabs, isnan, log, sqrt
 from libc.string cimport memcpy
 
 from .._statespace.interrupt cimport check_interrupt
@@ -32,13 +21,8 @@ cdef enum:
     BEFORE, DURING, AFTER
     ROWS_PER_CHECK = 16384  # a few milliseconds between looks for Ctrl-C
     BYTES = 8  # in a double
-    ORDER = 8  # lags: enough for a red background, two peaks and a recorder's filter
-    TERMS = ORDER + 2  # with the constant and the value
-
-AR_ORDER = ORDER
 
 cdef double DEPENDENT = 1e-9  # share of its square left, below which a regressor adds nothing
-cdef double ROUNDING = 1e-13  # share of a sum of squares that its pivot cannot resolve
 
 
 cdef inline void add_scaled(
@@ -313,132 +297,4 @@ cdef double residual_square(double* gram, Py_ssize_t c, double* diagonal) noexce
     return gram[c * c - 1]
 
 
-def fit_both_sides(
-    const double[::1] y, const Py_ssize_t[::1] splits, Py_ssize_t step, double floor
-):
-    """Return each side's squared residual and its number of rows.
-
-    The fits are as if white noise of variance `floor` were added to `y`.
-    """
-    cdef Py_ssize_t n_rows = y.shape[0], n_splits = splits.shape[0], reach = ORDER * step
-    cdef Py_ssize_t i, j, t, later
-    if not 0 < step <= n_rows:
-        raise ValueError(f"Lags that are {step} rows apart do not fit {n_rows} rows.")
-    for i in range(n_splits):
-        if not (splits[i - 1] if i else 0) <= splits[i] <= n_rows:
-            raise ValueError(f"The splits must increase, within the {n_rows} rows.")
-    result_arrays = np.empty((2, n_splits)), np.empty((2, n_splits))
-    cdef double[:, ::1] squares = result_arrays[0], counts = result_arrays[1]
-    cdef double gram[TERMS * TERMS]
-    cdef double work[TERMS * TERMS]
-    with nogil:
-        for later in range(2):
-            clear(gram, TERMS * TERMS)
-            t = n_rows if later else reach
-            for j in range(n_splits):
-                i = n_splits - 1 - j if later else j
-                while not later and t < splits[i]:
-                    add_lags(gram, &y[t - reach], step)
-                    t += 1
-                while later and t > max(splits[i], reach):
-                    t -= 1
-                    add_lags(gram, &y[t - reach], step)
-                counts[later, i] = gram[0]
-                squares[later, i] = eliminate(gram, gram[0] * floor, work)
-                if j % ROWS_PER_CHECK == ROWS_PER_CHECK - 1:
-                    check_interrupt()
-    return result_arrays
-
-
-def prediction_errors(
-    const double[::1] y, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t step, double floor
-):
-    """Fit the rows from `first` up to `stop`. Return every row's squared error, and the rows used.
-
-    An error is NaN if a lag is missing, and as if white noise of variance `floor` were added.
-    """
-    cdef Py_ssize_t n_rows = y.shape[0], reach = ORDER * step, i, j, t
-    if not (0 < step <= n_rows and 0 <= first <= stop <= n_rows):
-        raise ValueError(f"Rows {first} to {stop}, with lags {step} apart, exceed {n_rows} rows.")
-    result = np.empty(n_rows)
-    cdef double[::1] errors = result
-    cdef double gram[TERMS * TERMS]
-    cdef double work[TERMS * TERMS]
-    cdef double taps[TERMS]
-    cdef double error, added = floor
-    with nogil:
-        clear(gram, TERMS * TERMS)
-        for t in range(max(first, reach), stop):
-            add_lags(gram, &y[t - reach], step)
-        eliminate(gram, gram[0] * floor, work)
-        clear(taps, TERMS)
-        taps[TERMS - 1] = 1.0
-        for i in range(TERMS - 2, -1, -1):
-            if work[i * TERMS + i] > 0.0:
-                for j in range(i + 1, TERMS):
-                    taps[i] -= work[i * TERMS + j] * taps[j] / work[i * TERMS + i]
-            if i:
-                added += floor * taps[i] * taps[i]
-        for t in range(n_rows):
-            error = NAN
-            if t >= reach:
-                error = taps[0]
-                for i in range(1, TERMS):
-                    error += taps[i] * y[t - reach + (i - 1) * step]
-            errors[t] = error * error + added
-    return result, gram[0]
-
-
-def running_mean(const double[::1] values, Py_ssize_t width):
-    """Return centred means of the values that are not NaN; NaN where most of them are.
-
-    The window shrinks at both ends.
-    """
-    cdef Py_ssize_t n_rows = values.shape[0], first = 0, stop = 0, count = 0, t
-    if width < 1:
-        raise ValueError(f"A mean needs at least one row; got {width}.")
-    result = np.empty(n_rows)
-    cdef double[::1] means = result
-    cdef double total = 0.0
-    with nogil:
-        for t in range(n_rows):
-            while stop < min(t + (width + 1) // 2, n_rows):
-                if not isnan(values[stop]):
-                    total, count = total + values[stop], count + 1
-                stop += 1
-            if first < t - width // 2:
-                if not isnan(values[first]):
-                    total, count = total - values[first], count - 1
-                first += 1
-            means[t] = total / count if 2 * count > stop - first else NAN
-    return result
-
-
-cdef inline void add_lags(double* gram, const double* oldest, Py_ssize_t step) noexcept nogil:
-    """Add one row's products to the upper triangle, unless a term is missing."""
-    cdef double terms[TERMS]
-    cdef Py_ssize_t i
-    terms[0] = 1.0
-    for i in range(1, TERMS):
-        terms[i] = oldest[(i - 1) * step]
-        if isnan(terms[i]):
-            return
-    for i in range(TERMS):
-        add_scaled(gram + i * TERMS + i, terms + i, terms[i], TERMS - i)
-
-
-cdef double eliminate(const double* gram, double ridge, double* work) noexcept nogil:
-    """Make `work` triangular and return its last pivot. All terms but the constant gain `ridge`."""
-    cdef double* row
-    cdef double inverse
-    cdef Py_ssize_t i, j
-    memcpy(work, gram, TERMS * TERMS * BYTES)
-    for i in range(1, TERMS):
-        work[i * TERMS + i] += ridge + ROUNDING * gram[i * TERMS + i]
-    for i in range(TERMS - 1):
-        row = work + i * TERMS
-        if row[i] > 0.0:
-            inverse = 1.0 / row[i]
-            for j in range(i + 1, TERMS):
-                add_scaled(work + j * TERMS + j, row + j, -row[j] * inverse, TERMS - j)
-    return work[TERMS * TERMS - 1]
+include "_traces.pxi"

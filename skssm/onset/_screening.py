@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats, Integers, Mask
-from ._running import typical
+from ._boundaries import mark_spikes
+from ._summaries import typical
 
 _MAD_TO_STD = 1.4826  # for a normal law
 _SIDE = 15  # rows on each side whose median step is the local roughness
@@ -70,25 +71,11 @@ def find_spikes(y: Floats) -> Mask:
     spikes, rows = np.zeros(len(y), dtype=bool), np.flatnonzero(~np.isnan(y))
     if len(rows) < _LEAST_FOR_SPIKES:
         return spikes
-    values, reach = y[rows], _SPIKE_ROWS
+    values = y[rows]
     steps = np.abs(values[1:] - values[:-1])
     quantum = min(_smallest(steps), COARSEST_QUANTUM * (values.max() - values.min()))
     least = _SPIKE_SIZE / 2 * max(_MAD_TO_STD * typical(steps), quantum)
-    mirrored = np.concatenate([values[reach:0:-1], values, values[-2 : -reach - 2 : -1]])
-    # A row is that far from the median around it if most of those rows are, on one side.
-    below, above = np.zeros((2, len(values)), dtype=np.int8)
-    low, high = values - least, values + least
-    for shift in range(2 * reach + 1):
-        below += mirrored[shift : shift + len(values)] < low
-        above += mirrored[shift : shift + len(values)] > high
-    suspects = np.flatnonzero(np.maximum(below, above) > reach)
-    around = np.sort(mirrored[suspects[:, None] + np.arange(2 * reach + 1)])
-    excess = np.abs(values[suspects] - around[:, reach])
-    for side in _SIDES:
-        calm = steps.take(suspects[:, None] + side, mode="clip") < excess[:, None] / _SPIKE_SIZE
-        stands_out = calm.sum(axis=1) > _SIDE // 2
-        suspects, excess = suspects[stands_out], excess[stands_out]
-    spikes[rows[suspects]] = True
+    spikes[rows] = mark_spikes(values, _SPIKE_ROWS, _SIDE, least, _SPIKE_SIZE)
     return spikes
 
 

@@ -5,9 +5,6 @@ import math
 import numpy as np
 
 from .._utils.typing import Floats
-from ._boundaries import running_mean
-
-__all__ = ["mean", "running_mean", "typical", "variances"]
 
 
 def mean(values: Floats) -> float:
