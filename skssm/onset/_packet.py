@@ -8,30 +8,23 @@ a bay or change their period, and match a free form.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats, Mask
-from ._bursts import Burst, rise_of
+from ._head import Head
 from ._screening import runs
-from ._search import LEAST_QUIET, strongest_line
 
-# Lengths in periods. The rise is where the packet's power is half its peak.
-_LEAST_SPAN = 20  # rows that a period counts as, at the least, in laying out the head
-_LEAD = 6.0  # of background that is fitted; a real one changes over longer times
-_BEFORE_START, _BEFORE_RISE, _AFTER_RISE = 0.75, 1.5, 0.5  # where the onset is sought
-_HEAD = 1.75  # matched after the rise; later cycles tell of the source, and not of the start
-_SLOWEST_RISE = 2.0  # from a burst's start; a slower packet is matched on its foot
-_FOR_PERIOD = 3.0  # after the rise, which give the period
 _MOST_ROWS = 200  # in a period; slower packets are matched on box means
 
+# Shapes. Times are in periods.
 _TUNINGS = 0.8, 1.0, 1.25  # periods tried, over the spectral peak; drifts bridge the steps
 _SWELLS = 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0  # time constants of growth, besides a sudden start
-_SOFT_SWELLS = 1 / 8, 1 / 3  # the same for growth that is itself gradual: the square of the above
+_SOFT_SWELLS = 1 / 6, 1 / 3, 2 / 3  # the same for growth that starts with no slope
+_HIDDEN_FOOT = 0.15  # share of such a time by which other laws of growth would move the onset
 _DECAY = 3.0  # time constant of a usual Pi 2
 _DRIFT = 0.3  # standard deviation of the change in size, and in radians, over one period
 _SIZE = 1.5  # standard deviation of the peak, over the head's mean amplitude
@@ -53,33 +46,6 @@ _BOX_GROWTH = 1.4  # half an octave, as the screening's scales
 _ROWS_PER_LAG = 5  # of background, for each row that the lags reach back
 
 
-class Head(NamedTuple):
-    """The rows that place an onset: background from `lead`, and onsets from `first` to `last`."""
-
-    lead: int
-    first: int
-    last: int
-    stop: int
-    rise: int
-    period: float
-
-
-def head_of(y: Floats, burst: Burst, free: int, periods: tuple[float, float]) -> Head | None:
-    """Lay out the rows around a burst, none before `free`. Return None if too few are quiet."""
-    rise, period = _rise_and_period(y, burst, periods)
-    span = max(period, _LEAST_SPAN)
-    seen = free + np.flatnonzero(~np.isnan(y[free : burst.start]))
-    if len(seen) < LEAST_QUIET:
-        return None
-    rise = min(rise, burst.start + int(_SLOWEST_RISE * span))
-    first = int(min(burst.start - _BEFORE_START * span, rise - _BEFORE_RISE * span))
-    first = max(first, int(seen[max(len(seen) // 2, LEAST_QUIET) - 1]) + 1)
-    quiet = seen[seen < first][-int(_LEAD * span) :]
-    stop = min(rise + int(_HEAD * span), len(y))
-    last = min(rise + int(_AFTER_RISE * span), stop - 1)
-    return Head(int(quiet[0]), first, last, stop, rise, period)
-
-
 def match_packet(y: Floats, head: Head, noise_floor: float) -> tuple[Floats, float]:
     """Return the deviance of each onset from `head.first` on, and what the best one saves."""
     box = min(math.ceil(head.period / _MOST_ROWS), max((head.first - head.lead) // _MOST_ROWS, 1))
@@ -90,13 +56,15 @@ def match_packet(y: Floats, head: Head, noise_floor: float) -> tuple[Floats, flo
     if min(np.count_nonzero(~part) for part in np.split(np.isnan(means), [n_quiet])) < 2:
         return np.zeros(len(onsets)), 0.0
     tried = onsets[::box][:n_head]
-    clean, free = _match(means, n_quiet, len(tried), head.period / box, noise_floor / box)
+    sinusoids, forms = _match(means, n_quiet, len(tried), head.period / box, noise_floor / box)
+    clean, free = _mean_over(sinusoids), _mean_over(forms)
     deviance = -2 * np.logaddexp(-clean / 2, -free / 2)
     doubt = expit((clean.min() - free.min() - _FREE_COST) / _FREE_BLEND)
     unusual = (((head.rise - tried) / head.period - _USUAL_LEAD) / _USUAL_SPREAD) ** 2
     profile = np.interp(onsets, tried, deviance / (1 + doubt * _FREE_TEMPER) + doubt * unusual)
-    # Box means cannot tell the rows of one box apart.
-    profile = sliding_window_view(np.pad(profile, box - 1, "edge"), 2 * box - 1).min(axis=1)
+    # Box means cannot tell the rows of one box apart, nor any shape those at the foot of a swell.
+    blur = box - 1 + round(_HIDDEN_FOOT * _growth_time(sinusoids) * head.period)
+    profile = sliding_window_view(np.pad(profile, blur, "edge"), 2 * blur + 1).min(axis=1)
     return profile, -float(deviance.min())
 
 
@@ -107,22 +75,23 @@ def centre_of_likelihood(deviance: Floats) -> int:
     return round(np.average(np.arange(len(middle)), weights=middle))
 
 
-def _rise_and_period(y: Floats, burst: Burst, periods: tuple[float, float]) -> tuple[int, float]:
-    """Refine these in turn on single rows: the screening's grid moves with the record's start."""
-    first = max(burst.start - int(_FOR_PERIOD * burst.period), 0)
-    near = interpolate_gaps(y[first : burst.rise + int(2 * _FOR_PERIOD * burst.period)])
-    start, rise, period = burst.start - first, burst.rise - first, burst.period
-    for _ in range(2):
-        cycles = near[max(rise - int(period / 2), 0) : rise + int(_FOR_PERIOD * period)]
-        period, _ = strongest_line(cycles, burst.period, periods, least_cycles=1)
-        rise = rise_of(near, period, start)
-    return first + rise, period
+def _mean_over(deviances: Floats) -> Floats:
+    """Return the deviance of the mean likelihood, over the first axis."""
+    least = deviances.min(axis=0)
+    return np.asarray(least - 2 * np.log(np.exp((least - deviances) / 2).mean(axis=0)))
+
+
+def _growth_time(sinusoids: Floats) -> float:
+    """Return the expected time constant of the packet's growth, in periods."""
+    times = np.array([0, *_SWELLS, *_SOFT_SWELLS])
+    weights = np.exp((sinusoids.min() - sinusoids) / 2).sum(axis=1)
+    return float(weights.reshape(-1, len(times)).sum(axis=0) @ times / weights.sum())
 
 
 def _match(
     y: Floats, n_quiet: int, n_onsets: int, period: float, noise_floor: float
 ) -> tuple[Floats, Floats]:
-    """Return each onset's deviance under the sinusoids and under the free forms, less a rival's.
+    """Return the deviances (shape, onset) of the sinusoids and the free forms, less a rival's.
 
     The rival is the same autoregression, with one noise level for the background and the head.
     """
@@ -140,19 +109,18 @@ def _match(
     n_rows = max(int(usable.sum()), 1)
     rival = n_rows * np.log1p((squares[0] - counts[0]) / n_rows) + counts[0]
 
-    def mean_over(shapes: Floats, n_kinds: int) -> Floats:
-        """Average over the shapes, each with all its terms and without its last few."""
+    def deviances(shapes: Floats, n_kinds: int) -> Floats:
+        """Match each shape in `n_kinds` forms: with all its terms, and without its last few."""
         white = lfilter(taps, 1, _SIZE * amplitude * shapes)
         stages = _integrate_weights(white, aged_errors, aged_usable)[-n_kinds:]
         explained, log_det = (np.concatenate(part) for part in zip(*stages, strict=True))
         left = np.maximum(squares - explained, 0)
         noise = np.maximum(left / np.maximum(counts, 1), 1)
         own_noise = left / noise + counts * np.log(noise) + _MISFIT_COST
-        deviances = squares[0] - squares + log_det + np.minimum(left, own_noise) - rival
-        return np.asarray(-2 * logsumexp(-deviances / 2, axis=0) + 2 * math.log(len(deviances)))
+        return np.asarray(squares[0] - squares + log_det + np.minimum(left, own_noise) - rival)
 
     n_head = len(aged_errors)
-    return mean_over(_sinusoids(n_head, period), 2), mean_over(_free_forms(n_head, period), 1)
+    return deviances(_sinusoids(n_head, period), 2), deviances(_free_forms(n_head, period), 1)
 
 
 def _whiten(
@@ -185,8 +153,8 @@ def _whiten(
 def _sinusoids(n_rows: int, period: float) -> Floats:
     """Return (shape, term, row): a sine, its drifts, and last the cosine that frees its phase."""
     age = np.arange(n_rows) / period
-    swelling, soft = (-np.expm1(-age / np.array(s)[:, None]) for s in (_SWELLS, _SOFT_SWELLS))
-    swells = np.vstack([np.ones(n_rows), swelling, soft**2])
+    swelling, soft = (age / np.array(swells)[:, None] for swells in (_SWELLS, _SOFT_SWELLS))
+    swells = np.vstack([np.ones(n_rows), -np.expm1(-swelling), -np.expm1(-(soft**2))])
     envelopes = swells * np.exp(-age / _DECAY)
     envelopes /= np.maximum(envelopes.max(axis=1, keepdims=True), np.finfo(float).tiny)
     carriers = np.exp(2j * np.pi * age / np.array(_TUNINGS)[:, None])

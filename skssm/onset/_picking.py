@@ -10,9 +10,10 @@ from ._arrival import find_arrivals
 from ._bursts import Burst, disjoint, local_bursts
 from ._channel import Channel
 from ._drops import Drop, overlapping
+from ._head import Head, head_of
 from ._locate import LEAST_WINDOW, SPARE_BURSTS, partition_burst, partition_record
 from ._model import Settings
-from ._packet import Head, centre_of_likelihood, head_of, match_packet
+from ._packet import centre_of_likelihood, match_packet
 from ._pick import Pick
 
 _RIVAL_STRENGTH = 1 / 3  # of a kept burst's, above which another may yet gain more
