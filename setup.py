@@ -20,6 +20,8 @@ WITH_AVX2 = platform.machine().lower() in {"x86_64", "amd64"} and not QUICK
 # The last two let loops vectorise. Neither touches NaN handling or the floating-point mode.
 GCC_FLAGS = ["-O1" if QUICK else "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 FLAGS = ["/O2"] if WINDOWS else GCC_FLAGS
+# For code without hot loops. It compiles in under half the time.
+LIGHT_FLAGS = [] if WINDOWS else ["-O1"]
 # Only modules named *_avx2 get these, and they are imported only where the processor has them.
 AVX2_FLAGS = ["/arch:AVX2"] if WINDOWS else ["-mavx2", "-mfma"]
 SANITIZE = ["-O2", "-g1", "-fno-wrapv", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -51,12 +53,13 @@ def flags_file() -> str:
 
 def extension(name: str, source: str) -> Extension:
     """Describe a module. Cython adds the headers that it uses, through any cimport."""
+    own = LIGHT_FLAGS if name == SHARED_MODULE else AVX2_FLAGS if name.endswith("_avx2") else []
     return Extension(
         name,
         [source],
         depends=[flags_file()],
         define_macros=[("SKSSM_WITH_AVX2", str(int(WITH_AVX2)))],
-        extra_compile_args=FLAGS + (AVX2_FLAGS if name.endswith("_avx2") else []) + CHECKS,
+        extra_compile_args=FLAGS + own + CHECKS,
         extra_link_args=CHECKS,
     )
 
