@@ -47,7 +47,7 @@ cdef class Cloud(Owner):
     cdef double* spare
     cdef float* flattened
 
-    def __init__(self, int n, str scheme, double threshold, seed):
+    def __init__(self, int n, str scheme, double threshold, seed, /):
         require(n >= 1, "a cloud needs a particle")
         self.n, self.scheme, self.threshold = n, <Scheme><int>SCHEMES.index(scheme), threshold
         self.adaptive = threshold < 1

@@ -87,8 +87,10 @@ cdef class ScalarDynamics(Dynamics):
     cdef double initial_scale, persistence
     cdef bint can_leap, must_leap
 
-    def __init__(self, str kind, system, observation, double initial_scale, double persistence=1):
-        self.kind = {"walk": WALK, "growth": GROWTH, "volatility": VOLATILITY}[kind]
+    def __init__(
+        self, str kind, system, observation, double initial_scale, double persistence=1, /
+    ):
+        self.kind = <Kind><int>("walk", "growth", "volatility").index(kind)
         self.system, self.observation = read_noise(system), read_noise(observation)
         self.initial_scale, self.persistence = initial_scale, persistence
         self.dimension, self.n_signals, self.batch = 1, 1, BLOCK
@@ -242,7 +244,7 @@ cdef class PythonDynamics(Dynamics):
 
     cdef object steps
 
-    def __init__(self, steps, int dimension, int n_outputs, int n_signals, bint has_own_signal):
+    def __init__(self, steps, int dimension, int n_outputs, int n_signals, bint has_own_signal, /):
         require(dimension >= 1 and 1 <= n_signals <= n_outputs, "a model needs states and signals")
         self.steps, self.dimension = steps, dimension
         self.n_outputs, self.n_signals = n_outputs, n_signals

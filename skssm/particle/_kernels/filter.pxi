@@ -28,7 +28,7 @@ cdef class ParticleFilter(Owner):
     cdef float* ones
     cdef double* foreseen
 
-    def __init__(self, Dynamics dynamics not None, Cloud cloud not None, Py_ssize_t depth=2):
+    def __init__(self, Dynamics dynamics not None, Cloud cloud not None, Py_ssize_t depth=2, /):
         require(depth >= 2 and dynamics.batch > 0, "a filter needs a model and two rows")
         self.dynamics, self.cloud, self.n, self.depth = dynamics, cloud, cloud.n, depth
         self.size = <Py_ssize_t>self.n * dynamics.dimension
@@ -45,7 +45,7 @@ cdef class ParticleFilter(Owner):
         saved["row"] = self.row
         return saved
 
-    def load(self, dict saved not None):
+    def load(self, dict saved not None, /):
         """Go on from where `save` was called."""
         cdef Py_ssize_t row = saved["row"]
         require(row >= 0 and self.depth == 2, "only a plain filter can be resumed")
@@ -53,7 +53,7 @@ cdef class ParticleFilter(Owner):
         self.row = row
         copy_in(saved["states"], "float64", self.states(row - 1), self.size * sizeof(double))
 
-    def predict_into(self, Summary predicted not None):
+    def predict_into(self, Summary predicted not None, /):
         """From now on, summarise each observation given the rows before it.
 
         The outputs are those of `Dynamics.foresee`. The filter's own results stay the same.
@@ -64,7 +64,7 @@ cdef class ParticleFilter(Owner):
             self.foreseen = self.doubles(<Py_ssize_t>self.n * 2 * self.dynamics.n_signals)
         self.predicted, self.first_predicted = predicted, self.row
 
-    def run(self, const double[::1] y, double[::1] sizes, Summary filtered=None):
+    def run(self, const double[::1] y, double[::1] sizes, Summary filtered=None, /):
         """Filter more rows, writing their effective sample sizes and summaries."""
         cdef Py_ssize_t i
         self.check(y.shape[0], sizes.shape[0], filtered)

@@ -4,6 +4,8 @@
 # A Cloud holds the weights. A ParticleFilter moves sampled states by some Dynamics, and a
 # MixtureFilter moves Kalman filters. Both write to a Summary, a table with a row for each time
 # step. Data come in units of the observation noise, with NaN for a gap.
+#
+# Arguments are positional, as code to parse keywords would be compiled into every method.
 
 cimport cython
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
@@ -16,6 +18,9 @@ from libc.string cimport memcpy, memset
 from skssm._statespace.interrupt cimport check_interrupt
 
 import numpy as np
+
+cdef extern from "lean.h":
+    pass
 
 cdef extern from "lanes.h" nogil:
     enum:

@@ -95,6 +95,8 @@ typedef struct {
     uint32_t position, stride;
 } Spiral;
 
+#define FULL_TURN (UINT32_MAX + 1.)
+
 static inline uint32_t rotate(uint32_t x, int by) { return (x << by) | (x >> (32 - by)); }
 
 OUTLINED void draw_bits(Random *__restrict random, uint32_t *__restrict out, int n) {
@@ -114,7 +116,7 @@ OUTLINED void draw_bits(Random *__restrict random, uint32_t *__restrict out, int
 
 /* In (0, 1], from the upper 31 bits; finest near 0, where the tails come from. */
 static inline float unit_interval(uint32_t bits) {
-    return ((int32_t)(bits >> 1) + 0.5f) * (1.f / 2147483648.f);
+    return ((int32_t)(bits >> 1) + 0.5f) * (1.f / (1u << 31));
 }
 
 static inline float signed_by_last_bit(float x, uint32_t bits) { return bits & 1 ? -x : x; }
@@ -125,8 +127,8 @@ OUTLINED void draw_uniform(Random *random, float *__restrict out, int n) {
     for (ptrdiff_t i = 0; i < n; i++) out[i] = unit_interval(bits[i]);
 }
 
-/* The stride is a continued fraction of random small terms, which keeps it far from simple ratios.
- * A new one at each row keeps the rows unrelated. */
+/* The stride is a continued fraction of random terms from 1 to 3, which keeps it far from simple
+ * ratios. A new one at each row keeps the rows unrelated. */
 OUTLINED Spiral draw_spiral(Random *random) {
     uint32_t bits[LANES];
     double numerator = 0, denominator = 1;
@@ -137,7 +139,7 @@ OUTLINED Spiral draw_spiral(Random *random) {
         numerator = denominator, denominator = next;
     }
     draw_bits(random, bits, LANES);
-    Spiral spiral = {bits[0], (uint32_t)(4294967296. * numerator / denominator)};
+    Spiral spiral = {bits[0], (uint32_t)(FULL_TURN * numerator / denominator)};
     return spiral;
 }
 
@@ -205,7 +207,9 @@ OUTLINED void draw_normal(Random *random, float *__restrict out, int n) {
 #define ADD(a, b) ((a) + (b))
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
 
-OUTLINED double largest(const double *x, int n) { REDUCE(double, -1e300, LARGER, x[i]); }
+#define LOWEST_PEAK -1e300 /* finite, so that -inf less a peak is no NaN */
+
+OUTLINED double largest(const double *x, int n) { REDUCE(double, LOWEST_PEAK, LARGER, x[i]); }
 
 static inline float sum_weights(const float *w, int n) { REDUCE(float, 0, ADD, w[i]); }
 

@@ -6,7 +6,7 @@
 #
 # Included by kernels.pxi. Expects its imports, memory, noise, cloud, summary and structural.
 
-# Over the largest of the noises' squared scales. A Kalman update has no digits not far above this.
+# Over the largest of the noises' squared scales. Not far above, a Kalman update loses all digits.
 cdef double LARGEST_VARIANCE = 1e12
 cdef double SURPRISE = 4  # a squared error, over its variance, that suggests a break: 1 row in 20
 cdef double WIDENED_SHARE = 0.25  # of the surprised particles, for each noise that might explain it
@@ -96,7 +96,7 @@ cdef class MixtureFilter(Owner):
 
     def __init__(
         self, int order, int period, laws, double initial_scale, Cloud cloud not None,
-        Py_ssize_t depth=1, frequencies=(),
+        Py_ssize_t depth=1, frequencies=(), /,
     ):
         require(1 <= order <= 2 and period >= 1 and depth >= 1, "bad order, period or depth")
         require(len(laws) == N_SOURCES, "three noise laws are needed")
@@ -144,7 +144,7 @@ cdef class MixtureFilter(Owner):
             copy_strided(self.particle(self.turn, i), PACK, out + i * self.width, 1, self.width)
         return array
 
-    def history(self, int32_t particle):
+    def history(self, int particle, /):
         """Return the variances along a particle's ancestry, of shape (n_rows, N_SOURCES)."""
         require(0 <= particle < self.n and self.row <= self.depth, "that history is not remembered")
         array = np.zeros((self.row, N_SOURCES))
@@ -169,7 +169,7 @@ cdef class MixtureFilter(Owner):
         saved["moments"], saved["row"] = self.moments(), self.row
         return saved
 
-    def load(self, dict saved not None):
+    def load(self, dict saved not None, /):
         """Go on from where `save` was called."""
         cdef Py_ssize_t i, row = saved["row"]
         require(row >= 0 and self.depth == 1, "only a plain filter can be resumed")
@@ -179,12 +179,12 @@ cdef class MixtureFilter(Owner):
         for i in range(self.n):
             copy_strided(stored + i * self.width, 1, self.particle(self.turn, i), PACK, self.width)
 
-    def predict_into(self, Summary predicted not None):
+    def predict_into(self, Summary predicted not None, /):
         """From now on, summarise each observation given the rows before it, as the one output."""
         predicted.check(0, 1)
         self.predicted, self.first_predicted = predicted, self.row
 
-    def run(self, const double[::1] y, double[::1] sizes, Summary filtered=None):
+    def run(self, const double[::1] y, double[::1] sizes, Summary filtered=None, /):
         """Filter more rows, writing their effective sample sizes and summaries."""
         cdef bint reported = filtered is not None
         cdef Py_ssize_t i
@@ -310,7 +310,7 @@ cdef class MixtureFilter(Owner):
 
     def smooth(
         self, const double[::1] y, origins, Summary smoothed not None, Py_ssize_t stop, int n_paths,
-        uint32_t offset,
+        uint32_t offset, /,
     ):
         """Run a Kalman smoother along each of `n_paths` sampled histories of the variances.
 
@@ -352,7 +352,7 @@ cdef class PathSmoother(Owner):
     cdef Pack* variances  # (n_rows, N_SOURCES)
     cdef double* steps  # (n_rows, step_size, PACK)
 
-    def __init__(self, MixtureFilter source not None, Py_ssize_t n_rows):
+    def __init__(self, MixtureFilter source not None, Py_ssize_t n_rows, /):
         self.source, self.layout, self.n_rows = source, source.layout, n_rows
         self.moments = <Pack*>self.doubles(2 * source.width * PACK)
         self.variances = <Pack*>self.doubles(n_rows * N_SOURCES * PACK)

@@ -23,11 +23,9 @@ cdef Noise read_noise(law) except *:
     cdef Noise noise
     family, noise.scale, noise.degrees, noise.wide_weight, noise.wide_ratio = law
     require(noise.scale > 0 and noise.degrees > 0, "scales and degrees must be positive")
-    noise.family = {
-        "gaussian": GAUSSIAN, "cauchy": STUDENT, "student_t": STUDENT, "mixture": MIXTURE
-    }[family]
     if family == "cauchy":
-        noise.degrees = 1
+        family, noise.degrees = "student_t", 1
+    noise.family = <Family><int>("gaussian", "student_t", "mixture").index(family)
     noise.log_constant = -log(noise.scale) - 0.5 * log(2 * M_PI)
     if noise.family == STUDENT:
         noise.log_constant += (

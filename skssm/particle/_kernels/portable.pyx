@@ -1,3 +1,4 @@
+# cython: optimize.unpack_method_calls=False
 """The particle kernels, for any processor."""
 
 include "kernels.pxi"

@@ -13,7 +13,7 @@ cdef double SMALLEST_SHARE = 1e-20  # of the weight; less would soon be a slow, 
 
 def smooth_fixed_lag(
     ParticleFilter source not None, const double[::1] y, double[::1] sizes,
-    Summary smoothed not None,
+    Summary smoothed not None, /,
 ):
     """Filter a whole record, and summarise each row once `depth - 1` more have been seen.
 
@@ -68,7 +68,7 @@ cdef class Sweep(Owner):
     cdef int32_t* candidates[N_CANDIDATES]  # each of shape (batch,)
     cdef double* log_densities[N_CANDIDATES]
 
-    def __init__(self, ParticleFilter source not None, seed):
+    def __init__(self, ParticleFilter source not None, seed, /):
         cdef int which
         require(source.row == 0, "a sweep must be set up before its filter runs")
         if source.cloud.adaptive:
@@ -87,7 +87,7 @@ cdef class Sweep(Owner):
         )
         return smoothed.check(stop, self.dynamics.n_outputs)
 
-    def path(self, Summary smoothed not None, Py_ssize_t first, Py_ssize_t stop):
+    def path(self, Summary smoothed not None, Py_ssize_t first, Py_ssize_t stop, /):
         """Follow each particle's own ancestors."""
         cdef Owner room = Owner()
         cdef int32_t* index = count_up(room.indices(self.n), self.n)
@@ -126,7 +126,7 @@ cdef class Sweep(Owner):
                     self.step_back(row, states + done * dimension, &index[done], size)
                     done += size
 
-    def two_filter(self, Summary smoothed not None, Py_ssize_t first, Py_ssize_t stop):
+    def two_filter(self, Summary smoothed not None, Py_ssize_t first, Py_ssize_t stop, /):
         """Reweigh the filter's particles by the likelihood of the later rows."""
         cdef Owner room = Owner()
         cdef float* weights = room.floats(self.n)

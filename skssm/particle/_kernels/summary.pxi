@@ -34,7 +34,7 @@ cdef class Summary:
     cdef bint full
     cdef double probabilities[N_QUANTILES]
 
-    def __init__(self, Py_ssize_t n_rows, int n_outputs=1, level=None, int n_signals=1):
+    def __init__(self, Py_ssize_t n_rows, int n_outputs=1, level=None, int n_signals=1, /):
         self.full = level is not None
         require(1 <= n_signals <= n_outputs and (not self.full or 0 < level < 1), "bad summary")
         self.n_outputs, self.n_signals = n_outputs if self.full else n_signals, n_signals
@@ -105,7 +105,7 @@ cdef class Paths(Summary):
 
     cdef int n_paths
 
-    def __init__(self, Py_ssize_t n_rows, int n_signals, int n_paths):
+    def __init__(self, Py_ssize_t n_rows, int n_signals, int n_paths, /):
         require(n_signals >= 1 and n_paths >= 1, "bad summary")
         self.n_outputs, self.n_signals, self.n_paths = n_signals, n_signals, n_paths
         self.lay_out(n_rows, <Py_ssize_t>n_signals * n_paths)

@@ -1,3 +1,4 @@
+# cython: optimize.unpack_method_calls=False
 """The particle kernels, compiled with AVX2 and FMA. Importing this needs such a processor."""
 
 include "kernels.pxi"
