@@ -36,8 +36,6 @@ rng = np.random.default_rng(0)
 rate, exposure = 5 * np.exp(np.sin(np.arange(200) / 15)), rng.uniform(0.5, 2, 200)
 X = np.column_stack([rng.poisson(rate * exposure), exposure])
 
-smoother = ParticleSmoother(Counts(), n_particles=1000, covariate_columns=[1], random_state=0).fit(
-    X
-)
-print(smoother.models_[0])
+smoother = ParticleSmoother(Counts(), n_particles=1000, covariate_columns=[1], random_state=0)
+print(smoother.fit(X).models_[0])
 print(f"RMS error of the rate: {np.sqrt(np.mean((smoother.transform(X)[:, 0] - rate) ** 2)):.2f}")

@@ -6,6 +6,11 @@ from sklearn.utils import Bunch
 from .._utils.parameters import check_number, make_generator
 from .._utils.typing import Floats, Integers, Seed
 
+# Where the breaks fall, as shares of the record, and what holds between them.
+_SHIFTS, _LEVELS = [0.2, 0.5, 0.7], np.array([0.0, -1, 1, 0])  # in jumps
+_BENDS, _SLOPES = [0.3, 0.5, 0.8], np.array([0, 1, -1, 0.5])  # in units of `slope`
+_SEASONAL_BREAK, _EARLY_SLOPE, _LATE_SLOPE = [0.5], 0.08, 0.02  # per row
+
 
 def _rows_at(shares: list[float], n_samples: int) -> Integers:
     check_number("n_samples", n_samples, at_least=1, integer=True)
@@ -39,8 +44,8 @@ def make_shifting_mean(
         `data` and `trend`, of shape (n_samples, 1), and `breaks`, the first row after each jump.
     """
     check_number("jump", jump)
-    breaks = _rows_at([0.2, 0.5, 0.7], n_samples)
-    trend = jump * np.array([0.0, -1, 1, 0])[np.searchsorted(breaks, range(n_samples), "right")]
+    breaks = _rows_at(_SHIFTS, n_samples)
+    trend = jump * _LEVELS[np.searchsorted(breaks, range(n_samples), "right")]
     data = _observe(trend, noise_std, make_generator(random_state))
     return Bunch(data=data, trend=trend[:, None], breaks=breaks)
 
@@ -67,8 +72,8 @@ def make_bent_trend(
         `data` and `trend`, of shape (n_samples, 1), and `breaks`, the first row after each bend.
     """
     check_number("slope", slope)
-    breaks = _rows_at([0.3, 0.5, 0.8], n_samples)
-    slopes = slope * np.array([0, 1, -1, 0.5])[np.searchsorted(breaks, range(n_samples), "right")]
+    breaks = _rows_at(_BENDS, n_samples)
+    slopes = slope * _SLOPES[np.searchsorted(breaks, range(n_samples), "right")]
     trend = np.cumsum(slopes)
     data = _observe(trend, noise_std, make_generator(random_state))
     return Bunch(data=data, trend=trend[:, None], breaks=breaks)
@@ -105,10 +110,10 @@ def make_broken_seasonal(
     """
     check_number("period", period, at_least=2, integer=True)
     check_number("jump", jump)
-    breaks = _rows_at([0.5], n_samples)
+    breaks = _rows_at(_SEASONAL_BREAK, n_samples)
     rows = np.arange(n_samples)
     after = rows >= breaks[0]
-    trend = np.cumsum(np.where(after, 0.02, 0.08)) + jump * after
+    trend = np.cumsum(np.where(after, _LATE_SLOPE, _EARLY_SLOPE)) + jump * after
     angle = 2 * np.pi * rows / period
     seasonal = np.where(after, 2 * np.cos(angle - 1), 2 * np.cos(angle))
     data = _observe(trend + seasonal, noise_std, make_generator(random_state))
@@ -144,7 +149,7 @@ def make_nonlinear_growth(
     check_number("system_scale", system_scale, at_least=0)
     check_number("observation_scale", observation_scale, at_least=0)
     rng = make_generator(random_state)
-    x = rng.normal(0, 5**0.5)
+    x = rng.normal(0, 5**0.5)  # all numbers are the paper's, from its equation (27)
     state = 8 * np.cos(1.2 * np.arange(1, n_samples + 1)) + rng.normal(0, system_scale, n_samples)
     for row in range(n_samples):
         x = state[row] = state[row] + x / 2 + 25 * x / (1 + x * x)

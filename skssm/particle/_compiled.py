@@ -22,6 +22,7 @@ _LOWEST, _HIGHEST = np.array(-LARGEST_VALUE), np.array(LARGEST_VALUE)
 _GRID = np.array(2.0**12)  # steps per noise scale: rounding adds 5e-9 of the noise's variance
 _DIGITS = 16  # significant bits of a scale: far finer than any estimate of it
 _DEGREES = 0.5, 1000  # of freedom: fewer overflow a float's draws, and more are Gaussian
+_DEGREES_WITHOUT_VARIANCE = 2  # the most at which Student's law has none
 _LARGEST_RATIO = 1e6  # of a mixture's two scales; its square is the Kalman filters' limit
 
 
@@ -97,9 +98,8 @@ class CompiledModel(StateSpaceModel):
 
     def _has_variance(self) -> bool:
         families = {self._family(source) for source in self._sources}
-        return not families & (
-            {"cauchy"} if self.degrees_of_freedom > 2 else {"cauchy", "student_t"}
-        )
+        is_wild = "student_t" in families and self.degrees_of_freedom <= _DEGREES_WITHOUT_VARIANCE
+        return "cauchy" not in families and not is_wild
 
     def _remedy(self, cycle: int | None) -> str:
         """Say what to change if the errors are biased or drift, or repeat after `cycle` rows."""

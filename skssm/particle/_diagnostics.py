@@ -16,7 +16,8 @@ from ._passes import Job, Runner, filter_rows, log_likelihoods, score
 from ._series import Series, robust_spread
 
 _WANTED_ERROR = 0.35  # nats; ten seeds then agree within 2, with room for the estimate's own error
-_MOST_BOOST = 4.0  # times the default particles, which halves the error
+_LEAST_BOOST = 2.0  # times the default particles; less would not repay measuring the error again
+_MOST_BOOST = 4.0  # which halves the error
 _BOOST_BUDGET = 6.0  # quick passes: what one pass with more particles may cost
 _ERROR_DEGREES = 12  # of freedom, which know the error to 20%
 _BLOCK_ROWS = 15  # a record of this many times b squared rows has b blocks of independent error
@@ -25,6 +26,7 @@ _FALSE_ALARM = 0.003  # the chance that each test of the errors' signs accuses a
 _LEAST_PATTERN = 0.2  # a correlation of signs; weaker ones change the estimates little
 _LONGEST_CYCLE = 400  # rows: a year of days
 _CYCLES_SEEN = 3  # that a record must hold for a cycle to be sought
+_QUARTILES = 0.5  # the level of the band between them
 _TIE = 0.05  # half-widths of the predicted quartiles: a smaller error has no sign
 _SPIKE_SPREADS = 6.0  # of the steps, which Gaussian noise never reaches
 _SPIKE_BALANCE = 0.25  # of a spike's height, within which the data come back
@@ -46,7 +48,7 @@ def settle_particles(
         _MOST_BOOST, _BOOST_BUDGET * Runner(model, settings).engine(sample[0]).quick_rows / n_rows
     )
     boost = min((error / _WANTED_ERROR) ** 2, affordable)
-    if settings.n_particles is not None or not boost >= 2:
+    if settings.n_particles is not None or not boost >= _LEAST_BOOST:
         return 1.0, error
     boost = float(int(boost))
     return boost, _likelihood_error(model, sample, replace(settings, boost=boost), n_rows)
@@ -113,7 +115,7 @@ def _gain_of_heavy_tails(model: CompiledModel, sample: list[Series], settings: S
 
 def _error_signs(job: Job) -> Floats:
     """Return the signs of the one-step errors: fair coins under the model, whatever its tails."""
-    parts = filter_rows(job, None, prediction_level=0.5).components
+    parts = filter_rows(job, None, prediction_level=_QUARTILES).components
     errors = job.series.y - parts["predicted_median"][:, 0]
     widths = (parts["predicted_upper"] - parts["predicted_lower"])[:, 0] / 2
     signs = np.where(np.abs(errors) > _TIE * widths, np.sign(errors), 0.0)

@@ -16,7 +16,9 @@ SMOOTHERS = ("fixed_lag", "path", "two_filter", "backward")
 QUANTILES = ("lower", "median", "upper")
 DOUBLE, WORD = 8, 4  # bytes of a state's entry, and of an index or a weight
 _CLOUD_BYTES = 8 * DOUBLE  # of a particle's weights and scratch space
+_PLAIN_DEPTH = 2  # rows that even a filter remembers: the parents and their children
 _MOST_PARTICLES = 2**30  # indices are 32-bit integers, with some room to spare
+N_SEEDS = 2**62  # a seed is below this, so that it fits any 64-bit integer
 _MOST_ANCESTRIES = 8  # filter runs behind a set of paths that can only follow their ancestors
 
 #: A noise law as the kernels read it: family, scale, degrees of freedom, mixture weight and ratio.
@@ -37,7 +39,7 @@ class Settings:
 
     def reseeded(self, *keys: int) -> "Settings":
         """Return the settings with random numbers that are independent for different `keys`."""
-        return replace(self, seed=hash((self.seed, *keys)) % 2**62)
+        return replace(self, seed=hash((self.seed, *keys)) % N_SEEDS)
 
 
 class Estimates(NamedTuple):
@@ -155,11 +157,13 @@ class ParticleEngine(Engine):
             n_particles * (self._bytes_per_particle(settings, depth) + _CLOUD_BYTES),
             f"Keeping {n_particles:,} particles for {depth:,} rows",
             "Lower n_particles"
-            + ", or use smoother='fixed_lag' with a short lag" * (depth > 2)
+            + ", or use smoother='fixed_lag' with a short lag" * (depth > _PLAIN_DEPTH)
             + ".",
         )
         if n_particles > _MOST_PARTICLES:
-            raise ValueError(f"n_particles must be at most 2**30; got {n_particles:,}.")
+            raise ValueError(
+                f"n_particles must be at most {_MOST_PARTICLES:,}; got {n_particles:,}."
+            )
 
     def score(self, y: Floats, settings: Settings, n_blocks: int = 1) -> Pass:
         source, sizes, totals = self._start(settings), np.empty(len(y)), [0.0]
@@ -308,7 +312,7 @@ class SampledEngine(ParticleEngine):
             row_bytes = self.count_particles(settings) * self._bytes_per_particle(settings, 1)
             least, most = self._WINDOW_ROWS
             n_rows = min(n_rows, max(least, min(int(self._WINDOW_BYTES / row_bytes), most)))
-        return max(n_rows, 2)
+        return max(n_rows, _PLAIN_DEPTH)
 
     def _smooth(
         self, source: Any, y: Floats, settings: Settings, sizes: Floats, smoothed: Any

@@ -17,17 +17,19 @@ from .._utils.parallel import parallel_map
 from .._utils.parameters import check_number, check_option, make_generator
 from .._utils.typing import Components, Floats, Mask, Seed
 from . import _report
-from ._engines import DOUBLE, SMOOTHERS, Settings
+from ._engines import DOUBLE, N_SEEDS, SMOOTHERS, Settings
 from ._fitting import check_room
 from ._kernels import kernels
 from ._linear import LinearModel
 from ._model import StateSpaceModel
 from ._passes import Job, Runner
 from ._problems import CAUSAL, Problems, split
+from ._series import N_TYPICAL
 from ._trend import Trend
 
 _LEVELS = ("mean", "median", "lower", "upper", *sorted(CAUSAL))
 _SIGNAL_FILLS = dict.fromkeys(_LEVELS, DATA) | {"std": 0.0, "effective_sample_size": 0.0}
+_FEWEST_FIT_ROWS = 10  # fewer cannot tell a step from noise
 _PATH_COPIES = 5  # held at once: the result, its shuffled source, and each path's three variances
 
 
@@ -141,7 +143,7 @@ class ParticleSmoother(Forecaster):
     _channel_attributes: ClassVar[dict[str, Any]] = {
         "models_": None,
         "aic_": np.nan,
-        "_training": np.full(3, np.nan),
+        "_training": np.full(N_TYPICAL, np.nan),
         "_boosts": 1.0,
     }
     _counts_rows = True  # a model may depend on the time
@@ -282,7 +284,9 @@ class ParticleSmoother(Forecaster):
         )
         check_number("band_level", self.band_level, above=0, below=1)
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
-        check_number("max_fit_rows", self.max_fit_rows, at_least=10, integer=True, also=[None])
+        check_number(
+            "max_fit_rows", self.max_fit_rows, at_least=_FEWEST_FIT_ROWS, integer=True, also=[None]
+        )
         if not self.causal and (obstacle := model._smoother_obstacle(self.smoother)):
             raise ValueError(
                 f"smoother={self.smoother!r} cannot serve this {type(model).__name__}: "
@@ -329,7 +333,7 @@ class ParticleSmoother(Forecaster):
         return np.any([~np.isnan(record.values).all(axis=0) for record in records], axis=0)
 
     def _fit(self, records: Sequence[Record]) -> None:
-        self._seed = int(make_generator(self.random_state).integers(2**62))
+        self._seed = int(make_generator(self.random_state).integers(N_SEEDS))
         model, settings = self._model(), self._settings()
         problems = [list(each) for each in zip(*(split(r, model) for r in records), strict=True)]
         longest = 1 if self.causal else max(len(record.values) for record in records)
@@ -379,10 +383,10 @@ class ParticleSmoother(Forecaster):
 
     @cached_property
     def _problems(self) -> Problems:
-        parts = self.models_, self._boosts, self._training.reshape(len(self.models_), -1, 3)
+        typicals = self._training.reshape(len(self.models_), -1, N_TYPICAL)
         runners = [
             Runner(model, replace(self._settings(), boost=boost), typical)
-            for model, boost, typical in zip(*parts, strict=True)
+            for model, boost, typical in zip(self.models_, self._boosts, typicals, strict=True)
         ]
         return Problems(runners, channel_names(self).tolist(), self.n_jobs, self.verbose)
 

@@ -26,6 +26,7 @@ from ._engines import (
 from ._kernels import kernels
 
 N_SOURCES = 3  # of noise: the observation, the trend and the seasonal part, in that order
+_N_OFFSETS = 2**32  # at which the kernels' systematic resampling can start
 
 
 class Matrices(NamedTuple):
@@ -282,7 +283,7 @@ class MarginalEngine(ParticleEngine):
         for first, stop, end in windows(len(y), 2 * lag, lag):
             next_origins = source.moments()
             source.run(y[source.row : end], sizes[source.row : end])
-            source.smooth(y[first:end], origins, smoothed, stop, n_paths, rng.integers(2**32))
+            source.smooth(y[first:end], origins, smoothed, stop, n_paths, rng.integers(_N_OFFSETS))
             origins = next_origins
 
     def _choose_lag(self, settings: Settings, n_rows: int) -> int:

@@ -17,6 +17,9 @@ from ._common import (
     read_details,
 )
 
+_FAINTEST_BAND, _BAND_CONTRAST = 0.25, 0.3  # opacities: the first band's, and what the rest add
+_SIZE_AXIS = 0.8, 10  # the least range of the effective sample size, so that a lone 1 shows
+
 
 class ParticleDisplay(Display):
     """The fan of the signal's quantiles over the data, and the effective sample size.
@@ -117,7 +120,7 @@ class ParticleDisplay(Display):
         times = self.time.values
         draw_line(fan, times, self.data, label="Data", zorder=0, **DATA_STYLE)
         for k, (level, band) in enumerate(self.bands.items()):
-            shade = 0.25 + 0.3 * k / len(self.bands)
+            shade = _FAINTEST_BAND + _BAND_CONTRAST * k / len(self.bands)
             draw_band(fan, times, *band, color="C0", alpha=shade, label=f"{100 * level:g}%")
         draw_line(fan, times, self.median, label="Median", color="navy")
         fan.set_ylabel(self.name)
@@ -127,7 +130,7 @@ class ParticleDisplay(Display):
             panel.set_ylabel(name.replace("_", " ").capitalize())
         draw_line(bottom, times, self.effective_sample_size.clip(1), color="C1", linewidth=0.7)
         bottom.set(yscale="log", ylabel="Effective\nsample size")
-        bottom.set_ylim(0.8, 2 * max(self.effective_sample_size.max(), 5))
+        bottom.set_ylim(_SIZE_AXIS[0], max(2 * self.effective_sample_size.max(), _SIZE_AXIS[1]))
         for panel in (fan, *middle):
             panel.margins(x=0)
         label_time(bottom, self.time)

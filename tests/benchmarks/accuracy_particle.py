@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from harness import DATA
-from statsmodels.datasets import co2
+from statsmodels.datasets import co2, elnino, macrodata
 from statsmodels.tsa.seasonal import STL
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -107,10 +107,13 @@ def fit_and_listen(model, X, seed=0, **options):
 def jumps_in_real_noise():
     header("RMS error of the level", "Best moving median", "`Trend()`", "With Student t noise")
     temperatures = load("nottem").reshape(-1, 12)
+    growth = np.log(macrodata.load_pandas().data[["realgdp", "realinv"]]).diff().dropna()
     for name, noise in [
         ("Nottingham's temperature anomalies", (temperatures - temperatures.mean(axis=0)).ravel()),
         ("Pound-dollar returns", load("svpdx")[:500, 0]),
         ("Nikkei returns", np.diff(np.log(load("Nikkei225")[:501, 0]))),
+        ("Growth of US output", growth["realgdp"].to_numpy()),
+        ("Growth of US investment", growth["realinv"].to_numpy()),
     ]:
         level = datasets.make_shifting_mean(len(noise), jump=1.5).trend
         X = level + ((noise - noise.mean()) / noise.std())[:, None]
@@ -143,6 +146,7 @@ def real_forecasts():
         ("log AirPassengers", np.log(load("AirPassengers"))),
         ("log UKDriverDeaths", np.log(load("UKDriverDeaths"))),
         ("Food industry workers", load("food_industry_workers")),
+        ("El Niño, last 15 years", elnino.load_pandas().data.to_numpy()[-15:, 1:].reshape(-1, 1)),
     ]:
         past, future = X[:-24], X[-24:, 0]
         peer = UnobservedComponents(past, "smooth trend", seasonal=12).fit(disp=0).get_forecast(24)
@@ -162,7 +166,7 @@ def seeds():
     for path in sorted((DATA / "particle").glob("*.csv")):
         table = pd.read_csv(path).drop(columns=["date", "day", "drivers"], errors="ignore")
         for column in table:
-            fits = [fit(None, table[[column]], seed) for seed in range(100, 110)]
+            fits = [fit(None, table[[column]], seed) for seed in range(200, 210)]
             totals = [each.log_likelihood_ for each in fits]
             row(
                 path.stem + f", {column}" * (table.shape[1] > 1),
@@ -189,7 +193,7 @@ def own_models():
     header(
         "Records from the model", "Records", "Mismatch warnings", "Converged", "Forecasts covered"
     )
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(2)
 
     def walk(steps):
         return steps.cumsum()[:, None] + rng.normal(size=(len(steps), 1))
@@ -208,7 +212,7 @@ def own_models():
         (
             "Cauchy walk",
             Trend(),
-            lambda: walk(10 ** rng.uniform(-2, 0) * rng.standard_cauchy(160)),
+            lambda: walk(10 ** rng.uniform(-4, 0) * rng.standard_cauchy(160)),
             100,
         ),
         ("Cauchy slope", Trend(2), lambda: walk(0.01 * rng.standard_cauchy(160).cumsum()), 50),
@@ -248,7 +252,7 @@ def against_exact():
 
 
 def convergence():
-    header("RMS error at 1,000 / 10,000 / 100,000 particles", *[c[0] for c in exact_cases()])
+    header("RMS error at 1,000 / 10,000 particles", *[c[0] for c in exact_cases()])
     for smoother in SMOOTHERS[1:]:
         cells = []
         for _, model, X, _, exact in exact_cases():
@@ -260,7 +264,7 @@ def convergence():
                         for seed in range(n_seeds)
                     ]
                 )
-                for n, n_seeds in [(1000, 8), (10_000, 3), (100_000, 1)]
+                for n, n_seeds in [(1000, 8), (10_000, 3)]
             ]
             cells.append(" / ".join(f"{error:.3f}" for error in errors))
         row(f"`{smoother}`", *cells)
