@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._utils.typing import Floats, Integers
 from .._bank import Complexes
+from .._system import FEW_CHANNELS
 from .curve import Curve, CurveFitter, Peaks
 from .ordinates import OVERSAMPLING, Grid, power_of
 from .passband import without_notches
@@ -220,7 +221,9 @@ class SpatialSearch:
         curve = start_curve(search, limits if len(limits) else near, Peaks.none())
         if not len(limits):
             curve.peaks.limits[0] = search.limits
-        curve = search.run(curve, 1, n_kept=1).curve
+        curve, gains = search.run(curve, 1, n_kept=1)
+        if not len(limits) and gains[0] < request.price:
+            curve = _led_by_strongest(curve, gains, *near[0])
 
         # Weigh each ordinate by the share of it that is the peak's.
         around = self._surroundings(window)
@@ -281,6 +284,15 @@ class SpatialSearch:
         return rows.T @ rows.conj()
 
 
+def _led_by_strongest(curve: Curve, gains: Floats, lowest: float, highest: float) -> Curve:
+    """Replace the first resonance by a later one within two angles that has taken over its peak."""
+    inside = (lowest <= curve.peaks.angle) & (curve.peaks.angle <= highest)
+    if not (best := int(np.argmax(np.append(gains[0], (gains * inside)[1:])))):
+        return curve
+    others = np.delete(np.arange(len(gains)), [0, best])
+    return curve._replace(peaks=curve.peaks.take(np.append(best, others)))
+
+
 def _lag_price(n_weights: int, request: Request) -> float:
     return 2 * PRICE_PER_WEIGHT * n_weights + np.sqrt(request.price)
 
@@ -323,7 +335,8 @@ def unmix_background(search: SpatialSearch, sources: list[Source]) -> tuple[Floa
     """Return the matrix that makes independent sources of the background, and how many are coupled.
 
     The rows after those are blind to the oscillators. The coupled rows span the oscillators' own
-    filters, so that a smoother which sees only them loses nothing near the peaks.
+    filters, so that a smoother which sees only them loses nothing near the peaks. That leaves them
+    somewhat correlated with the others, so a few channels, which share one filter, are all coupled.
     """
     grid, n_channels = search.grid, search.n_channels
     starts = grid.geometric_starts(
@@ -332,6 +345,8 @@ def unmix_background(search: SpatialSearch, sources: list[Source]) -> tuple[Floa
     cells = _ridged(_cell_sums(search.coefficients, starts, search.level))
     sizes = np.diff(starts, append=len(grid.angles))
     cells, weights = cells / sizes[:, None, None], np.sqrt(sizes)
+    if n_channels <= FEW_CHANNELS:
+        return _separated(cells, weights), n_channels
     whitener = _whitener_of(np.average(cells, axis=0, weights=weights))
     patterns = whitener.T @ _real_columns([source.pattern for source in sources])
     filters = np.linalg.solve(whitener, _real_columns([source.filter for source in sources]))
