@@ -19,6 +19,7 @@ from ._paper.likelihoods import Fit
 from ._paper.search import Search, unit_scales
 from ._rows import Rows
 from ._spectral.curve import Peaks
+from ._spectral.passband import Passband
 from ._spectral.rhythms import Request
 from ._spectral.survey import Survey
 from ._system import FEW_CHANNELS, System
@@ -85,7 +86,7 @@ class Problem:
         wide = self.y.shape[1] > FEW_CHANNELS and np.diff(self.bounds).max() >= LEAST_ROWS
         return asked or (wide and self.n_rows >= max(2 * self.y.shape[1], SHORT))
 
-    def _surveyed(self, white: bool = False) -> Survey:
+    def _surveyed(self, white: bool = False, passband: Passband | None = None) -> Survey:
         """Survey the spectrum. Gaps are bridged by lines, and then filled from that first fit."""
         warm = Peaks.none()
         if self.warm is not None:
@@ -102,15 +103,15 @@ class Problem:
         )
         y = self.y / unit_scales(self.y)
         seen = 1 - np.isnan(y).mean()
-        survey = Survey(interpolate_gaps(y), self.bounds, seen, request, self.angle_range, white)
+        settings = self.bounds, seen, request, self.angle_range, white
+        survey = Survey(interpolate_gaps(y), *settings, passband)
         if seen < 1:
-            filled = survey.system().filled(y, self.bounds)
-            survey = Survey(
-                filled, self.bounds, seen, request, self.angle_range, white, survey.passband
-            )
+            survey = Survey(survey.system().filled(y, self.bounds), *settings, survey.passband)
         return survey
 
     def _aperiodic(self, survey: Survey) -> Result:
+        if passband := survey.above_hollow():
+            survey = self._surveyed(passband=passband)
         scales, bank, rhythms = unit_scales(self.y), survey.search(), survey.rhythms
         system, order = survey.system(), np.argsort(bank.angle, kind="stable")
         assert system.background is not None

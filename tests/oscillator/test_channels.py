@@ -120,3 +120,16 @@ def test_prominence_is_that_of_the_best_combination_of_channels():
     )
     assert one.summary().prominence[0] == pytest.approx(10 * np.log10(1 / 2 / 0.01**2), abs=0.01)
     assert four.summary().prominence[0] - one.summary().prominence[0] == pytest.approx(6.02, 0.01)
+
+
+def test_a_strong_line_in_a_wide_window_is_found(shared):
+    X = np.load(shared / "data/oscillator/eeglab32.npz")["x"][:2560, :8]
+    found = OscillatorDecomposer(sampling_rate=128).fit(X).summary().query("is_rhythm")
+    assert found.frequency[found.prominence.idxmax()] == pytest.approx(60, abs=0.1)
+
+
+def test_two_rhythms_of_one_pattern_leave_the_background_its_likelihood():
+    gains, noise = np.array([1, 0.5, -0.7, 2]), np.random.default_rng(1).normal(size=(2000, 4))
+    X = make_oscillators(2000, noise_variance=0, random_state=0).data * gains + noise
+    white, aperiodic = (OscillatorDecomposer(2, background=b) for b in ("white", "aperiodic"))
+    assert aperiodic.fit(X).score(X) > white.fit(X).score(X) - 0.03

@@ -290,6 +290,14 @@ def test_the_corner_of_a_high_pass_on_steep_noise_is_no_rhythm(edges, kind):
     assert_allclose(rhythms(model).frequency, [15], atol=0.3)
 
 
+@pytest.mark.parametrize("seed", [0, 1])  # the second also rings at the upper cutoff
+def test_a_high_pass_is_found_though_a_drift_leaks_through_it(seed):
+    noise = coloured_noise(np.random.default_rng([seed, 6, 2, 3, 0]), N_ROWS, 3)
+    model = fit(band_passed(noise, (1, 40), "FIR"))
+    assert rhythms(model).empty
+    assert 0.3 < model.frequency_range_[0] < 1.2
+
+
 def test_a_narrow_band_of_noise_is_no_rhythm_and_warns():
     x = band_passed(np.random.default_rng(0).normal(size=N_ROWS), (8, 12), "IIR")
     with pytest.warns(ModelMismatchWarning, match="too narrow"):

@@ -11,6 +11,7 @@ from .peak_search import ROUGH, PeakSearch, are_peaks
 
 LINE_DECAYS = np.pi  # per record; a resonance with fewer is under one ordinate wide
 TOWERING = 4  # 6 dB: where tails exceed the spectrum by this factor, the range ends
+HOLLOW_PRICE = 0.5  # of an oscillator's, as a false hollow only shortens the range a little
 LEEWAY = 0.05  # a given frequency takes its first width from a peak within this share of it
 # White noise is kept if it does as well as the aperiodic curve, given this many oscillators for
 # nothing. That is enough for the one slow oscillator with which the paper's model follows a trend.
@@ -117,6 +118,28 @@ def _tails_fit_up_to(fitter: CurveFitter, curve: Curve, is_rhythm: Mask) -> floa
     return float(angles[towers].min(initial=np.pi))
 
 
+def hollow_ends(fitter: CurveFitter, curve: Curve, price: float) -> float:
+    """Return the angle below which the periodogram lies far under the peaks' tails, or 0.
+
+    An oscillator has power all the way down to zero frequency, so only a high-pass filter leaves
+    such a hollow. It shows even where a strong drift leaks through the stopband.
+    """
+    peaks = fitter.seen(curve, curve.peaks.take(stand_out(fitter, curve)))
+    if not peaks.order:
+        return 0.0
+    angles, weights, power = fitter.bands(curve.peaks)
+    below = angles < peaks.angle.min()
+    angles, weights, power = angles[below], weights[below], power[below]
+    model = fitter.parts(curve, angles)[0] + lobes(angles, peaks, fitter.grid.length).sum(axis=0)
+    # The hollow is the run of bands, an octave or more unlike a notch, that would gain most if the
+    # model were lowered there.
+    gains = weights * (np.log(TOWERING) - (TOWERING - 1) * power / model)
+    sums = np.cumsum(gains)
+    runs = np.where(angles[:, None] >= 2 * angles, sums[:, None] - (sums - gains), 0)
+    best = runs.max(axis=1, initial=0)
+    return float(angles[np.argmax(best)]) if best.max(initial=0) > HOLLOW_PRICE * price else 0.0
+
+
 def centred_lines(fitter: CurveFitter, peaks: Peaks) -> Peaks:
     """Move each line to the top of its peak in the periodogram.
 
@@ -135,9 +158,15 @@ def centred_lines(fitter: CurveFitter, peaks: Peaks) -> Peaks:
 
 
 def stand_out(fitter: CurveFitter, curve: Curve) -> Mask:
-    """Mark the resonances of a curve that are peaks."""
-    angles = fitter.bands(curve.peaks).angles
-    return are_peaks(curve.peaks.angle, curve.peaks.decay, angles, *fitter.parts(curve, angles))
+    """Mark the resonances of a curve that are peaks.
+
+    Short of the Nyquist frequency, one must fall to half its height before the range ends, since a
+    sharp cutoff rings there.
+    """
+    angles, (angle, decay, *_) = fitter.bands(curve.peaks).angles, curve.peaks
+    end = fitter.grid.angles[-1]
+    falls = (angle + decay < end) | (end + OVERSAMPLING * fitter.grid.step > np.pi)
+    return falls & are_peaks(angle, decay, angles, *fitter.parts(curve, angles))
 
 
 def peak_errors(fitter: CurveFitter, curve: Curve) -> Floats:

@@ -8,11 +8,11 @@ from ..._utils.typing import Floats, Integers
 from .._background import Background
 from .._bank import Bank
 from .._system import FEW_CHANNELS, System
-from .curve import CurveFitter, Peaks
+from .curve import Curve, CurveFitter, Peaks
 from .ordinates import Bands, banded, fourier_coefficients, power_of
 from .passband import Passband, find_passband, interpolation_factor, without_notches
 from .peak_search import PeakSearch
-from .rhythms import LEEWAY, Request, could_be_white, find_rhythms
+from .rhythms import LEEWAY, Request, could_be_white, find_rhythms, hollow_ends
 from .spatial import SpatialSearch, unmix_background
 
 BAND_RATIO = 1.12  # of the bands on which the background's sections are fitted
@@ -21,6 +21,7 @@ N_EDGE_BANDS = 2  # whose level the background keeps beyond the range
 # channels multiply them.
 ERROR_OF_FEW, ERROR_OF_MANY = 0.05, 0.15
 LEAST_ORDINATES = 4
+SKIRT_RATIO = 5  # a high-pass filter's skirt reaches this far in frequency above its hollow
 LEAST_BACKGROUND = 1e-3  # of the lowest band, for when the oscillators' tails leave it nothing
 
 
@@ -111,11 +112,25 @@ class Survey:
             power = power_of(self.coefficients[self.span] @ axis)
         request = self.request._replace(limits=np.empty((0, 2)), warm=Peaks.none())
         for column in power.T:
-            fitter = self._fitter(column, False)
-            curve = PeakSearch(fitter, request.price).run(fitter.first_guess(), request.most).curve
+            fitter, curve = self._curve_of(column)
             if not could_be_white(self.grid, fitter.power, (fitter, curve), request):
                 return False
         return True
+
+    def above_hollow(self) -> Passband | None:
+        """Return a narrower passband, if a peak may be the corner of a filter that was missed."""
+        if not self.finds_range:
+            return None
+        if self.power.shape[1] == 1:
+            self.search()
+            fitter, curve = self.fitter, self.curve
+        else:
+            fitter, curve = self._curve_of(self.power[self.span].mean(axis=1))
+        lowest = hollow_ends(fitter, curve, self.request.price)
+        if not 0 < lowest < self.request.limits[:, 1].min(initial=np.pi) * (1 - LEEWAY):
+            return None
+        _, highest, rise_ends = self.passband
+        return Passband(lowest, highest, max(rise_ends, SKIRT_RATIO * lowest))
 
     def system(self) -> System:
         """Return the oscillators on a background that holds all else."""
@@ -142,6 +157,11 @@ class Survey:
     def _fitter(self, power: Floats, white: bool) -> CurveFitter:
         rise_ends = None if white else self.passband.rise_ends
         return CurveFitter(self.grid, without_notches(self.grid, power), rise_ends)
+
+    def _curve_of(self, power: Floats) -> tuple[CurveFitter, Curve]:
+        fitter = self._fitter(power, False)
+        search = PeakSearch(fitter, self.request.price)
+        return fitter, search.run(fitter.first_guess(), self.request.most).curve
 
     def _target(self, power: Floats) -> Bands:
         """Return the spectrum for a source to follow.
