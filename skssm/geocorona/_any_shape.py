@@ -1,6 +1,7 @@
 """Find the period where the paper's search fails: under spikes, or for pulses of any shape."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -92,10 +93,15 @@ def _comb_step(channel: Problem, pieces: Integers) -> tuple[float, int]:
     frequency, n_teeth = _comb.best_comb(_comb.whitened_power(errors, pieces), longest)
     if not frequency:
         return 0.0, n_teeth
-    detrended = channel.turning(2 * np.pi * frequency).series().fenced
-    frequency = _comb.untangle(detrended, pieces, frequency)
-    step = 2 * np.pi * _comb.sharpen(errors, channel.elapsed, channel.bounds, frequency, n_teeth)
-    return step, n_teeth
+    sharpen = partial(_comb.sharpen, errors, channel.elapsed, channel.bounds, n_teeth=n_teeth)
+    frequency = sharpen(frequency)
+    if (n_rows := _comb.rows_in_cycle(frequency, longest)) > 1:
+        series = channel.turning(2 * np.pi / n_rows).series()
+        despiked = series.values - series.detrended + series.fenced
+        piece = max(np.split(despiked, pieces[1:-1]), key=len)
+        if (n_turns := _comb.untangle(piece, n_rows)) != round(frequency * n_rows):
+            frequency = sharpen(n_turns / n_rows)
+    return 2 * np.pi * frequency, n_teeth
 
 
 def _rough_step(channel: Problem, pieces: Integers, is_lit: bool, n_channels: int) -> float | None:
@@ -139,8 +145,12 @@ def _learn_at(channel: Problem, step: float, *, may_drift: bool = True) -> Exten
 
 
 def _whole_turn(channel: Problem, step: float) -> tuple[float, Extended]:
-    """Return the step and its model, after joining evenly spaced pulses of unequal heights."""
+    """Return the step and its model, after trying the longer turns that its pulses suggest."""
     model = _learn_at(channel, step)
+    drifted = step + model.drift
+    slower = _comb.lowest_strong_tooth(model.light, model.phase, drifted, channel.longest)
+    if slower != drifted and (rival := _learn_at(channel, slower)).deviance < model.deviance:
+        step, model = slower, rival
     while (multiple := _true_multiple(model)) > 1:
         slower = (step + model.drift) / multiple
         rival = _learn_at(channel, slower)

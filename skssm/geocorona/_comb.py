@@ -25,6 +25,7 @@ _N_TRIALS = 16  # frequencies on each side of a rough one, eight to the width of
 _BAND = 48  # independent frequencies, at least, that share a level of noise
 _N_BANDS = 32  # at most
 _SMOOTHER = 0.75  # a ratio of roughness that noise in a bright fold does not reach
+_STRONG = 0.8  # of the highest line: the first few of a narrow pulse differ only by chance
 _STEADY_CYCLES, _FEWEST_STEADY_ROWS = 4, 48  # over which a wave's height changes in a straight line
 N_BINS = 256  # of phase, in a fold
 
@@ -86,22 +87,21 @@ def is_harmonic(step: float, fundamental: float, n_rows: int) -> bool:
     return bool(np.abs(teeth - abs(step)).min() * n_rows < np.pi)
 
 
-def untangle(values: Floats, pieces: Integers, frequency: float) -> float:
-    """Choose among the frequencies that share their teeth, if q rows hold whole turns.
+def untangle(values: Floats, q: int) -> int:
+    """Return how many whole turns q rows hold, given evenly spaced values.
 
-    Those are j / q, and each puts the same q phases in another order. The smoothest order is the
-    true one, and the longest period where none is clearly smoother.
+    The frequencies j / q share their teeth, and each puts the same q phases in another order. The
+    smoothest order is the true one, and the longest period where none is clearly smoother.
     """
-    piece = max(np.split(values, pieces[1:-1]), key=len)
-    q = rows_in_cycle(frequency, len(piece))
-    if q == 1:
-        return frequency
-    places = np.arange(len(piece)) % q
-    fold = np.bincount(places, piece, q) / np.maximum(np.bincount(places, minlength=q), 1)
+    seen = np.flatnonzero(~np.isnan(values))
+    cycles, places = np.divmod(seen, q)
+    # A smooth trend would dip beside each pulse, and make the true order look rough.
+    levels = np.bincount(cycles, values[seen]) / np.maximum(np.bincount(cycles), 1)
+    fold = np.bincount(places, values[seen] - levels[cycles], q)
+    fold = fold / np.maximum(np.bincount(places, minlength=q), 1)
     turns = [j for j in range(1, q // 2 + 1) if math.gcd(j, q) == 1]
     roughness = [np.sum((fold - np.roll(fold, pow(j, -1, q))) ** 2) for j in turns]
-    best = turns[np.argmin(roughness)] if min(roughness) < _SMOOTHER * roughness[0] else 1
-    return frequency if best == round(frequency * q) else best / q
+    return turns[np.argmin(roughness)] if min(roughness) < _SMOOTHER * roughness[0] else 1
 
 
 def sharpen(
@@ -118,6 +118,21 @@ def sharpen(
     width = 1 / (np.diff(bounds).max() * n_teeth)  # of the highest tooth
     offsets = np.array(sorted(np.linspace(-2, 2, 2 * _N_TRIALS + 1) * width, key=abs))
     return frequency + offsets[np.argmax([power(frequency + offset) for offset in offsets])]
+
+
+def lowest_strong_tooth(light: Floats, phase: Floats, step: float, n_rows: int) -> float:
+    """Return the step of the pulses in `light`, which may be an aliased tooth of the given step.
+
+    Where a few rows hold nearly whole turns, the teeth of a false comb lean on the true lines.
+    But the lowest line of a train of bright pulses is its strongest, or nearly so.
+    """
+    bins = np.rint(phase * (N_BINS / (2 * np.pi))).astype(np.intp) % N_BINS
+    heights = np.abs(np.fft.rfft(np.bincount(bins, light - light.mean(), N_BINS)))[1 : _N_TEETH + 1]
+    steps, resolution = np.abs(wrap(step * np.arange(1, _N_TEETH + 1))), 2 * np.pi / n_rows
+    heights *= steps >= FEWEST_CYCLES * resolution
+    lowest = steps[heights >= _STRONG * heights.max()].min()
+    best = np.argmax(heights * (steps < lowest + resolution))
+    return float(steps[best]) if heights[best] > heights[0] and lowest < step - resolution else step
 
 
 def without_wave(values: Floats) -> Floats:

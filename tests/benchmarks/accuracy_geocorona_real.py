@@ -13,7 +13,7 @@ import pandas as pd
 from skssm import GeocoronaRemover, ModelMismatchWarning
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-FILES = ("02", "12", "04")  # the last was set aside while the method was tuned
+FILES = ("02", "12", "04")
 MMS_SPIN = 19.3622 / 4.5  # rows
 
 
@@ -48,7 +48,7 @@ def separated(values, phase=None, **parameters):
 
 
 def folded_median(values, phase, n_bins=72):
-    """Return the usual rival's response, as a function of radians."""
+    """Return the usual rival's curve, as a function of radians."""
     bins = (phase * n_bins / 360).astype(int)
     medians = pd.Series(values).groupby(bins).median()
     curve = np.maximum(medians - medians.quantile(0.25), 0)
@@ -56,32 +56,36 @@ def folded_median(values, phase, n_bins=72):
     return lambda radians: np.interp(radians, centres, curve, period=2 * np.pi)
 
 
-def pulse_errors(shape, seed, n_spikes):
-    """Return whether the period is right, and the errors of ours and the rival."""
-    rng, host = np.random.default_rng([100, seed]), mms(FILES[seed % 3])["vz"].to_numpy()
-    rows, period = np.arange(len(host)), MMS_SPIN if seed % 2 else rng.uniform(12, 70)
+def pulse_errors(label, seed, n_spikes):
+    """Return whether the period is right, whether we warn, and our errors and the rivals'."""
+    rng = np.random.default_rng([list(SHAPES).index(label), seed])
+    host = mms(FILES[seed % 3])["vz"].to_numpy()
+    rows, anywhere = np.arange(len(host)), rng.uniform(12, 70)
+    nearly_whole = rng.integers(12, 40) + rng.uniform(-0.05, 0.05)  # whose aliases are hardest
+    period = [MMS_SPIN, anywhere, nearly_whole, anywhere][seed % 4]
     walk, wave = rng.normal(size=len(rows)).cumsum(), np.sin(rows / rng.uniform(50, 150))
     strength = 1 + 0.5 * wave if seed // 6 % 2 else np.exp(0.3 * (walk - walk.mean()) / walk.std())
     phase = 360 * rows / period % 360
-    background = 5 * host.std() * strength * shape(phase - rng.uniform(0, 360))
+    background = 5 * host.std() * strength * SHAPES[label](phase - rng.uniform(0, 360))
     values = host + background
     values[rng.choice(rows, n_spikes, replace=False)] += 100 * host.std()
-    rival = {"response": folded_median(values, phase), "initial_phase": 0, "robust": False}
+    fold = folded_median(values, phase)
+    rival = {"response": fold, "initial_phase": 0, "robust": False}
     fits = separated(values), separated(values, phase), separated(values, phase, **rival)
-    errors = [rms(parts["background"] - background) / background.std() for _, parts, _ in fits]
+    estimates = [*(parts["background"] for _, parts, _ in fits), fold(np.deg2rad(phase))]
+    errors = [rms(estimate - background) / background.std() for estimate in estimates]
     return abs(fits[0][0].period_ / period - 1) < 0.002, fits[0][2] or fits[1][2], *errors
 
 
 def pulse_table(n_records):
     print(
-        "| Pulses | Spikes | Period within 0.2% | Warned | No column | Column | File set aside "
-        "| Folded median as the response |\n|---|---|---|---|---|---|---|---|"
+        "| Pulses | Spikes | Period within 0.2% | Warned | No column | Column "
+        "| Folded median as the response | Folded median alone |\n|---|---|---|---|---|---|---|---|"
     )
-    for label, shape in SHAPES.items():
+    for label in SHAPES:
         for n_spikes in (0, 6):
-            rows = np.array([pulse_errors(shape, seed, n_spikes) for seed in range(n_records)])
-            errors = [rows[:, 2], rows[:, 3], rows[2::3, 2:4], rows[:, 4]]
-            cells = " | ".join(f"{np.median(part):.2f} ({part.max():.2f})" for part in errors)
+            rows = np.array([pulse_errors(label, seed, n_spikes) for seed in range(n_records)])
+            cells = " | ".join(f"{np.median(part):.2f} ({part.max():.2f})" for part in rows.T[2:])
             period, warned = rows[:, :2].mean(axis=0)
             print(f"| {label} | {n_spikes} | {period:.0%} | {warned:.0%} | {cells} |", flush=True)
 

@@ -79,6 +79,13 @@ def test_period_of_narrow_pulses_that_are_aliased_or_few(period, n_rows):
     assert_allclose(model.period_, period, rtol=0.002)
 
 
+@pytest.mark.parametrize(("shape", "period"), [("narrow", 18), ("narrow", 12.9), ("skewed", 25.1)])
+def test_period_of_nearly_whole_rows_is_not_taken_for_an_alias(shape, period):
+    X = (host() + pulses(shape, 360 * ROWS / period))[:, None]
+    X[300:500] = np.nan
+    assert_allclose(remover().fit(X).period_, period, rtol=0.002)
+
+
 def test_faint_narrow_pulses_are_not_taken_for_broad_ones_at_a_harmonic():
     for seed in range(3):
         X = (host(seed=seed) + 2.5 * SHAPES["narrow"](PHASE))[:, None]
