@@ -299,6 +299,7 @@ def _fit_batch(
     tables: list[Floats], order: int, periodic: bool, fixed: float | None, false_alarms: float
 ) -> tuple[Any, ...]:
     """Return the fit of some channels, their means, spreads and counts, and their mismatches."""
+    tables = [np.asfortranarray(table) for table in tables]  # each pass goes channel by channel
     best = core.fit_smoothness(tables, order, periodic=periodic, fixed=fixed)
     joined = np.concatenate(tables)
     count = len(joined) - np.count_nonzero(np.isnan(joined), axis=0)

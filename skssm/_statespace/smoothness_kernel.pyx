@@ -21,6 +21,7 @@ from .walk cimport (
 cdef enum:
     LANES = 16
     MAX_NEWTON_STEPS = 50
+    FACTORS_PER_CHECK = 4  # of the determinant: so few cannot take it from 1e-150 to underflow
 
 cdef double ROUGHEST = 1e-6  # the lowest smoothness searched, per unit of weight
 cdef double STENCIL = 0.02  # half-width of the differences in log smoothness
@@ -30,31 +31,40 @@ STATE_SIZE = sizeof(Walk) // sizeof(double)
 
 cdef inline int add_open_terms(const Series* s, int order, Py_ssize_t record, const double* q,
                                int n_lanes, Terms* terms) except -1 nogil:
-    cdef Walk[LANES] x
-    cdef double[LANES] product
+    cdef double[LANES] level, slope, pll, pls, pss, squares, product  # apart, so as to vectorise
     cdef double h, y, error, precision
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, first = 0, stop = s.bounds[record + 1]
+    cdef Walk x
     cdef int k
     for k in range(n_lanes):
-        begin(&x[k], order)
-        product[k] = 1.0
-    for i in range(s.bounds[record], s.bounds[record + 1]):
+        begin(&x, order)
+        first = s.bounds[record]
+        while x.needed and first < stop:
+            h = noise(s.values, s.weights, first, first)
+            if h:
+                terms[k].log_determinant += log(determine(&x, order, q[k], s.values[first], h) / h)
+            predict(&x, order, q[k])
+            first += 1
+        level[k], slope[k], pll[k], pls[k], pss[k] = x.level, x.slope, x.pll, x.pls, x.pss
+        squares[k], product[k] = 0.0, 1.0
+    for i in range(first, stop):
         check_at_row(i)
         y, h = s.values[i], noise(s.values, s.weights, i, i)
-        if h and not x[0].needed:
-            for k in range(n_lanes):
-                error = y - x[k].level
-                precision = update(&x[k], order, y, h)
-                predict(&x[k], order, q[k])
-                terms[k].squares += error * error * precision
-                multiply(&product[k], &terms[k].log_determinant, h * precision)
-            terms[0].n_free += 1
-            continue
+        terms[0].n_free += h != 0
         for k in range(n_lanes):
+            x = Walk(level[k], slope[k], pll[k], pls[k], pss[k], 0.0, 0.0)
             if h:
-                terms[k].log_determinant += log(determine(&x[k], order, q[k], y, h) / h)
-            predict(&x[k], order, q[k])
+                error = y - x.level
+                precision = update(&x, order, y, h)
+                squares[k] += error * error * precision
+                product[k] *= h * precision
+            predict(&x, order, q[k])
+            level[k], slope[k], pll[k], pls[k], pss[k] = x.level, x.slope, x.pll, x.pls, x.pss
+        if i % FACTORS_PER_CHECK == 0:
+            for k in range(n_lanes):
+                multiply(&product[k], &terms[k].log_determinant, 1.0)
     for k in range(n_lanes):
+        terms[k].squares += squares[k]
         terms[k].log_determinant -= log(product[k])
     return 0
 
