@@ -234,7 +234,11 @@ class _Climb:
         resolved = falls.max() < _STEEP_IN_DROPS * drop or lengths.min() < _SHORTEST_ARM
         tolerance = _TOLERANCE_IN_DROPS * drop
         gained = self.value - value
-        return resolved and gained < self.margin and (promised < tolerance or gained < tolerance)
+        is_top = resolved and gained < self.margin and min(promised, gained) < tolerance
+        if is_top and promised > tolerance:  # the trial may have stepped over the peak
+            halfway = (centre + trial) / 2
+            self.take(halfway, self.at(halfway), -self.noise)
+        return is_top
 
     def _stretch(self, step: Floats) -> None:
         """Go on in ever longer steps while that gains."""

@@ -163,8 +163,9 @@ def real_forecasts():
 
 def seeds():
     header("`Trend()`, ten seeds", "Best log-likelihood", "Range", "Reported error", "Converged")
+    left_out = ["date", "day", "drivers", "state"]  # times, a repeated series and a hidden truth
     for path in sorted((DATA / "particle").glob("*.csv")):
-        table = pd.read_csv(path).drop(columns=["date", "day", "drivers"], errors="ignore")
+        table = pd.read_csv(path).drop(columns=left_out, errors="ignore")
         for column in table:
             fits = [fit(None, table[[column]], seed) for seed in range(200, 210)]
             totals = [each.log_likelihood_ for each in fits]

@@ -1,6 +1,7 @@
 """The compiled particle kernels, in every build that this processor can run."""
 
 import runpy
+from functools import cache
 
 import numpy as np
 import pytest
@@ -70,6 +71,11 @@ def jump():
     return y
 
 
+@pytest.fixture(scope="module")
+def on_a_grid(jump):
+    return cache(lambda *laws: grid_smoother(jump, *[density(*each) for each in laws]))
+
+
 @pytest.mark.parametrize(
     ("family", "degrees"),
     [("gaussian", 4), ("cauchy", 4), ("student_t", 0.5), ("student_t", 7), ("mixture", 4)],
@@ -136,12 +142,14 @@ def test_resampling_is_unbiased(kernels, scheme, spread):
         (("gaussian", 2), ("gaussian", 0.3)),
     ],
 )
-def test_smoothers_match_grid_integration(kernels, jump, system, observation, smoother, threshold):
+def test_smoothers_match_grid_integration(
+    kernels, jump, on_a_grid, system, observation, smoother, threshold
+):
     source = walk(kernels, 20_001, 30, threshold, laws=(law(*system), law(*observation)))
     sweep, smoothed = kernels.Sweep(source, 0), kernels.Summary(30)
     source.run(jump, np.empty(30))
     getattr(sweep, smoother)(smoothed, 0, 30, *([20_001] if smoother == "backward" else []))
-    log_likelihood, means = grid_smoother(jump, density(*system), density(*observation))
+    log_likelihood, means = on_a_grid(system, observation)
     assert source.cloud.log_likelihood == pytest.approx(log_likelihood, abs=0.3)
     assert np.sqrt(np.mean((smoothed.table[:, 0] - means) ** 2)) < 0.06
 
@@ -177,13 +185,13 @@ def test_quantiles_ignore_far_outliers(kernels):
         (("mixture", 0.5), ("mixture", 0.7)),
     ],
 )
-def test_mixture_filter_matches_grid_integration(kernels, jump, system, observation):
+def test_mixture_filter_matches_grid_integration(kernels, jump, on_a_grid, system, observation):
     laws = [law(*observation), law(*system), law(*system)]
     source = kernels.MixtureFilter(1, 1, laws, 1.0, kernels.Cloud(5003, "systematic", 0.75, 0), 30)
     origins, smoothed = source.moments(), kernels.Summary(30)
     source.run(jump, np.empty(30))
     source.smooth(jump, origins, smoothed, 30, 1001, 0)
-    log_likelihood, means = grid_smoother(jump, density(*system), density(*observation))
+    log_likelihood, means = on_a_grid(system, observation)
     assert source.cloud.log_likelihood == pytest.approx(log_likelihood, abs=0.2)
     assert np.sqrt(np.mean((smoothed.table[:, 0] - means) ** 2)) < 0.06
 

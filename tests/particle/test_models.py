@@ -204,7 +204,11 @@ def test_volatility_matches_its_numpy_twin(smoother):
     assert rms(ours.transform(X) / twin.transform(X) - 1) < 0.02
 
 
-@pytest.mark.parametrize("model", [StochasticVolatility(), Volatility()])
+class BlindVolatility(Volatility):
+    log_transition = StateSpaceModel.log_transition
+
+
+@pytest.mark.parametrize("model", [StochasticVolatility(), BlindVolatility()])
 def test_volatility_parameters_are_recovered(model):
     X = 2 * datasets.make_stochastic_volatility(600, system_scale=0.4, random_state=0).data
     smoother = fitted(model, X, n_particles=500)
@@ -228,7 +232,7 @@ def test_a_model_with_two_states_matches_the_kalman_smoother():
 
 def test_a_users_model_can_be_searched_and_streamed():
     X = 2 * datasets.make_stochastic_volatility(300, system_scale=0.4, random_state=0).data
-    smoother = ParticleSmoother(Volatility(0.97), n_particles=500, causal=True, random_state=0)
+    smoother = ParticleSmoother(BlindVolatility(0.97), n_particles=500, causal=True, random_state=0)
     search = GridSearchCV(smoother, {"model__step": [0.1, 0.4, 2]}, cv=TimeSeriesSplit(2)).fit(X)
     assert search.best_params_ == {"model__step": 0.4}
     stream = search.best_estimator_.stream()

@@ -67,6 +67,12 @@ def test_every_seed_climbs_the_ridge_of_driver_deaths(shared):
         assert smoother.log_likelihood_ == pytest.approx(-1317.4, abs=1)
 
 
+@pytest.mark.filterwarnings("ignore::skssm.ModelMismatchWarning")
+def test_a_last_step_over_the_peak_is_taken_back(shared):
+    X = pd.read_csv(shared / "data/particle/Nikkei225.csv")
+    assert ParticleSmoother(random_state=203).fit(X).log_likelihood_ > -10527.5
+
+
 def test_pound_dollar_volatility_has_its_published_parameters(shared):
     X = pd.read_csv(shared / "data/particle/svpdx.csv")[["pdx"]]
     found = ParticleSmoother(StochasticVolatility(), random_state=0).fit(X - X.mean()).models_[0]
