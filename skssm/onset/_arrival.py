@@ -35,7 +35,8 @@ _HEAD = 100  # in which a phase must show its strength, and over which a coda mu
 
 # What makes an event or a phase. Levels and sizes are ratios of powers.
 _CHANCE = 3.0  # deviance per log of the steps searched, above what the best split of noise saves
-_EVENT_LEVEL = 2.5**2  # that an event reaches; ambient noise often swells to twice its amplitude
+_EVENT_RISE = 9.5  # in level and size; ambient noise often swells to nearly thrice its amplitude
+_QUIET = 0.1  # the quantile of a channel's size that is surely background
 _USUAL_SWELL = 0.9  # the quantile of the background's level that stands for its swells
 _PHASE_LEVEL = 2.5  # times that, which a weaker phase starts with
 _CODA_LEVEL = 1.5  # that a phase keeps for half its length, and an event to its end
@@ -112,6 +113,15 @@ def _step(channels: Floats, n_seen: int) -> int:
     return max(round(min(period / _PERIOD, n_seen // _LEAST_TRACE)), 1)
 
 
+def _size(channels: Floats, smoothing: int) -> Floats:
+    """Add up the powers, each over its quiet value, so that a dead channel dilutes no other."""
+    powers = np.array([y - running_mean(y, smoothing) for y in channels]) ** 2
+    if len(powers) > 1:
+        for power in powers:
+            power /= typical(running_mean(power, smoothing), _QUIET) + _EMPTY_BAND * mean(power)
+    return np.asarray(np.fmax(powers, 0).sum(axis=0))
+
+
 class _Trace:
     """Channels that share their arrivals."""
 
@@ -120,28 +130,29 @@ class _Trace:
         self.smoothing = _SMOOTHING * step
         self.slopes = channels[:, step:] - channels[:, :-step]
         self.floors = _EMPTY_BAND * variances(self.slopes)
-        swings = np.array([y - running_mean(y, self.smoothing) for y in channels])
-        self.size = np.fmax(swings**2 / variances(swings)[:, None], 0).sum(axis=0)
+        self.size = _size(channels, self.smoothing)
         chance = _CHANCE * math.log(self.n_rows / step)
         self.least_gain = 2 * AR_PARAMETERS * len(channels) + chance
 
     def first_arrival(self) -> Pick | None:
         """Find the loudest phase, go to the first one that leads up to it, and place that."""
-        stop = min(max(self.peak() + self.smoothing, _LEAST_TRACE * self.step), self.n_rows)
+        size = running_mean(self.size, self.smoothing)
+        stop = min(max(self.peak(size) + self.smoothing, _LEAST_TRACE * self.step), self.n_rows)
         onset, gain = self.best_split(0, stop)
         if gain < self.least_gain:
             return None
         onset, first, profile = self.place(self.first_phase(onset, stop))
         level = running_mean(self.levels(onset, self.n_rows), self.smoothing)
-        if not typical(level[onset:stop], 1) > _EVENT_LEVEL:
+        rises = typical(level[onset:stop], 1), size[onset:stop].max(initial=0) / typical(size[:onset])
+        if not 2 / np.reciprocal(rises).sum() > _EVENT_RISE:  # a harmonic mean needs both
             return None
         faded = running_mean(level[stop:], _HEAD * self.step) < _CODA_LEVEL
         end = stop + int(np.argmax(np.append(faded, True)))
         return Pick(onset, first, profile, gain - 2 * AR_PARAMETERS * len(self.channels), end)
 
-    def peak(self) -> int:
+    def peak(self, size: Floats) -> int:
         """Return the row that is both large and surprising; a glitch is only the second."""
-        size, peak = running_mean(self.size, self.smoothing), 2 * self.n_rows
+        peak = 2 * self.n_rows
         for _ in range(2):  # first with the whole trace as the background, then with its start
             quiet = min(max(peak // 2, _LEAST_TRACE * self.step), self.n_rows)
             level = running_mean(self.levels(quiet, self.n_rows), self.smoothing)
