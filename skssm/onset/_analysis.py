@@ -8,15 +8,18 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._utils.typing import Components, Floats
+from ._boundaries import running_mean
 from ._channel import Channel
 from ._drops import total
 from ._locate import context
 from ._model import Partition, fit_background
 from ._pick import Pick
 from ._search import LEAST_EVENT, LEAST_QUIET, WindowSearch
+from ._summaries import mean
 
 _MOST_BACKGROUND = 20000  # observations that a background without events is fitted to
 _OUTLASTS = 3  # times the span of its raised power, within which an event must end
+_NOISE_PERIODS, _NOISE_ROWS = 6, 200  # the least before an onset that give the noise to 10% or so
 _WHITENESS_LAGS, _WHITENESS_LEVEL = 10, 1e-3  # of the Box-Pierce test; it is made for each channel
 
 
@@ -73,13 +76,19 @@ class Analysis:
         return float(-(deviance + n_seen * math.log(2 * math.pi)) / 2 - spikes - unit)
 
     def size(self, event: Event) -> tuple[float, float]:
-        """Return the wave's peak in the data's unit, and over the noise before its onset."""
+        """Return the wave's peak in the data's unit, and over the background before its onset.
+
+        What the trend does within a period counts as background: on a smooth record that is all.
+        """
         rows, n_quiet = event.window, event.partition.onset - event.window.start
         parts = event.partition.smooth_wave(self.y[rows], rows.start)
         peak = float(np.abs(parts[:, 1:].sum(axis=1)).max())
-        noise = (self.y[rows] - parts[:, 0])[:n_quiet]
-        power = np.nansum(noise**2) / max(np.count_nonzero(~np.isnan(noise)), 1)
-        return peak * self.channel.scale, peak / math.sqrt(max(power, self.settings.noise_floor))
+        half = math.ceil(min(event.partition.period, n_quiet) / 2)
+        trend = np.pad(parts[:, 0], half, "reflect", reflect_type="odd")
+        noise = (self.y[rows] - running_mean(trend, 2 * half + 1)[half:-half])[:n_quiet]
+        recent = noise[~np.isnan(noise)][-max(2 * half * _NOISE_PERIODS, _NOISE_ROWS) :]
+        power = np.fmax(mean(recent**2), self.settings.noise_floor)
+        return peak * self.channel.scale, peak / math.sqrt(power)
 
     def is_white(self) -> bool:
         """Tell whether the model leaves uncorrelated innovations outside its events."""

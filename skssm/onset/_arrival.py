@@ -30,7 +30,7 @@ _LEAST_QUIET = 5 * AR_PARAMETERS  # a background fitted to fewer mispredicts its
 _LEAST_TRACE = 5 * AR_LEAST_STEPS  # that leave a split some room beside two fits
 _MOST_QUIET = 2000  # of background that an arrival is compared with; a real one drifts
 _COARSE = _PERIOD  # between the splits that are tried before the final pick
-_BEFORE, _AFTER = 200, 45  # that place an arrival; later cycles would draw the pick to themselves
+_BEFORE, _AFTER = 160, 45  # that place an arrival; later cycles would draw the pick to themselves
 _HEAD = 100  # in which a phase must show its strength, and over which a coda must have faded
 
 # What makes an event or a phase. Levels and sizes are ratios of powers.
@@ -45,8 +45,8 @@ _PHASE_SIZE = 2.0  # over the background's; a mere change of spectrum is no phas
 
 # White noise that the fits assume, so that they cannot magnify what no eye would see.
 _EMPTY_BAND = 1e-6  # share of the trace's power below which a band holds only filter leakage
-_FAINT = 0.3  # share of the background's power that a precursor must have to move the pick
-_RINGING = 0.0025  # share of the arrival's, for each row in a step: low-pass filters ring ahead
+_FAINT = 0.5  # share of the background's power that a precursor must have to move the pick
+_RINGING = 0.0015  # share of the arrival's, for each row in a step: low-pass filters ring ahead
 _PLAIN = 0.1  # share of the arrival's power that is always enough
 _DELAY_COST = 20.0  # deviance, for a channel whose wave starts after the shared onset
 
@@ -143,7 +143,10 @@ class _Trace:
             return None
         onset, first, profile = self.place(self.first_phase(onset, stop))
         level = running_mean(self.levels(onset, self.n_rows), self.smoothing)
-        rises = typical(level[onset:stop], 1), size[onset:stop].max(initial=0) / typical(size[:onset])
+        rises = (
+            typical(level[onset:stop], 1),
+            size[onset:stop].max(initial=0) / typical(size[:onset]),
+        )
         if not 2 / np.reciprocal(rises).sum() > _EVENT_RISE:  # a harmonic mean needs both
             return None
         faded = running_mean(level[stop:], _HEAD * self.step) < _CODA_LEVEL

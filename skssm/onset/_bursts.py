@@ -128,6 +128,11 @@ def disjoint(bursts: Iterable[Burst], n_rows: int) -> list[Burst]:
     return kept
 
 
+def outgrows(periods: tuple[float, float], n_rows: int) -> bool:
+    """Tell whether every period of a range is beyond the reach of a record's scales."""
+    return periods[0] > _SCALE_REACH * _PERIOD_IN_WIDTHS * max(n_rows / _LEAST_WIDTHS, 1)
+
+
 def _nearby(n_values: int) -> int:
     """Return the width of the filter, in half smoothing lengths, which no short record outgrows."""
     return 2 * min(2 * _NEARBY, n_values - 1) + 1

@@ -223,7 +223,8 @@ class OnsetDetector(BaseSeparator):
             also given as `onset_time`, `offset_time` and so on. `period` is as `period_`, and
             `period_at_limit` marks one on the edge of `period_range`. `aic_gain` is the AIC
             saved over a model without the event. `amplitude` is the wave's largest size in the
-            unit of `X`, and `snr` is that over the standard deviation of the noise before it.
+            unit of `X`, and `snr` is that over the standard deviation of the background just
+            before it, leaving out changes slower than the wave.
 
         See Also
         --------

@@ -10,7 +10,7 @@ from .._utils.typing import Floats
 from ._boundaries import running_mean
 from ._bursts import Burst, rise_of
 from ._screening import runs
-from ._search import LEAST_QUIET, strongest_line
+from ._search import LEAST_QUIET, NEAR, strongest_line
 from ._summaries import typical
 
 _LEAST_SPAN = 20  # rows that a period counts as, at the least, so that a head can be fitted
@@ -22,6 +22,7 @@ _AFTER_RISE = 0.5  # of the latest onset; smoothing makes a sudden start rise ea
 _HEAD = 1.75  # matched after the rise; later cycles tell of the source, and not of the start
 _SLOWEST_RISE = 2.0  # from a burst's start; a slower packet is matched on its foot
 _FOR_PERIOD = 3.0  # after the rise, which give the period before the packet has faded
+_FOR_PEAK = 6.0  # after a burst's rise, within which even a slow packet peaks
 _GLIMPSE = 1 / 8  # that an amplitude is measured over, so that a short lull shows
 
 # A lull parts a packet from a bump ahead of it. Ratios of amplitudes.
@@ -54,19 +55,20 @@ def head_of(y: Floats, burst: Burst, free: int, periods: tuple[float, float]) ->
     first = max(first, int(seen[max(len(seen) // 2, LEAST_QUIET) - 1]) + 1)
     quiet = seen[seen < first][-int(_LEAD * span) :]
     stop = min(rise + int(_HEAD * span), len(y))
-    last = min(rise + int(_AFTER_RISE * span), stop - 1)
+    last = min(rise + int(_AFTER_RISE * span), stop - 2)  # its interval gains a row
     return Head(int(quiet[0]), first, last, stop, rise, period)
 
 
 def _rise_and_period(y: Floats, burst: Burst, periods: tuple[float, float]) -> tuple[int, float]:
     """Refine these in turn on single rows: the screening's grid moves with the record's start."""
     first = max(burst.start - int(_FOR_PERIOD * burst.period), 0)
-    near = interpolate_gaps(y[first : burst.rise + int(2 * _FOR_PERIOD * burst.period)])
-    start, rise, period = burst.start - first, burst.rise - first, burst.period
+    near = interpolate_gaps(y[first : burst.rise + int(NEAR * _FOR_PEAK * burst.period)])
+    start, rough = burst.start - first, burst.rise - first
+    rise, period = rough, burst.period
     for _ in range(2):
         cycles = near[max(rise - int(period / 2), 0) : rise + int(_FOR_PERIOD * period)]
         period, _ = strongest_line(cycles, burst.period, periods, least_cycles=1)
-        rise = rise_of(near, period, start)
+        rise = rise_of(near[: rough + int(_FOR_PEAK * period)], period, start)
     return first + rise, period
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._utils.typing import Floats
 from ._arrival import find_arrivals
-from ._bursts import Burst, disjoint, local_bursts
+from ._bursts import Burst, disjoint, local_bursts, outgrows
 from ._channel import Channel
 from ._drops import Drop, overlapping
 from ._head import Head, head_of
@@ -55,6 +55,11 @@ def _search(channels: list[Channel], settings: Settings) -> Search:
         picks = partition_record(channels[0])
     else:
         picks = _find_packets(channels, settings, doubts)
+    if not (picks or settings.seismic) and outgrows(settings.periods, len(channels[0].y)):
+        doubts.append(
+            "X is too short to show an onset at any period in period_range. Pass a record of at "
+            "least ten periods, or check the unit of period_range."
+        )
     return Search(channels, sorted(picks, key=lambda pick: pick.onset), doubts)
 
 

@@ -33,6 +33,8 @@ _AT_LIMIT = 0.01  # share of a period within which the optimiser stops short of 
 
 def onsets(values: Floats, settings: Settings) -> tuple[list[list[Row]], list[str]]:
     """Return the onsets of each column, and the doubts about them."""
+    if settings.paper:  # its search fits the waves anyway, and its check of the noise needs them
+        return analyse(values, settings, events)
     channels, picks, doubts = search(values, settings)
     return [list(map(_onset_row, channel.witnessed(picks))) for channel in channels], doubts
 

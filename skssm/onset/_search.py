@@ -29,7 +29,7 @@ _DECAY_GUESS, _KICK_GUESS, _RENEWAL_GUESS = 0.3, 4, 0.03
 _MOST_PARTIAL = 0.9  # of the AR part's first partial correlations, clear of their bounds
 _ROWS_PER_LAG = 4  # that Burg's method needs
 _PADDING = 8  # of the spectrum, which puts its peak within a few percent
-_NEAR = 3  # ratio of periods around a screening scale in which its wave may lie
+NEAR = 3  # ratio of periods around a screening scale in which its wave may lie
 _LEAST_CYCLES = 2.5  # in an event; anything slower would be trend
 
 
@@ -266,8 +266,8 @@ def strongest_line(
     size = 1 << (_PADDING * len(slope)).bit_length()
     spectrum = np.abs(rfft(slope - slope.mean(), size)[1:]) ** 2
     grid = size / np.arange(1, len(spectrum) + 1)
-    high = min(_NEAR * (near or len(y)), len(y) / least_cycles)
-    low, high = np.clip([min(near / _NEAR, high / _NEAR**2) if near else 2, high], *periods)
+    high = min(NEAR * (near or len(y)), len(y) / least_cycles)
+    low, high = np.clip([min(near / NEAR, high / NEAR**2) if near else 2, high], *periods)
     peak = int(np.argmax(spectrum * ((grid >= low) & (grid <= high))))
     period = float(np.clip(grid[peak], low, high))
     return period, 2 * spectrum[peak] / (2 * math.sin(math.pi / period) * len(slope)) ** 2

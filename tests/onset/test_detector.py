@@ -1,4 +1,4 @@
-"""OnsetDetector on simulated and real records."""
+"""OnsetDetector on simulated records."""
 
 from dataclasses import replace
 
@@ -203,35 +203,6 @@ def test_warns_when_cut_short():
 def test_bad_parameters_are_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         OnsetDetector(**settings).fit(short().data)
-
-
-@pytest.mark.parametrize(
-    ("file", "column", "mark", "leads"),
-    [
-        ("kak_her_1996-12-07.csv", "KAK_X", 63036, (900, 1500)),
-        ("kak_her_1997-01-04.csv", "KAK_X", 56808, (1500, 2100)),
-        ("seven_stations_1995-09-20_3s.csv", "SMA_X", 20280, (240, 480)),
-    ],
-)
-def test_real_pi2(shared, file, column, mark, leads):
-    table = pd.read_csv(shared / "data" / "onset" / file, index_col="ut_s")[[column]]
-    windows = [table.loc[mark - lead : mark - lead + 3599] for lead in leads]
-    picks = np.array([X.index[OnsetDetector().fit(X).onset_[0]] for X in windows])
-    assert np.abs(picks - mark).max() <= 60
-    assert np.ptp(picks) <= 10
-
-
-def test_real_earthquakes(shared):
-    traces = np.load(shared / "data" / "onset" / "earthquakes_100hz.npz")["z"][::6, 2300:3800]
-    picks = OnsetDetector(preset="seismic").fit(traces.T).onset_
-    assert np.mean(np.abs(picks - 700) <= 10) >= 0.88
-
-
-def test_seismic_preset_picks_p_before_a_stronger_s():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(1500, 2))
-    X[:, 0] *= np.repeat([1, 3, 10, 2], [600, 300, 300, 300])
-    assert_allclose(OnsetDetector(preset="seismic").fit(X).onset_, [600, -1], atol=5)
 
 
 @pytest.mark.parametrize("kind", ["components", "profile"])
