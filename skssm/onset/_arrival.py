@@ -6,6 +6,7 @@ usual value. Its size is the trace's plain power, without the slow swell of the 
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -134,6 +135,11 @@ class _Trace:
         chance = _CHANCE * math.log(self.n_rows / step)
         self.least_gain = 2 * AR_PARAMETERS * len(channels) + chance
 
+    @cached_property
+    def singly(self) -> list["_Trace"]:
+        """Each channel as a trace of its own."""
+        return [_Trace(y[None], self.step) for y in self.channels]
+
     def first_arrival(self) -> Pick | None:
         """Find the loudest phase, go to the first one that leads up to it, and place that."""
         size = running_mean(self.size, self.smoothing)
@@ -179,6 +185,8 @@ class _Trace:
 
     def is_phase(self, start: int, end: int, stop: int) -> bool:
         """Tell whether some rows start clearly and stay loud until the stronger phase at `end`."""
+        if len(self.channels) > 1:  # P may show on one component, and S on all
+            return any(trace.is_phase(start, end, stop) for trace in self.singly)
         if end - start < self.smoothing or start < _LEAST_QUIET * self.step:
             return False
         recent = self.size[max(start - _BEFORE * self.step, 0) : start - self.smoothing // 2]
