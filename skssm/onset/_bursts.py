@@ -27,7 +27,7 @@ _EDGE_SHARE = 1 / 3  # of a burst's strength in dB, below which its neighbours a
 _RISEN = 1 / 4  # of the peak power: half the amplitude
 _HALF_SCALE = 2**0.25  # half the ratio of two neighbouring scales
 _SCALE_REACH = 1.5  # ratio of periods over which a scale still responds well
-_TAIL_SCALE, _TAIL_MARGIN = 3.0, 4.0  # see `Burst.beats_chance`
+_TAIL_SCALE, _TAIL_MARGIN = 3.0, 4.0  # see `Burst.over_chance`
 
 
 class Burst(NamedTuple):
@@ -43,13 +43,13 @@ class Burst(NamedTuple):
         """Return the same burst some rows later."""
         return self._replace(start=self.start + rows, rise=self.rise + rows, stop=self.stop + rows)
 
-    def beats_chance(self, n_values: int) -> bool:
-        """Tell whether stationary noise of any spectrum would rarely give so strong a burst.
+    def over_chance(self, n_values: int) -> float:
+        """Return the strength over what stationary noise of any spectrum rarely gives at a scale.
 
         The worst case is a narrow band. Its power is exponential, with a mean of `_TAIL_SCALE`
         quiet levels, and the largest of n cycles passes log n + `_TAIL_MARGIN` means once in 50.
         """
-        return self.strength > _TAIL_SCALE * (math.log(n_values / self.period) + _TAIL_MARGIN)
+        return self.strength / (_TAIL_SCALE * (math.log(n_values / self.period) + _TAIL_MARGIN))
 
 
 class _Scale(NamedTuple):

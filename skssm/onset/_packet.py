@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit
 
 from .._utils.gaps import interpolate_gaps
-from .._utils.typing import Floats, Mask
+from .._utils.typing import Floats, Integers, Mask
 from ._head import Head
 from ._screening import runs
 
@@ -48,14 +48,11 @@ _ROWS_PER_LAG = 5  # of background, for each row that the lags reach back
 
 def match_packet(y: Floats, head: Head, noise_floor: float) -> tuple[Floats, float]:
     """Return the deviance of each onset from `head.first` on, and what the best one saves."""
-    box = min(math.ceil(head.period / _MOST_ROWS), max((head.first - head.lead) // _MOST_ROWS, 1))
-    n_quiet, n_head = (head.first - head.lead) // box, (head.stop - head.first) // box
-    rows = y[head.first - n_quiet * box : head.first + n_head * box].reshape(-1, box)
-    means = np.nansum(rows, axis=1) / np.count_nonzero(~np.isnan(rows), axis=1)
+    means, n_quiet, box = _in_boxes(y, head)
     onsets = np.arange(head.first, head.last + 1)
     if min(np.count_nonzero(~part) for part in np.split(np.isnan(means), [n_quiet])) < 2:
         return np.zeros(len(onsets)), 0.0
-    tried = onsets[::box][:n_head]
+    tried = onsets[::box][: len(means) - n_quiet]
     sinusoids, forms = _match(means, n_quiet, len(tried), head.period / box, noise_floor / box)
     clean, free = _mean_over(sinusoids), _mean_over(forms)
     deviance = -2 * np.logaddexp(-clean / 2, -free / 2)
@@ -68,11 +65,30 @@ def match_packet(y: Floats, head: Head, noise_floor: float) -> tuple[Floats, flo
     return profile, -float(deviance.min())
 
 
+def refit_gain(y: Floats, head: Head, noise_floor: float) -> float:
+    """Return the deviance that the background saves with no packet, if fitted to the head too."""
+    means, n_quiet, box = _in_boxes(y, head)
+    missing, means, period = np.isnan(means), interpolate_gaps(means), head.period / box
+    _, errors, usable = _whiten(means, missing, n_quiet, period, noise_floor / box)
+    rows = np.flatnonzero(usable)
+    terms = _lagged(means, rows, _lags(missing[:n_quiet], period))
+    left = errors[rows] - terms @ np.linalg.lstsq(terms, errors[rows], rcond=None)[0]
+    return float(len(rows) * np.log(errors @ errors / (left @ left)))
+
+
 def centre_of_likelihood(deviance: Floats) -> int:
     """Return the mean of the middle half of the onset's law. Its mode would hop between dips."""
     mass = np.cumsum(np.exp((deviance.min() - deviance) / 2))
     middle = np.diff(np.clip(mass / mass[-1], *_QUARTILES), prepend=_QUARTILES[0])
     return round(np.average(np.arange(len(middle)), weights=middle))
+
+
+def _in_boxes(y: Floats, head: Head) -> tuple[Floats, int, int]:
+    """Return box means of the background and the head, the background's number, and the width."""
+    box = min(math.ceil(head.period / _MOST_ROWS), max((head.first - head.lead) // _MOST_ROWS, 1))
+    n_quiet, n_head = (head.first - head.lead) // box, (head.stop - head.first) // box
+    rows = y[head.first - n_quiet * box : head.first + n_head * box].reshape(-1, box)
+    return np.nansum(rows, axis=1) / np.count_nonzero(~np.isnan(rows), axis=1), n_quiet, box
 
 
 def _mean_over(deviances: Floats) -> Floats:
@@ -126,20 +142,13 @@ def _match(
 def _whiten(
     y: Floats, missing: Mask, n_quiet: int, period: float, noise_floor: float
 ) -> tuple[Floats, Floats, Mask]:
-    """Fit the first rows. Return the whitening filter, its output, and the rows where that holds.
-
-    The autoregression is on first differences, and reaches back about a period.
-    """
-    most = int(np.count_nonzero(~missing[:n_quiet])) // _ROWS_PER_LAG
-    lags = list(range(1, max(min(_SINGLE_LAGS, most // 2), 1) + 2))
-    while len(lags) > _SINGLE_LAGS and lags[-1] * _BOX_GROWTH <= min(period, most):
-        lags.append(round(lags[-1] * _BOX_GROWTH))
-    usable = ~missing
+    """Fit the first rows. Return the whitening filter, its output, and the rows where it holds."""
+    lags, usable = _lags(missing[:n_quiet], period), ~missing
     usable[: lags[-1]] = False
     for first, stop in runs(missing, missing):  # a bridged gap misleads for about its own length
         usable[stop : stop + min(stop - first, lags[-1])] = False
     rows = np.flatnonzero(usable[:n_quiet])
-    terms = np.column_stack([-np.diff(y[rows[:, None] - lags]), np.ones(len(rows))])
+    terms = _lagged(y, rows, lags)
     gram = terms.T @ terms + 2 * noise_floor * (len(rows) + 1) * np.eye(len(lags))
     weights = np.linalg.solve(gram, terms.T @ (y[rows] - y[rows - 1]))
     taps = np.convolve(np.append(1, -np.repeat(weights[:-1], np.diff(lags))), [1, -1])
@@ -148,6 +157,20 @@ def _whiten(
     variance = errors[rows] @ errors[rows] / max(len(rows) - 2 * len(lags), 1)
     spread = math.sqrt(max(variance, noise_floor * (taps @ taps)))
     return taps / spread, errors / spread, usable
+
+
+def _lags(missing: Mask, period: float) -> list[int]:
+    """Return lags that reach back about a period, or as far as the background's rows allow."""
+    most = int(np.count_nonzero(~missing)) // _ROWS_PER_LAG
+    lags = list(range(1, max(min(_SINGLE_LAGS, most // 2), 1) + 2))
+    while len(lags) > _SINGLE_LAGS and lags[-1] * _BOX_GROWTH <= min(period, most):
+        lags.append(round(lags[-1] * _BOX_GROWTH))
+    return lags
+
+
+def _lagged(y: Floats, rows: Integers, lags: list[int]) -> Floats:
+    """Return what predicts each row's step: the changes between its lags, and a constant."""
+    return np.column_stack([-np.diff(y[rows[:, None] - lags]), np.ones(len(rows))])
 
 
 def _sinusoids(n_rows: int, period: float) -> Floats:

@@ -13,13 +13,18 @@ from ._drops import Drop, overlapping
 from ._head import Head, head_of
 from ._locate import LEAST_WINDOW, SPARE_BURSTS, partition_burst, partition_record
 from ._model import Settings
-from ._packet import centre_of_likelihood, match_packet
+from ._packet import centre_of_likelihood, match_packet, refit_gain
 from ._pick import Pick
 
 _RIVAL_STRENGTH = 1 / 3  # of a kept burst's, above which another may yet gain more
 _LEAST_LEAD = 4.0  # periods of background that are fitted, even if they hold an earlier burst
 _OWN_SWING = 2.0  # times the swing around it, up to which a drop may be a part of the packet
+
+# What a faint burst must show.
+_SURE = 2.0  # times the strength of chance, which no scale of a narrow-band noise reaches
 _FAINT_GAIN = 6.0  # deviance per log of the rows, that a burst must save if chance could explain it
+_FAINT_LEAD = 2.0  # periods of background; fewer cannot show that a wave is new
+_REFIT_SHARE = 1 / 2  # of what refitting the background saves, which follows a true packet too
 
 
 class Search(NamedTuple):
@@ -79,13 +84,12 @@ def _find_packets(channels: list[Channel], settings: Settings, doubts: list[str]
     for burst in bursts[: wanted + SPARE_BURSTS]:
         if len(picks) >= wanted and burst.strength < _RIVAL_STRENGTH * strengths[wanted - 1]:
             break
-        clear = burst.beats_chance(n_values)
         if head := _head(owners[burst], burst, bursts):
-            least = 0 if clear else _FAINT_GAIN * math.log(n_values) * len(channels)
+            least = _least_gain(owners[burst], burst, head, len(channels))
             if pick := _place(channels, burst, bursts, head, least):
                 picks.append(pick)
                 strengths.append(burst.strength)
-        elif clear and not picks:
+        elif burst.over_chance(n_values) > 1 and not picks:
             doubts.append(
                 "The strongest wave in X is under way when the data begin, so it has no onset to "
                 "find. Pass a record that starts earlier."
@@ -102,6 +106,18 @@ def _head(channel: Channel, burst: Burst, bursts: list[Burst]) -> Head | None:
     free = max(min(free, int(burst.start - room)), 0)
     y = channel.detrended(_apart_from(burst, channel))
     return head_of(y, burst, free, channel.settings.periods)
+
+
+def _least_gain(channel: Channel, burst: Burst, head: Head, n_channels: int) -> float:
+    """Return the deviance that a packet must save, not to be a swell of stationary noise."""
+    n_values = len(channel.y) * n_channels
+    if (excess := burst.over_chance(n_values)) > _SURE:
+        return 0.0
+    if head.first - head.lead < _FAINT_LEAD * head.period:
+        return math.inf
+    least = 0.0 if excess > 1 else _FAINT_GAIN * math.log(n_values) * n_channels
+    y = channel.detrended(_apart_from(burst, channel))
+    return max(least, _REFIT_SHARE * refit_gain(y, head, channel.settings.noise_floor))
 
 
 def _apart_from(burst: Burst, channel: Channel) -> list[Drop]:

@@ -1,19 +1,16 @@
-"""Print the accuracy of OnsetDetector on simulated hours, real Pi 2 and real earthquakes.
+"""Print the accuracy of find_onsets on simulated hours, with and without a rapid drop.
 
-python tests/benchmarks/accuracy_onset.py [--hours 100] [--part simulated|pi2|earthquakes]
+python tests/benchmarks/accuracy_onset.py [--hours 100]
 """
 
 import argparse
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from scipy.special import erf
 
-from skssm import OnsetDetector
+from skssm import find_onsets
 from skssm.datasets import make_pulsation
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "onset"
 # The last three are not among the detector's own shapes.
 STEPS = [
     lambda u: 1 - np.cos(np.pi / 2 * u.clip(0, 1)),
@@ -23,11 +20,6 @@ STEPS = [
     lambda u: np.polyval([-2, 3, 0, 0], u.clip(0, 1)),
     lambda u: np.polyval([6, -15, 10, 0, 0, 0], u.clip(0, 1)),
     lambda u: u.clip(0, 1) - np.sin(2 * np.pi * u.clip(0, 1)) / (2 * np.pi),
-]
-PI2 = [
-    ("kak_her_1996-12-07.csv", "KAK_X", 63036),
-    ("kak_her_1997-01-04.csv", "KAK_X", 56808),
-    ("seven_stations_1995-09-20_3s.csv", "SMA_X", 20280),
 ]
 
 
@@ -49,10 +41,9 @@ def simulated_hour(seed, wave, drop):
     return data - drop * rng.uniform(50, 300) * STEPS[seed % len(STEPS)](progress)[:, None], onset
 
 
-def detect(X, **settings):
-    """Return the event as a row of `detect`, or None. Fitting on a few rows saves a search."""
-    events = OnsetDetector(**settings).fit(np.arange(10.0)[:, None] ** 2).detect(X)
-    return next(events.itertuples(), None)
+def detect(X):
+    """Return the event as a row of the table, or None."""
+    return next(find_onsets(X).itertuples(), None)
 
 
 def simulated(n_hours):
@@ -68,51 +59,7 @@ def simulated(n_hours):
         )
 
 
-def pi2():
-    for file, column, mark in PI2:
-        table = pd.read_csv(DATA / file, index_col="ut_s")
-        if column == "SMA_X":  # half an hour, with the mark 8 minutes in
-            windows = [(-lead, 1200 - lead) for lead in range(120, 481, 60)] + [(-480, 1320)]
-        else:
-            windows = [(-lead, 3600 - lead) for lead in range(600, 3001, 120)]
-        errors = []
-        for first, stop in windows:
-            X = table.loc[mark + first : mark + stop - 1, [column]]
-            event = detect(X.to_numpy())
-            errors.append(X.index[event.onset] - mark if event else np.nan)
-        print(
-            f"{file} {column}, {len(windows)} windows: "
-            f"{np.min(errors):+.0f} to {np.max(errors):+.0f} s from the mark"
-        )
-
-
-def earthquake_windows(n_each):
-    """Yield the trace's number, a 15 s window of it, and the analysts' pick 4 to 12 s in."""
-    rng, data = np.random.default_rng(1), dict(np.load(DATA / "earthquakes_100hz.npz"))
-    for i, (trace, pick) in enumerate(zip(data["z"], data["p_index"], strict=True)):
-        for lead in rng.integers(400, min(1200, pick - data["valid_start"][i]), n_each):
-            yield i, trace[pick - lead : pick - lead + 1500].astype(float), lead
-
-
-def earthquakes():
-    hits, held_out = [], []
-    for i, window, pick in earthquake_windows(3):
-        event = detect(window[:, None], preset="seismic")
-        hits.append(bool(event and abs(event.onset - pick) <= 10))
-        held_out.append(i % 3 == 0)
-    print(
-        f"{len(hits)} earthquake windows: {np.mean(hits):.1%} within 0.1 s; "
-        f"{np.mean(np.compress(held_out, hits)):.1%} on the third of the traces not used in design"
-    )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hours", type=int, default=100)
-    parser.add_argument("--part", choices=["simulated", "pi2", "earthquakes"])
-    arguments = parser.parse_args()
-    if arguments.part in (None, "simulated"):
-        simulated(arguments.hours)
-    for part in (pi2, earthquakes):
-        if arguments.part in (None, part.__name__):
-            part() if DATA.is_dir() else print(f"{part.__name__}: skipped, as {DATA} is absent")
+    simulated(parser.parse_args().hours)

@@ -22,11 +22,11 @@ MARKED = [
     ("kak_her_1997-01-04.csv", "HER_X", 56808),
     ("seven_stations_1995-09-20_3s.csv", "SMA_X", 20280),
 ]
-CLEAR = 10  # the least snr of a clear packet
+CLEAR = 5  # the least snr of a clear packet
 
 
 def days(design):
-    """Return the first components, which were used in design, or the second, which were not."""
+    """Return the first components, on which the method was tuned, or else the second."""
     stations = np.load(DATA / "magnetometer_days_1s.npz")
     return {name: day[:, 0 if design else 1] for name, day in stations.items()}
 
@@ -87,7 +87,7 @@ def added(arguments):
 def nights(arguments):
     """Compare the clear packets of each day's last twelve hours with those of hourly windows."""
     detector = OnsetDetector(BAND, max_events=50).fit(np.arange(10.0)[:, None] ** 2)
-    counts = np.zeros((2, 2), dtype=int)
+    counts = np.zeros((2, 3), dtype=int)
     for day in days(arguments.design).values():
         night = day[12 * HOUR :, None]
         whole, hourly = detector.detect(night), []
@@ -99,9 +99,13 @@ def nights(arguments):
         for count, one, other in zip(counts, tables, tables[::-1], strict=True):
             clear = one.onset[one.snr > CLEAR].to_numpy()
             distances = np.abs(clear[:, None] - other.onset.to_numpy()).min(axis=1, initial=HOUR)
-            count += np.sum(distances <= TOLERANCE), len(clear)
-    print("Clear packets of whole nights that hours find within 10 s: {} of {}".format(*counts[0]))
-    print("Clear packets of hours that whole nights find within 10 s: {} of {}".format(*counts[1]))
+            count += len(clear), np.sum(distances <= BAND[1]), np.sum(distances <= TOLERANCE)
+    for names, count in zip([("nights", "hours"), ("hours", "nights")], counts, strict=True):
+        print(
+            "Clear packets of {}: {}; {} find {}, {} within 10 s".format(
+                names[0], count[0], names[1], *count[1:]
+            )
+        )
 
 
 def marked(_):
@@ -110,13 +114,16 @@ def marked(_):
         length, leads = HOUR, range(600, 3001, 120)
         if column == "SMA_X":  # half an hour, with the mark 8 minutes in
             length, leads = 1200, range(120, 481, 60)
-        errors = []
+        errors, rival = [], []
         for lead in leads:
             y = series.loc[mark - lead : mark - lead + length - 1]
             rate = 1 / (y.index[1] - y.index[0])
             found = find_onsets(y.to_numpy(), period_range=BAND, sampling_rate=rate, max_events=3)
             errors.append(min(y.index[found.onset] - mark, key=abs, default=np.nan))
-        print(f"{file} {column}, {len(leads)} windows: {np.min(errors)} to {np.max(errors)} s")
+            if rate == 1:
+                rival.append(y.index[aic_in_band(y.to_numpy())] - mark)
+        spans = [f"{np.min(e)} to {np.max(e)} s" for e in (errors, rival) if e]
+        print(f"{file} {column}, {len(leads)} windows:", "; variance AIC ".join(spans))
 
 
 if __name__ == "__main__":

@@ -76,7 +76,10 @@ def windows(quakes, n_each, rng):
 
 def score(label, quakes, tolerance=TOLERANCE, n_each=1, joint=False):
     """Print the picks within the tolerance, as a mean over each trace's windows."""
-    ours = [pick(X, joint=True) if joint else pick(X[:, 0]) for _, X, _, _ in quakes]
+    ours = [
+        pick(X[:, np.ptp(X, axis=0) > 0] if joint else X[:, 0], joint=joint)
+        for _, X, _, _ in quakes
+    ]
     plain = [aic_to_peak(X[:, 0]) for _, X, _, _ in quakes]
     rates, truth = np.array([quake[2:] for quake in quakes]).T
     hits = np.sum(np.abs(np.array([ours, plain]) - truth) <= tolerance * rates, axis=1) / n_each

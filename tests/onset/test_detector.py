@@ -176,6 +176,7 @@ def test_unit_is_no_matter(fitted):
     [({"max_events": [1, 2, 4]}, 2), ({"period_range": [(4, 8), (15, 40), (100, 200)]}, (15, 40))],
     ids=["max_events", "period_range"],
 )
+@pytest.mark.filterwarnings("ignore:X is too short")
 def test_grid_search_picks_the_truth(grid, truth):
     X, cv = train([400, 850], 1200), list(TimeSeriesSplit(2, test_size=1000).split(range(2200)))[:1]
     search = GridSearchCV(OnsetDetector(max_events=2), grid, cv=cv, refit=False).fit(X)
