@@ -120,13 +120,16 @@ def choose_shape(
     waves = np.delete(waves, 1, axis=1)  # 1, cos, sin, cos 2, sin 2, ...
     # Between a few phases, harmonics that are aliased could swing anywhere.
     n_harmonics = min(_MOST_HARMONICS, len(seen) // 4)
-    candidates = [(waves[:, : 2 * k + 1], _PRICE) for k in range(n_harmonics + 1)]
+    candidates = [(waves[:, : 2 * k + 1], _PRICE * (2 * k + 1)) for k in range(n_harmonics + 1)]
     if 2 < len(seen) <= _MOST_SECTOR_BINS:
         price = _PRICE + 2 * np.log(len(seen))  # a sector's level, and where it starts
-        candidates.append((_sectors(levels, precision, price), price))
+        sectors = _sectors(levels, precision, price)
+        # Edges spare the curve's roughness, which at minimum ABIC is 1 for each degree of freedom.
+        spared = degrees_of_freedom if sectors.shape[1] > 1 else 0
+        candidates.append((sectors, price * sectors.shape[1] - spared))
     for basis, price in candidates:
-        cost = precision @ (levels - fit_shape(basis, levels, precision)) ** 2
-        if (cost := cost + price * basis.shape[1]) < lowest:
+        cost = precision @ (levels - fit_shape(basis, levels, precision)) ** 2 + price
+        if cost < lowest:
             best, lowest = basis, cost
     return best
 

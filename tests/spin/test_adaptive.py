@@ -69,6 +69,11 @@ def test_half_a_count_a_row(gain, blur):
     np.testing.assert_array_equal(parts.demodulated[counts == 0], 0)
 
 
+def test_flat_sectors_are_pooled_even_when_their_counts_happen_to_scatter():
+    counts, phase, rate = sector_counts(seed=2008)
+    assert rms(np.log(fit(counts, phase)[1].background[:, 0] / rate)) < 0.06
+
+
 def test_the_score_of_counts_is_their_probability_in_their_unit():
     counts, phase, rate = sector_counts()
     X = np.column_stack([3.0 * counts, phase])
