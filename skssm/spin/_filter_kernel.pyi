@@ -22,10 +22,10 @@ class ChannelFilter:
 
 def compose(
     values: Floats,
-    estimates: Floats,
     excluded: NDArray[np.uint8],
     reading: Mapping[str, float],
     out: dict[str, Floats],
+    *estimates: Floats,
 ) -> None: ...
 def deviations(counts: Floats, log_rate: Floats, out: Floats) -> None: ...
 def weigh_rows(

@@ -21,6 +21,9 @@ from ._filters cimport (
 import numpy as np
 
 
+cdef enum:
+    N_ESTIMATES = 8
+
 cdef struct Estimate:  # of one row, in logarithms
     double trend
     double response
@@ -60,6 +63,7 @@ cdef struct LastPhase:
     double age  # in rows
 
 cdef double RANGE_MARGIN = 1e-12  # turns, so that rounding leaves a range's ends in it
+cdef double LARGEST_PRODUCT = 1e50  # of densities before a logarithm is taken, short of overflow
 
 cdef tuple _COMPONENTS = (
     "background", "background_std", "trend", "trend_std", "signal", "is_signal", "cleaned",
@@ -140,43 +144,47 @@ cdef class ChannelFilter:
         cdef Noise noise = kept_noise[0]
         cdef Estimate row
         cdef bint excluded, scores = not out
-        cdef double total = 0
+        cdef double total = 0, product = 1
         with nogil:
             for t in range(n_rows):
                 if t % 1_000_000 == 999_999:
                     check_interrupt()
                 row.phase = _next_phase(&last, phase[t] / turn, self.phase_step)
                 excluded = _in_ranges(row.phase, self.excluded_ranges)
-                total += _filter_row(
+                product *= _filter_row(
                     self, &trend, &rivals, &noise, &nodes[channel, 0, 0],
-                    values[t, channel], excluded, scores, &row,
+                    values[t, channel], excluded, scores, &total, &row,
                 )
+                if not 1 / LARGEST_PRODUCT < product < LARGEST_PRODUCT:
+                    total, product = total + log(product), 1
                 if not scores:
                     _write(outputs, t * width, values[t, channel], &row, excluded, &self.reading)
         kept_phase[0], kept_trend[0], kept_rivals[0], kept_noise[0] = last, trend, rivals, noise
-        return total
+        return total + log(product)
 
 
 def compose(
-    const double[::1] values,
-    const double[:, ::1] estimates,
-    const unsigned char[::1] excluded,
-    Reading reading,
-    dict out,
+    const double[:] values, const unsigned char[::1] excluded, Reading reading, dict out, *estimates
 ):
-    """Fill in `out`, for one channel. `estimates` is `(8, n_rows)`, in the order of `Estimate`."""
-    cdef Py_ssize_t t, n_rows = values.shape[0]
+    """Fill in `out`, for one channel. `estimates` has a series for each field of `Estimate`."""
+    cdef Py_ssize_t i, t, n_rows = values.shape[0]
+    cdef const double[:] series
+    cdef const double *firsts[N_ESTIMATES]
+    cdef Py_ssize_t[N_ESTIMATES] strides  # 0 for a constant
+    cdef double[N_ESTIMATES] x
     cdef Estimate row
-    if not (excluded.shape[0] == estimates.shape[1] == n_rows and estimates.shape[0] == 8):
+    if {excluded.shape[0], *map(len, estimates)} != {n_rows} or len(estimates) != N_ESTIMATES:
         raise ValueError("compose: the shapes do not match.")
+    for i in range(N_ESTIMATES):
+        series = estimates[i]
+        firsts[i], strides[i] = &series[0], series.strides[0] // <Py_ssize_t>sizeof(double)
     cdef double *outputs[N_COMPONENTS]
     _find_outputs(out, n_rows, 1, 0, outputs)
     with nogil:
         for t in range(n_rows):
-            row = Estimate(
-                estimates[0, t], estimates[1, t], estimates[2, t], estimates[3, t],
-                estimates[4, t], estimates[5, t], estimates[6, t], estimates[7, t],
-            )
+            for i in range(N_ESTIMATES):
+                x[i] = firsts[i][t * strides[i]]
+            row = Estimate(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7])
             _write(outputs, t, values[t], &row, excluded[t], &reading)
 
 
@@ -269,10 +277,14 @@ cdef inline double _filter_row(
     double value,
     bint excluded,
     bint scores,
+    double *log_measure,
     Estimate *row,
 ) noexcept nogil:
-    """Take in a value at `row.phase`, and complete `row`. Return its log density if it `scores`."""
-    cdef double spread, density, log_density = 0
+    """Take in a value at `row.phase`, and complete `row`.
+
+    If it `scores`, return its density, and for a count add to `log_measure`. Otherwise return 1.
+    """
+    cdef double spread, density
     cdef double fixed = at_phase(
         row.phase, &model.response[0], model.response.shape[0], model.interpolates
     )
@@ -295,10 +307,12 @@ cdef inline double _filter_row(
             trend, noise, &drift, &model.walk, &model.adaptive, &model.chain, model.sizes,
             value, fixed, spread, excluded, &row.deviation,
         )
-        if scores and density:
-            log_density = log(density) + (log_count_measure(value) if model.chain.counts else 0)
+        if not (scores and density):
+            density = 1
+        elif model.chain.counts:
+            log_measure[0] += log_count_measure(value)
     else:
-        log_density = steady_row(
+        density = steady_row(
             trend, rivals, &drift, &model.walk, &model.steady, value - fixed, excluded, scores
         )
         spread, row.deviation = model.steady.noise_std, value - trend.level - (fixed + drift.mean)
@@ -308,7 +322,7 @@ cdef inline double _filter_row(
     row.response, row.response_variance = fixed + drift.mean, drift.variance
     row.noise_std = spread * exp(-(row.trend + row.response) / 2) if model.chain.counts else spread
     row.deviation, row.in_burst = row.deviation / spread, noise.in_burst
-    return log_density
+    return density
 
 
 cdef inline double _next_phase(LastPhase *last, double turns, double step) noexcept nogil:

@@ -94,36 +94,36 @@ cdef inline double steady_row(
     bint excluded,
     bint scores,
 ) noexcept nogil:
-    """Take in a logarithm less the fixed response. Return its log density, if it `scores`."""
+    """Take in a logarithm less the fixed response. Return its density if it `scores`, or 1."""
     cdef double noise_variance = model.noise_std * model.noise_std
     cdef double error = value - drift.mean - trend.level
     cdef double variance = trend.variance + drift.variance + noise_variance
     if error != error:
-        return 0
+        return 1
     if trend.support == 0:
         trend.level, trend.support = value - drift.mean, 1
         trend.variance = noise_variance + drift.variance
-        return 0
+        return 1
     if excluded:
-        return _log_density(error, variance, EXCLUDED_FRACTION, EXCLUDED_FRACTION, model)
+        return _density(error, variance, EXCLUDED_FRACTION, EXCLUDED_FRACTION, model)
     if error * error > walk.gate * walk.gate * variance:
         _challenge(trend, rivals, walk, model.noise_std, error)
     else:
         _accept(trend, rivals, noise_variance, error, variance)
         _learn_drift(drift, error, variance)
     if not scores:
-        return 0
-    return _log_density(error, variance, model.signal_fraction, DROPOUT_CHANCE, model)
+        return 1
+    return _density(error, variance, model.signal_fraction, DROPOUT_CHANCE, model)
 
 
-cdef inline double _log_density(
+cdef inline double _density(
     double error, double variance, double above, double below, const Steady *model
 ) noexcept nogil:
     """A Gaussian background, with a half-Cauchy tail on each side for signal and dropouts."""
     cdef double size = model.signal_size
     cdef double tail = 2 * size / (M_PI * (size * size + error * error))
     cdef double bulk = exp(-error * error / (2 * variance)) / sqrt(2 * M_PI * variance)
-    return log((1 - above - below) * bulk + (above if error > 0 else below) * tail)
+    return (1 - above - below) * bulk + (above if error > 0 else below) * tail
 
 
 cdef inline void _accept(

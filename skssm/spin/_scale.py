@@ -75,7 +75,7 @@ def components(
     names: Collection[str],
 ) -> Components:
     """Return the components named, each as a column in the data's own scale."""
-    estimates = np.broadcast_arrays(
+    estimates = (
         found.trend,
         found.response,
         found.trend_variance,
@@ -86,11 +86,6 @@ def components(
         phase,
     )
     out = {name: np.empty((len(values), 1)) for name in names}
-    _filter_kernel.compose(
-        np.ascontiguousarray(values),
-        np.array(estimates),
-        never_signal.view(np.uint8),
-        reading._asdict(),
-        out,
-    )
+    series = (np.broadcast_to(each, len(values)) for each in estimates)
+    _filter_kernel.compose(values, never_signal.view(np.uint8), reading._asdict(), out, *series)
     return out

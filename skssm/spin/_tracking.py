@@ -1,6 +1,7 @@
 """Follow a spin whose rate changes: first roughly and without a response, then finely with one."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -140,19 +141,24 @@ def _best_path(likelihoods: Floats, spins: Floats) -> Floats:
 
     `likelihoods` is (n_blocks, n_shifts), and `spins` holds the spins between the blocks.
     """
-    shifts = np.arange(_N_SHIFTS)
-    best, moves = likelihoods[0], np.empty((len(spins), _N_SHIFTS), dtype=np.intp)
-    for i, n_spins in enumerate(spins):
-        reach = min(int(_FASTEST_SLIP * n_spins * _N_SHIFTS) + 1, _N_SHIFTS // 2)
-        tried = np.arange(-reach, reach + 1)
-        prices = (tried / max(_USUAL_SLIP * n_spins * _N_SHIFTS, 1)) ** 2 / 2
-        totals = best.take(shifts[:, None] - tried, mode="wrap") - prices
-        moves[i] = tried[np.argmax(totals, axis=1)]
-        best = totals.max(axis=1) + likelihoods[i + 1]
-    path = [int(np.argmax(best))]
-    for move in moves[::-1]:
-        path.append(path[-1] - move[path[-1] % _N_SHIFTS])
+    moves = [_moves_in(n_spins) for n_spins in spins.round(6).tolist()]
+    totals = likelihoods.copy()
+    for before, after, (_, origins, prices) in zip(totals, totals[1:], moves, strict=False):
+        after += (before[origins] - prices).max(axis=0)
+    path = [int(np.argmax(totals[-1]))]
+    for before, (tried, origins, prices) in zip(totals[-2::-1], moves[::-1], strict=True):
+        best = (before[origins[:, path[-1] % _N_SHIFTS]] - prices[:, 0]).argmax()
+        path.append(path[-1] - tried[best])
     return np.array(path[::-1]) / _N_SHIFTS
+
+
+@lru_cache(maxsize=8)  # nearly all blocks are equally far apart
+def _moves_in(n_spins: float) -> tuple[Integers, Integers, Floats]:
+    """Return the possible moves and, in a row for each, where it comes from and its price."""
+    reach = min(int(_FASTEST_SLIP * n_spins * _N_SHIFTS) + 1, _N_SHIFTS // 2)
+    tried = np.arange(-reach, reach + 1)
+    prices = (tried / max(_USUAL_SLIP * n_spins * _N_SHIFTS, 1)) ** 2 / 2
+    return tried, (np.arange(_N_SHIFTS) - tried[:, None]) % _N_SHIFTS, prices[:, None]
 
 
 def _blocks(elapsed: Floats, size: float) -> tuple[Integers, Floats]:

@@ -152,7 +152,7 @@ FIVE, FOUR, WHOLE = np.ones(5), np.ones(4), np.array([0, 5])
 
 
 def compose(estimates, out):
-    _filter_kernel.compose(FIVE, estimates, np.zeros(5, np.uint8), Reading()._asdict(), out)
+    _filter_kernel.compose(FIVE, np.zeros(5, np.uint8), Reading()._asdict(), out, *estimates)
 
 
 @pytest.mark.parametrize(
