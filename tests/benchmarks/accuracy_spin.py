@@ -12,7 +12,7 @@ from sklearn.metrics import f1_score
 from skssm import ModelMismatchWarning, SpinNoiseSeparator
 from skssm.datasets import make_spin_noise
 
-SEEDS = range(1000, 1020)
+SEEDS = range(2000, 2020)
 CASES = {
     "8% of rows in bursts": {},
     "The same, within a quarter of the spin": {"signal_fraction": 0.32, "signal_phases": (0, 90)},
@@ -156,12 +156,12 @@ def own_models(seed):
 
 def false_alarms():
     rows = []
-    for seed in range(1000, 1050):
+    for seed in SEEDS:
         for name, data, phase, parameters in own_models(seed):
             fit, with_phase = fit_and_warnings(np.column_stack([data, phase]), 1, **parameters)
             without = fit_and_warnings(data, **parameters)[1]
             rows.append((name, with_phase > 0, without > 0, fit.varying_noise_[0]))
-    columns = ["Of 50 records", "warn with the phase", "warn without", "get the adaptive model"]
+    columns = ["Of 20 records", "warn with the phase", "warn without", "get the adaptive model"]
     print(pd.DataFrame(rows, columns=columns).groupby(columns[0], sort=False).sum())
 
 

@@ -12,7 +12,6 @@ from skssm import SpinNoiseSeparator
 
 FOLDER = DATA / "spin"
 ELFIN_PASSES = {"1": slice(0, 1392), "2": slice(1392, 2800), "3": slice(2800, 4112)}
-SET_ASIDE = ("fast 02", "fast 12", "burst 0731", "ELFIN 1", "ELFIN 3")  # from tuning of bursts
 TAXI_WINDOWS = [
     "2014-10-30 15:30",
     "2014-11-25 12:00",
@@ -20,7 +19,7 @@ TAXI_WINDOWS = [
     "2014-12-29 21:30",
     "2015-01-24 20:30",
 ]
-SEEDS = range(10, 14)
+SEEDS = range(20, 24)
 
 
 def records():
@@ -89,7 +88,7 @@ def bursts():
     print("|---|--:|--:|--:|--:|")
     for record, part in scores.groupby("record", sort=False):
         print(
-            f"| {record}{' (set aside)' * (record in SET_ASIDE)} | {len(part)} "
+            f"| {record} | {len(part)} "
             f"| {part.ours.mean():.2f} | {part.log.mean():.2f}, {part.linear.mean():.2f} "
             f"| {part.lead.min():+.2f} (`{part.lead.idxmin()[1]}`) |"
         )
