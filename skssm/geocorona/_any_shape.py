@@ -146,11 +146,18 @@ def _learn_at(channel: Problem, step: float, *, may_drift: bool = True) -> Exten
 
 def _whole_turn(channel: Problem, step: float) -> tuple[float, Extended]:
     """Return the step and its model, after trying the longer turns that its pulses suggest."""
-    model = _learn_at(channel, step)
+    step, model = _joined(channel, step)
     drifted = step + model.drift
     slower = _comb.lowest_strong_tooth(model.light, model.phase, drifted, channel.longest)
-    if slower != drifted and (rival := _learn_at(channel, slower)).deviance < model.deviance:
-        step, model = slower, rival
+    if slower == drifted:
+        return step, model
+    slower, rival = _joined(channel, slower)
+    return (slower, rival) if rival.deviance < model.deviance else (step, model)
+
+
+def _joined(channel: Problem, step: float) -> tuple[float, Extended]:
+    """Return the step and its model, after joining evenly spaced pulses of unequal heights."""
+    model = _learn_at(channel, step)
     while (multiple := _true_multiple(model)) > 1:
         slower = (step + model.drift) / multiple
         rival = _learn_at(channel, slower)

@@ -79,7 +79,9 @@ def test_period_of_narrow_pulses_that_are_aliased_or_few(period, n_rows):
     assert_allclose(model.period_, period, rtol=0.002)
 
 
-@pytest.mark.parametrize(("shape", "period"), [("narrow", 18), ("narrow", 12.9), ("skewed", 25.1)])
+@pytest.mark.parametrize(
+    ("shape", "period"), [("narrow", 18), ("skewed", 25.1), ("opposite", 12.93)]
+)
 def test_period_of_nearly_whole_rows_is_not_taken_for_an_alias(shape, period):
     X = (host() + pulses(shape, 360 * ROWS / period))[:, None]
     X[300:500] = np.nan
