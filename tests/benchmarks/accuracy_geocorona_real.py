@@ -1,6 +1,6 @@
 """Print the accuracy of GeocoronaRemover with known backgrounds on real hosts, beside rivals.
 
-Usage: python tests/benchmarks/accuracy_geocorona_real.py [records per row, 12 by default] [table]
+Usage: python tests/benchmarks/accuracy_geocorona_real.py [records per row, 8 by default] [table]
 """
 
 import sys
@@ -156,4 +156,4 @@ def main(n_records, only):
 if __name__ == "__main__":
     if not DATA.is_dir():
         sys.exit("The public data folder ../shared is not beside this checkout.")
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 12, sys.argv[2:])
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 8, sys.argv[2:])
