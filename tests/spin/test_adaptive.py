@@ -13,6 +13,8 @@ from sklearn.metrics import f1_score
 
 from skssm import ModelMismatchWarning, SpinNoiseSeparator
 from skssm.datasets import make_spin_noise
+from skssm.spin._drift import without_slow_noise
+from skssm.spin._model import NO_RANGES, Settings
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -244,6 +246,15 @@ def test_a_drifting_tone_is_reported_and_then_followed():
         fit(tone + NOISE, input_scale="signed")
     _, parts = fit(tone + NOISE, input_scale="signed", response_drift=True)
     assert rms((parts.background - parts.trend)[:, 0] - tone) < 0.35
+
+
+def test_the_weights_under_slow_noise_give_the_true_error_of_a_spin_line():
+    rows = np.arange(100_000)
+    noise = lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=len(rows)))
+    layout = Settings(0.25, NO_RANGES, None, True).lay_out([rows / 4 % 1])
+    quick, weights = without_slow_noise(noise, np.ones(len(rows)), layout, 0.8)
+    lines = np.fft.rfft(quick.reshape(-1, 100))[:, 25]
+    assert np.mean(np.abs(lines) ** 2) / 100 == pytest.approx(1 / weights.mean(), rel=0.15)
 
 
 def test_a_drift_is_seen_under_noise_that_is_slower_than_the_spin():
