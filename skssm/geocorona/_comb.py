@@ -83,7 +83,7 @@ def rows_in_cycle(frequency: float, n_rows: int) -> int:
 
 def is_harmonic(step: float, fundamental: float, n_rows: int) -> bool:
     """Say whether a step in radians is, as sampled, one of another's teeth."""
-    teeth = np.abs(wrap(fundamental * np.arange(1, _N_TEETH // 2)))
+    teeth = np.abs(wrap(fundamental * np.arange(1, _N_TEETH // 2, dtype=float)))
     return bool(np.abs(teeth - abs(step)).min() * n_rows < np.pi)
 
 
@@ -97,8 +97,8 @@ def untangle(values: Floats, q: int) -> int:
     cycles, places = np.divmod(seen, q)
     # A smooth trend would dip beside each pulse, and make the true order look rough.
     levels = np.bincount(cycles, values[seen]) / np.maximum(np.bincount(cycles), 1)
-    fold = np.bincount(places, values[seen] - levels[cycles], q)
-    fold = fold / np.maximum(np.bincount(places, minlength=q), 1)
+    sums = np.bincount(places, values[seen] - levels[cycles], q)
+    fold = sums / np.maximum(np.bincount(places, minlength=q), 1)
     turns = [j for j in range(1, q // 2 + 1) if math.gcd(j, q) == 1]
     roughness = [np.sum((fold - np.roll(fold, pow(j, -1, q))) ** 2) for j in turns]
     return turns[np.argmin(roughness)] if min(roughness) < _SMOOTHER * roughness[0] else 1
@@ -128,7 +128,8 @@ def lowest_strong_tooth(light: Floats, phase: Floats, step: float, n_rows: int) 
     """
     bins = np.rint(phase * (N_BINS / (2 * np.pi))).astype(np.intp) % N_BINS
     heights = np.abs(np.fft.rfft(np.bincount(bins, light - light.mean(), N_BINS)))[1 : _N_TEETH + 1]
-    steps, resolution = np.abs(wrap(step * np.arange(1, _N_TEETH + 1))), 2 * np.pi / n_rows
+    steps = np.abs(wrap(step * np.arange(1, _N_TEETH + 1, dtype=float)))
+    resolution = 2 * np.pi / n_rows
     heights *= steps >= FEWEST_CYCLES * resolution
     lowest = steps[heights >= _STRONG * heights.max()].min()
     best = np.argmax(heights * (steps < lowest + resolution))
