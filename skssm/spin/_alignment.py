@@ -66,7 +66,7 @@ def learn_rotations(
     guides = guides[~np.isnan(heads[0].values[:, guides]).all(axis=0)]
     if not len(guides):
         guides = np.flatnonzero(~np.isnan(heads[0].values[0]))[:1]
-    head, families = heads[0].select(guides), [families[i] for i in guides]
+    head, families = heads[0].select(guides), [families[i] for i in guides.tolist()]
 
     in_doubt = False
     if find_step:

@@ -170,6 +170,7 @@ class SpinNoiseSeparator(BaseSeparator):
     _convergence_remedy = "Raise max_iter or, if the response changes, set response_drift=True."
 
     phase_response_: Floats
+    noise_: np.ndarray[Any, Any]
     _models: list[Any]
     _phase_step: float
 
@@ -366,7 +367,7 @@ class SpinNoiseSeparator(BaseSeparator):
     def _readings(self) -> list[_scale.Reading]:
         shared = self.input_scale, self._turn(), self.threshold in ("auto", None)
         pairs = zip(self._channel_models, self.threshold_, strict=True)
-        return [_scale.reading_of(*pair, *shared) for pair in pairs]
+        return [_scale.reading_of(model, limit, *shared) for model, limit in pairs]
 
     @cached_property
     def _filters(self) -> Filters:
