@@ -163,5 +163,5 @@ def _count_spikes(model: LinearModel, series: Series) -> int:
             least = max(least, scale * math.sqrt(_SPIKE_RARITY * len(steps)))
     heights = np.minimum(np.abs(steps[:-1]), np.abs(steps[1:]))
     returns = np.abs(steps[:-1] + steps[1:]) < _SPIKE_BALANCE * heights
-    n_found = np.count_nonzero(returns & (heights > least))
+    n_found = int(np.sum(returns & (heights > least)))
     return n_found if lag == 1 else math.ceil(n_found / 2)  # each shows again a season later

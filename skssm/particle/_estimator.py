@@ -365,7 +365,7 @@ class ParticleSmoother(Forecaster):
         return self._n_estimated * sum(model is not None for model in self.models_)
 
     def _migrate(self, version: int) -> None:
-        if (typical := vars(self).pop("_typical", None)) is not None:
+        if (typical := self.__dict__.pop("_typical", None)) is not None:
             self._training = np.column_stack([typical, np.zeros(len(typical))])
             self._boosts, self.log_likelihood_error_ = np.ones(len(typical)), np.nan
 

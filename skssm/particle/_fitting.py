@@ -244,7 +244,7 @@ def _search_compiled(likelihood: _Likelihood, max_iter: int, rough: bool = False
     model: Any = likelihood.model
     limits = model._search_limits(likelihood.observed)
     first = {name: limit.start for name, limit in limits.items()}
-    starts = [first | other for other in ({}, *([] if rough else model._other_starts()))]
+    starts = [first] + [first | other for other in ([] if rough else model._other_starts())]
     is_free = likelihood.axes or likelihood.series[0].covariates is not None
     if isinstance(model, LinearModel) and not likelihood.exact and is_free:
         starts += _start_from_gaussian_fit(model, likelihood, max_iter)
@@ -287,7 +287,7 @@ def _fit_custom(
     likelihood = _Likelihood(model, series, settings)
     guesses = model.initial_guess(likelihood.observed.copy()) if likelihood.axes else {}
     starts = [_custom_start(likelihood, guesses, in_data_units) for in_data_units in (False, True)]
-    starts = starts[: 2 - np.array_equal(*starts)]
+    starts = starts[: 2 - np.array_equal(starts[0], starts[1])]
     _slips.check_draws(likelihood.model_at(starts[0]), series[0])
     notes = []
     if likelihood.axes:

@@ -26,7 +26,7 @@ def frequencies(periods: Sequence[float], counts: Sequence[int]) -> tuple[float,
 
 def count_harmonics(periods: Sequence[float], series: list[Series]) -> tuple[int, ...]:
     """Return, for each period, the harmonics up to the last that stand clear of the noise."""
-    longest = max(np.count_nonzero(each.seen) for each in series)
+    longest = max(int(each.seen.sum()) for each in series)
     affordable = max(1, min(_MOST_HARMONICS, longest // (_ROWS_PER_HARMONIC * len(periods))))
     limits = [min(int(period / 2), affordable) for period in periods]
     candidates = np.array(frequencies(periods, limits))
@@ -63,4 +63,5 @@ def _power_over_noise(series: Series, candidates: Floats) -> Floats:
 
 
 def _solve(design: Floats, values: Floats) -> Floats:
-    return np.linalg.lstsq(design, values, rcond=np.sqrt(np.finfo(float).eps))[0]
+    solution = np.linalg.lstsq(design, values, rcond=np.sqrt(np.finfo(float).eps))[0]
+    return np.asarray(solution, dtype=float)

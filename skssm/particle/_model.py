@@ -269,7 +269,8 @@ class StateSpaceModel(Versioned, BaseEstimator):
 
     def _check_covariates(self, n_covariates: int) -> None:
         """Refuse covariates that would be ignored, and the lack of any that are needed."""
-        name, asking = type(self).__name__, covariate_parameters(type(self))
+        kind: type = type(self)
+        name, asking = kind.__name__, covariate_parameters(kind)
         if n_covariates and not asking:
             raise ValueError(
                 f"covariate_columns is set, but {name} would ignore them. They are regressors in "

@@ -37,6 +37,7 @@ class Steps:
         self, model: StateSpaceModel, series: Series, typical: Floats | None = None
     ) -> None:
         self.model, self.typical = model, typical
+        self.kind: type = type(model)
         self.take(series)
         self.name, self.proposes = type(model).__name__, model._defines("propose")
         self.seed, self.rng = 0, make_rng(0)
@@ -65,7 +66,7 @@ class Steps:
     def call(self, method: str, row: int, *arguments: Any) -> Any:
         """Call a method of the model, with the row's covariates if it asks for them."""
         function, covariates = getattr(self.model, method), self.series.covariates
-        if covariates is None or method not in covariate_parameters(type(self.model)):
+        if covariates is None or method not in covariate_parameters(self.kind):
             return function(*arguments)
         return function(*arguments, covariates=covariates[row - self.first_row].copy())
 

@@ -96,7 +96,7 @@ class Problems:
         return results, components
 
     def _jobs(self, record: Record, states: Sequence[State] = ()) -> list[Job]:
-        starts = states or [None] * len(self.runners)
+        starts: Sequence[State | None] = states or [None] * len(self.runners)
         return list(map(Job, self.runners, split(record, self.model, states), starts))
 
     def _map(self, function: Callable[[Job], Any], jobs: list[Job]) -> list[Any]:

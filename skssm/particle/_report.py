@@ -46,7 +46,7 @@ def fit_and_judge(
     """Fit one copy of the model to its series, one from each record."""
     sample, typical = sample_rows(series, max_rows, model), describe_channels(series)
     fit = fit_model(sample, model, settings, max_iter)
-    n_rows = sum(np.count_nonzero(each.seen) for each in series)
+    n_rows = sum(int(each.seen.sum()) for each in series)
     boost, error = settle_particles(fit.model, sample, settings, n_rows)
     runner = Runner(fit.model, replace(settings, boost=boost))
     scores = [score(Job(runner, each)) for each in series]

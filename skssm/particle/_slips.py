@@ -25,9 +25,11 @@ def check_draws(model: StateSpaceModel, series: Series) -> None:
     clouds = {}
     with suppress(ValueError, ArithmeticError):  # left to the search, which may find better values
         steps = Steps(model, series)
-        tries = {"sample_initial": partial(_start, steps)}
         parent = np.tile(steps.start(N_TRIAL_PARTICLES)[: steps.dimension], N_TRIAL_PARTICLES)
-        tries["sample_transition"] = lambda rng: steps.transit(parent.copy(), 0, rng)
+        tries: dict[str, Callable[[np.random.Generator], Floats]] = {
+            "sample_initial": partial(_start, steps),
+            "sample_transition": lambda rng: steps.transit(parent.copy(), 0, rng),
+        }
         for method, draw in tries.items():
             drawn = [
                 draw(make_rng(seed)).reshape(N_TRIAL_PARTICLES, -1) for seed in range(_N_SEEDS)
@@ -70,11 +72,11 @@ def review(model: StateSpaceModel, series: Series) -> list[str]:
     with suppress(NotFiniteError):  # the filter will meet it, and say where
         steps = Steps(model, series)
         parents = steps.start(N_TRIAL_PARTICLES)
-        twice = [
+        first, second = [
             np.append(_start(steps, make_rng(0)), steps.transit(parents.copy(), 0, make_rng(0)))
             for _ in range(2)
         ]
-        if not np.array_equal(*twice):
+        if not np.array_equal(first, second):
             notes.append(
                 f"{steps.name} draws random numbers that do not come from `rng`, so random_state "
                 "does not repeat its results. Draw only from the `rng` that its methods are given."

@@ -118,8 +118,10 @@ def test_a_resumed_record_goes_on_across_a_gap(model):
     )
 
 
-def test_a_forecast_with_cauchy_steps_widens_steadily():
-    ahead = fitted(Trend(1, "cauchy", 0.1, "gaussian", 1.0), heavy_walk(1)[:50], 5000).forecast(40)
+@pytest.mark.parametrize("noise", ["cauchy", "student_t"])
+def test_a_forecast_without_a_variance_widens_steadily(noise):
+    model = Trend(1, noise, 0.1, "gaussian", 1.0, degrees_of_freedom=2)
+    ahead = fitted(model, heavy_walk(1)[:50], 5000).forecast(40)
     assert np.all(np.diff(ahead.std[::10, 0]) > 0)
     assert_allclose(ahead.upper - ahead.lower, 2 * 1.96 * ahead.std, rtol=1e-3)
 
