@@ -162,7 +162,7 @@ def false_alarms():
             without = fit_and_warnings(data, **parameters)[1]
             rows.append((name, with_phase > 0, without > 0, fit.varying_noise_[0]))
     columns = ["Of 20 records", "warn with the phase", "warn without", "get the adaptive model"]
-    print(pd.DataFrame(rows, columns=columns).groupby(columns[0], sort=False).sum())
+    print(pd.DataFrame(rows, columns=columns).groupby(columns[0], sort=False).sum().to_string())
 
 
 if __name__ == "__main__":
