@@ -30,8 +30,9 @@ _COEFFICIENT_UNIT = 3.0  # standard errors, which the search then treats like a 
 # A heavy-tailed law leaves the large steps to its tails, so its scale is below a Gaussian's.
 _SHRINKAGE = {"student_t": 1.2, "cauchy": 2.0, "mixture": 2.0}
 _RARE_JUMP_SHRINKAGE = 20.0  # where those steps are all that there is
-# How far a coordinate may go: 26 decades of a positive parameter, or to a millionth of an interval.
-_OPEN_REACH, _CLOSED_REACH = 60.0, 14.0
+# How far a coordinate may go beyond its starts: 11 decades of a positive parameter, or 6 towards an
+# interval's end. A noise that is much smaller drowns in rounding, which makes false peaks.
+_OPEN_REACH, _CLOSED_REACH = 25.0, 14.0
 _POSITIVE = 0, math.inf  # the bounds of a parameter that has none listed
 _N_SCATTERED = 64  # starts, tried if a user's model cannot explain the data at its first ones
 
@@ -302,7 +303,8 @@ def _fit_custom(
         likelihood = _Likelihood(model.set_params(**idle), series, settings)
         starts = [start[~is_idle] for start in starts]
     reach = np.array([axis.reach() for axis in likelihood.axes.values()])
-    peak = likelihood.maximize(starts, np.array([-reach, reach]), max_iter)
+    box = np.array([np.min(starts, axis=0) - reach, np.max(starts, axis=0) + reach])
+    peak = likelihood.maximize(starts, box, max_iter)
     model.set_params(**likelihood.values(peak.x))
     notes += _slips.review(model, series[0])
     return Fit(model, len(likelihood.axes), peak.n_iter, peak.converged, notes)

@@ -359,6 +359,11 @@ def test_the_search_finds_parameters_that_can_explain_the_data():
     assert 4.5 < found.noise < 7.5
 
 
+def test_the_search_keeps_a_noise_above_rounding_error():
+    boundless = variant(Walk, log_observation=lambda self, y, x, row: gaussian(0 * x, self.noise))
+    assert 1e-13 < fitted(boundless(noise=None), walk(5), 20).models_[0].noise < 1e-9
+
+
 def test_the_search_steps_back_from_parameters_that_raise():
     def fussy(self, state, row, rng):
         return state + rng.normal(0, 0.7 - self.step, len(state))
