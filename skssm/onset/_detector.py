@@ -20,7 +20,7 @@ from .._utils.typing import Components, Floats, Integers
 from .._utils.warnings import ModelMismatchWarning, warn
 from . import _reports
 from ._analysis import Analysis
-from ._model import N_SEGMENTS, Settings
+from ._model import N_SEGMENTS, NYQUIST_PERIOD, Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -420,19 +420,20 @@ class OnsetDetector(BaseSeparator):
         return [result for results, _ in found for result in results]
 
     def _settings(self) -> Settings:
-        shortest, longest = 2.0, math.inf
+        shortest, longest = NYQUIST_PERIOD, math.inf
         if self.period_range is not None:
             shortest, longest = (float(p) * self.sampling_rate_ for p in self.period_range)
-            if longest <= 2:
+            if longest <= NYQUIST_PERIOD:
                 raise ValueError(
                     f"period_range={self.period_range!r} ends below the shortest period that the "
-                    f"data can show, {2 / self.sampling_rate_:g}. Check its unit and sampling_rate."
+                    f"data can show, {NYQUIST_PERIOD / self.sampling_rate_:g}. Check its unit and "
+                    "sampling_rate."
                 )
         seismic, threshold = self.preset == "seismic", self.drop_threshold
         if threshold is not None and not isinstance(threshold, str):
             threshold = float(threshold)
         return Settings(
-            periods=(max(shortest, 2.0), longest),
+            periods=(max(shortest, NYQUIST_PERIOD), longest),
             ar_order=int(self.ar_order),
             drop_threshold=None if seismic else threshold,
             max_events=int(self.max_events),

@@ -45,6 +45,7 @@ _FRAGMENT_WIDTHS = 4  # the least factor in scale over which a change may prove 
 _SAME_SIZE = 1.15  # two sightings of one change differ by less
 _LEFTOVER = 1 / 3  # of a drop, below which a change beside it is its misfit
 _DWARFS = 2.5  # over the swing around it, beyond which a step is no part of a wave
+_RESIZED = 2.0  # from its sketch, beyond which a step has slid onto some other feature
 _UNBENT = 0.05  # share by which a fit may differ from the levels on both sides
 
 # Starts for shapes that are not listed: the terms, and how much wider than the sketch.
@@ -352,7 +353,7 @@ class Fitter:
             factor = self.factor(drop.columns(self.rows))
             square = float(np.sum(factor[count:, -1] ** 2))
             weights = _solve(factor, slice(count))
-            if square < least and 1 / 2 < weights[0] / size < 2:
+            if square < least and 1 / _RESIZED < weights[0] / size < _RESIZED:
                 best, least = replace(drop, weights=weights), square
                 if square - factor[-1, -1] ** 2 < _FUTILE * square / len(self.rows):
                     break

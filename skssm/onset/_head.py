@@ -14,6 +14,7 @@ from ._search import LEAST_QUIET, NEAR, strongest_line
 from ._summaries import typical
 
 _LEAST_SPAN = 20  # rows that a period counts as, at the least, so that a head can be fitted
+_ROUNDS = 2  # of refining the period and the rise; the first frees them from the screening
 
 # Lengths in periods. The rise is where the packet's power is half its peak.
 _LEAD = 6.0  # of background that is fitted; a real one changes over longer times
@@ -65,7 +66,7 @@ def _rise_and_period(y: Floats, burst: Burst, periods: tuple[float, float]) -> t
     near = interpolate_gaps(y[first : burst.rise + int(NEAR * _FOR_PEAK * burst.period)])
     start, rough = burst.start - first, burst.rise - first
     rise, period = rough, burst.period
-    for _ in range(2):
+    for _ in range(_ROUNDS):
         cycles = near[max(rise - int(period / 2), 0) : rise + int(_FOR_PERIOD * period)]
         period, _ = strongest_line(cycles, burst.period, periods, least_cycles=1)
         rise = rise_of(near[: rough + int(_FOR_PEAK * period)], period, start)

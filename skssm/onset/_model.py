@@ -28,6 +28,7 @@ N_BACKGROUND = COLOUR_SHAPE.stop
 N_QUIET, N_SEGMENTS = 4, 3
 _SLOPE, _COLOURED, _OSCILLATOR, _DRIVER, _LAGS = 1, 2, 4, 6, 8
 
+NYQUIST_PERIOD = 2.0  # rows
 QUANTUM_SQUARED = 12  # in variances of the rounding error
 SECOND_DIFFERENCE_GAIN = 6  # its variance, over that of the white noise that it is taken of
 
@@ -39,6 +40,7 @@ _MOST_CORRELATION = 2.5  # atanh of 0.987, beyond which coloured noise would mim
 _FAINTEST_TREND = -16  # log variance over the noise's, from which a gradient still leads back up
 _COLOUR_START = 10  # the coloured noise's first variance, in those of its shocks
 _SLOWEST_DECAY = 0.1  # e-folds over the whole event; less cannot be told from none
+_LEAST_CYCLES = 1 / 2  # in an event; less than one swing has no period
 _SLOWEST_SWELL = 1 / 3  # periods; a slower one would trade off against the onset
 STIFF_TREND = 2  # log variance above the background's, at which an event's trend starts
 _TOLERANCE = 0.1  # log-likelihood; far below what moves a boundary
@@ -58,7 +60,7 @@ _WAVE_SPREAD, _AR_SHAPE_SPREAD = (10, 0.3, 0.003, 0.1, 0.3, 1.0, 0.2, 20), 5
 class Settings:
     """What the search of one channel is told, in rows and in units of the data's range."""
 
-    periods: tuple[float, float] = (2.0, math.inf)
+    periods: tuple[float, float] = (NYQUIST_PERIOD, math.inf)
     ar_order: int = 4
     drop_threshold: float | str | None = "auto"
     max_events: int = 1
@@ -290,7 +292,7 @@ def wave_bounds(
 ) -> tuple[Floats, Floats]:
     """Return the limits of a wave's parameters. An event is never quieter than its background."""
     shortest, longest = settings.periods
-    longest = max(min(longest, 2.0 * length), shortest)
+    longest = max(min(longest, length / _LEAST_CYCLES), shortest)
     lower = np.full(N_WAVE + settings.ar_order, -_MOST_CORRELATION)
     upper = -lower
     lower[:N_WAVE], upper[:N_WAVE] = LEAST, _MOST_VARIANCE

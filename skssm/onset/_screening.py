@@ -14,12 +14,14 @@ _SIDE = 15  # rows on each side whose median step is the local roughness
 _SIDES = np.outer([-1, 1], np.arange(1, _SIDE + 1))
 _SPIKE_ROWS = 3  # the longest outlier
 _SPIKE_SIZE = 8.0  # in local roughnesses; over five standard deviations of a step
+_LEAST_SPIKE = 4.0  # in standard deviations of all steps, since a calm spell is no yardstick
 _LEAST_FOR_SPIKES = 2 * (_SIDE + 1)  # rows
 _FROZEN = 20  # equal rows; where most steps are not zero, chance gives them once in a million
 COARSEST_QUANTUM = 0.1  # of the range; a larger smallest step is a feature, and no rounding
 
 _RAPID_SLOPE = 3.0  # in robust standard deviations of the slopes at the same scale
-_FINE_WIDTH = 16  # rows; finer scales hold so many independent slopes that the bar is doubled
+_FINE_WIDTH, _FINE_FACTOR = 16, 2  # rows; finer scales hold so many slopes that the bar is raised
+_LEAST_QUANTA = 2  # in a change; one is a mere step of the rounding
 _TAIL = 0.1  # share of its steepest slope at which a change begins and ends
 _REBOUND_ROWS, _REBOUND_WIDTHS = 100, 4  # the least reach in which a rebound is sought
 _MOST_REBOUND = 0.4  # share of a change that may be undone nearby, if it is not a wave's swing
@@ -74,7 +76,7 @@ def find_spikes(y: Floats) -> Mask:
     values = y[rows]
     steps = np.abs(values[1:] - values[:-1])
     quantum = min(_smallest(steps), COARSEST_QUANTUM * (values.max() - values.min()))
-    least = _SPIKE_SIZE / 2 * max(_MAD_TO_STD * typical(steps), quantum)
+    least = _LEAST_SPIKE * max(_MAD_TO_STD * typical(steps), quantum)
     spikes[rows] = mark_spikes(values, _SPIKE_ROWS, _SIDE, least, _SPIKE_SIZE)
     return spikes
 
@@ -100,10 +102,11 @@ def find_changes(
             return []
         slope -= (usual := np.median(known))
         threshold = max(
-            _RAPID_SLOPE * _MAD_TO_STD * np.median(np.abs(known - usual)), 2 * quantum / width
+            _RAPID_SLOPE * _MAD_TO_STD * np.median(np.abs(known - usual)),
+            _LEAST_QUANTA * quantum / width,
         )
         if width < _FINE_WIDTH:
-            threshold *= 2
+            threshold *= _FINE_FACTOR
     changes: list[Change] = []
     for sign in (-1, 1):
         signed = sign * slope

@@ -267,7 +267,8 @@ def strongest_line(
     spectrum = np.abs(rfft(slope - slope.mean(), size)[1:]) ** 2
     grid = size / np.arange(1, len(spectrum) + 1)
     high = min(NEAR * (near or len(y)), len(y) / least_cycles)
-    low, high = np.clip([min(near / NEAR, high / NEAR**2) if near else 2, high], *periods)
+    low = min(near / NEAR, high / NEAR**2) if near else _model.NYQUIST_PERIOD
+    low, high = np.clip([low, high], *periods)
     peak = int(np.argmax(spectrum * ((grid >= low) & (grid <= high))))
     period = float(np.clip(grid[peak], low, high))
     return period, 2 * spectrum[peak] / (2 * math.sin(math.pi / period) * len(slope)) ** 2

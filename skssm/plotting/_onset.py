@@ -20,6 +20,7 @@ from ._common import (
 
 _ONSET_COLOR = "C3"
 _MOST_RISE = 100.0  # of the AIC; rows beyond it are of no interest
+_MARGIN = 3  # rows drawn beyond those, so that the curve leaves the frame
 
 
 class OnsetDisplay(Display):
@@ -131,7 +132,7 @@ class OnsetDisplay(Display):
         times = self.time.values
         for i, event in enumerate(self.events):
             near = np.flatnonzero(event["profile"] <= _MOST_RISE)
-            shown = slice(max(near[0] - 3, 0), near[-1] + 4)
+            shown = slice(max(near[0] - _MARGIN, 0), near[-1] + 1 + _MARGIN)
             draw_line(ax, times[event["rows"][shown]], event["profile"][shown], color="C0")
             ends = times[[event["onset_lower"], event["onset_upper"]]]
             label = None if i else "95% interval"

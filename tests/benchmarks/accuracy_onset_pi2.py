@@ -39,7 +39,7 @@ def backgrounds(design):
 
 
 def packet(onset, amplitude, swelling, rng):
-    """Return an hour with a damped wave whose period drifts. Half of the swells are sine-squared."""
+    """Return an hour with a damped wave whose period drifts. Half the swells are sine-squared."""
     age = np.maximum(np.arange(HOUR) - onset, 0) / rng.uniform(50, 130)
     envelope = np.exp(-age / rng.uniform(1.5, 4))
     phase = 2 * np.pi * age * (1 + rng.uniform(-0.01, 0.01) * np.minimum(age, 10))

@@ -87,7 +87,7 @@ def score(label, quakes, tolerance=TOLERANCE, n_each=1, joint=False):
 
 
 def with_noise(quakes, snr, rng):
-    """Add each trace's own background, phases scrambled, till P's first second is `snr` times it."""
+    """Add each trace's own background, phases scrambled, till P's first second has that `snr`."""
     noisy = []
     for (name, X, rate, p), (_, whole, _, whole_p) in quakes:
         quiet = whole[: int(whole_p - rate), 0]

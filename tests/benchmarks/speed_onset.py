@@ -28,12 +28,11 @@ def hours():
     for drop, name in [(0, "an hour at 1 Hz"), (150, "an hour with a drop")]:
         hour = make_pulsation(drop=drop, random_state=0)
         assert abs(OnsetDetector().fit(hour.data).onset_[0] - hour.onset) <= 5
-        yield compare(
+        yield Comparison(
             f"Onset search, {name}",
             "one statsmodels fit",
-            lambda X=hour.data: OnsetDetector().fit(X),
-            lambda X=hour.data: statsmodels_fit(X[:, 0]),
-            memory=False,
+            best_time(lambda X=hour.data: OnsetDetector().fit(X)),
+            best_time(lambda X=hour.data: statsmodels_fit(X[:, 0])),
         )
 
 
