@@ -52,10 +52,12 @@ class Channel:
 
     def witnessed(self, picks: list[Pick]) -> list[Pick]:
         """Return the picks that this channel has data before and in. A joint one may lack them."""
+        seen = ~np.isnan(self.y)
         return [
             pick
             for pick in picks
-            if self.seen_within(0, pick.onset, 2) and self.seen_within(pick.onset, pick.stop, 2)
+            if np.count_nonzero(seen[: pick.onset]) > 1
+            and np.count_nonzero(seen[pick.onset : pick.stop]) > 1
         ]
 
     def seen_within(self, first: int, stop: int, least: int) -> slice | None:

@@ -53,8 +53,8 @@ def search(values: Floats, settings: Settings) -> Search:
 def _search(channels: list[Channel], settings: Settings) -> Search:
     doubts: list[str] = []
     if all(np.count_nonzero(~np.isnan(channel.y)) < LEAST_WINDOW for channel in channels):
-        picks = []
-    elif settings.seismic:
+        return Search(channels, [], doubts)
+    if settings.seismic:
         picks = find_arrivals(np.array([channel.y for channel in channels]), settings.max_events)
     elif settings.partitions and len(channels) == 1:
         picks = partition_record(channels[0])

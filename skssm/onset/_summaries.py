@@ -17,7 +17,7 @@ def mean(values: Floats) -> float:
 
 def variances(channels: Floats) -> Floats:
     """Return the variance of each row, or NaN if it has no data."""
-    return np.array([mean((y - mean(y)) ** 2) for y in channels])
+    return np.array([_variance(y) for y in channels])
 
 
 def typical(values: Floats, share: float = 0.5) -> float:
@@ -27,3 +27,10 @@ def typical(values: Floats, share: float = 0.5) -> float:
         return math.nan
     known.partition(rank := int(share * (len(known) - 1)))
     return float(known[rank])
+
+
+def _variance(values: Floats) -> float:
+    offsets = values - mean(values)
+    if math.isnan(square := offsets @ offsets) or not len(offsets):
+        return mean(offsets**2)
+    return float(square) / len(offsets)

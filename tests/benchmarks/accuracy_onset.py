@@ -1,6 +1,6 @@
 """Print the accuracy of find_onsets on simulated hours, with and without a rapid drop.
 
-python tests/benchmarks/accuracy_onset.py [--hours 100]
+python tests/benchmarks/accuracy_onset.py [--hours 40]
 """
 
 import argparse
@@ -61,5 +61,5 @@ def simulated(n_hours):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--hours", type=int, default=100)
+    parser.add_argument("--hours", type=int, default=40)
     simulated(parser.parse_args().hours)

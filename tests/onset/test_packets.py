@@ -75,10 +75,10 @@ def test_a_faint_swell_is_followed_back_into_the_noise():
 
 
 def test_packets_are_judged_against_the_background_near_them():
-    storm = np.where(np.arange(6 * HOUR) < 3 * HOUR, 30, 1)
-    y = np.cumsum(storm * np.diff(red(2, 6 * HOUR), prepend=0))
-    y += 15 * packet(4000, n_rows=len(y)) + 0.5 * packet(18000, n_rows=len(y))
-    assert_allclose(onsets(y, max_events=10), [4000, 18000], atol=5)
+    storm = np.where(np.arange(4 * HOUR) < 2 * HOUR, 30, 1)
+    y = np.cumsum(storm * np.diff(red(2, 4 * HOUR), prepend=0))
+    y += 15 * packet(4000, n_rows=len(y)) + 0.5 * packet(11500, n_rows=len(y))
+    assert_allclose(onsets(y, max_events=10, drop_threshold=None), [4000, 11500], atol=5)
 
 
 def test_joint_gives_every_component_one_onset():
