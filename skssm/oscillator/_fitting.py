@@ -172,7 +172,7 @@ class Problem:
         """Climb from the survey's oscillators. Also return their gains, and if more were found.
 
         A survey of several channels finds only peaks, so slow or broad oscillators are then added
-        where the spectrum is too low.
+        where the spectrum is too low. Those that the exact likelihood can spare are dropped.
         """
         bank, rhythms = survey.search(), survey.rhythms
         most, scales = self.search.most_oscillators, unit_scales(self.y)
@@ -194,7 +194,18 @@ class Problem:
             if not self.exactly and fit.value - grown.value < price:
                 break
             fit, gains = grown, np.append(gains, fit.value - grown.value)
+        while can_grow and not self.exactly and fit.bank.order > max(len(self.limits), 1):
+            pruned = self.search.climb(*data, self._without_weakest(fit.bank), self.limits, None)
+            if pruned.value - fit.value > price:
+                break
+            fit, gains = pruned, np.sort(gains)[1:]
         return fit, gains, rhythms.cut_short
+
+    def _without_weakest(self, bank: Bank) -> Bank:
+        """Leave out the free oscillator that the likelihood misses least."""
+        bank, each, rows = self._given_first(bank), np.arange(bank.order), Rows(self.y, self.bounds)
+        others = (bank.take(each != k) for k in each[len(self.limits) :])
+        return max(others, key=lambda rest: System(rest, None).log_likelihood(rows))
 
     def _given_first(self, bank: Bank) -> Bank:
         """Bring an oscillator within each of the limits to the front."""

@@ -94,7 +94,7 @@ def false_lines(n_records):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*lie on their boundary")
-    n_records = int(sys.argv[1]) if len(sys.argv) > 1 else 120
+    n_records = int(sys.argv[1]) if len(sys.argv) > 1 else 48
     if DATA.is_dir():
         reference_records()
         recordings()

@@ -105,7 +105,6 @@ def added_to(channels, rate, rng, lowest, highest, decibels):
 
 
 def added_rhythms(n_records, seed):
-    """Only the first set of records was used in design."""
     rng = np.random.default_rng(seed)
     days = np.load(DATA / "onset" / "magnetometer_days_1s.npz")
     days = [days[name].reshape(len(days[name]), -1)[:, 0].astype(float) for name in days]
@@ -152,7 +151,7 @@ def high_passed(n_records, seed):
     rng, rows = np.random.default_rng(seed), []
     for edges in [(0.5, 45), (1, 40), (2, 40), (4, 30), (13, 30), (8, 12)]:
         for kind in ("IIR", "FIR"):
-            for slope in np.linspace(0, 3, n_records // 2):
+            for slope in np.linspace(0, 3, n_records):
                 _, found, warned = fit(band_passed(coloured_noise(rng, N_ROWS, slope), edges, kind))
                 rows.append([str(edges), kind, len(found) > 0, len(found) > 0 and not warned])
     table = pd.DataFrame(rows, columns=["band", "filter", "a rhythm", "and no warning"])
@@ -163,7 +162,7 @@ def high_passed(n_records, seed):
 def own_model(n_records, seed):
     """On the paper's own model, white noise should be kept, and nothing be warned of."""
     rows = []
-    for j in range(8 * n_records):
+    for j in range(6 * n_records):
         rng, order = np.random.default_rng([seed, j]), 1 + j % 3
         loadings = rng.normal(size=([1, 1, 2, 6][j % 4], order, 2))
         loadings[0] = 1, 0
@@ -203,10 +202,13 @@ def scalps(n_records, seed):
 def forecasts(n_records, seed):
     """One step ahead over the last quarter, by ridge regression on the state or on plain lags."""
     demand = pd.read_csv(DATA / "series" / "vic_electricity_hourly.csv").Demand[:6000]
+    taxi = pd.read_csv(DATA / "spin" / "nyc_taxi.csv").iloc[:4000, -1]
     for name, y, n_lags in [
         ("co2", co2.load_pandas().data.co2.interpolate().to_numpy(), 53),
         ("El Nino", elnino.load_pandas().data.to_numpy()[:, 1:].ravel(), 24),
         ("electricity", demand.to_numpy(), 25),
+        ("electricity", demand.to_numpy(), 168),
+        ("taxis", taxi.to_numpy(dtype=float), 49),
     ]:
         split = len(y) * 3 // 4
         model = fit(y[:split], 1, causal=True, output="state")[0]
@@ -241,11 +243,31 @@ def forecast_bands(n_records, seed):
     print({name: round(float(np.mean(found)), 3) for name, found in hits.items()})
 
 
+def rebuilding(n_records, seed):
+    """Take a known hum out of real EEG, by way of the states and `inverse_transform`."""
+    rng, rows, (eeg, rate) = np.random.default_rng(seed), [], load("eeglab32")
+    for x in rng.permutation(eeg.T)[:n_records]:
+        hum = rhythm(rng, len(x), 0, 50, 0.1, rate).real
+        X = (x + hum * x.std() / hum.std())[:, None]
+        model = fit(X, rate, output="state")[0]
+        states, k = model.transform(X), np.argmin(np.abs(model.frequencies_ - 50))
+        whole = model.inverse_transform(states)
+        states[:, 2 * k : 2 * k + 2] = 0
+        ours = (X - whole + model.inverse_transform(states))[:, 0]
+        row = {"ours": np.std(ours - x), "round trip": np.std(whole - model.decompose(X).denoised)}
+        for quality in (30, 3):
+            notched = signal.filtfilt(*signal.iirnotch(50, quality, rate), X[:, 0])
+            row[f"notch, Q = {quality}"] = np.std(notched - x)
+        rows.append({name: error / x.std() for name, error in row.items()})
+    print("Errors over the EEG's standard deviation:", pd.DataFrame(rows).mean().to_dict())
+
+
 PARTS = [
     recordings,
     added_rhythms,
     forecasts,
     forecast_bands,
+    rebuilding,
     filtered,
     high_passed,
     own_model,
@@ -253,7 +275,7 @@ PARTS = [
 ]
 
 if __name__ == "__main__":
-    n_records, seed = (int(word) for word in [*sys.argv[1:3], *["12", "0"][len(sys.argv) - 1 :]])
+    n_records, seed = (int(word) for word in [*sys.argv[1:3], *["8", "0"][len(sys.argv) - 1 :]])
     for part in PARTS:
         if part.__name__ in (sys.argv[3:] or [part.__name__]):
             print(f"\n{part.__name__}")

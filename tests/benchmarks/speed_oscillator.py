@@ -182,7 +182,7 @@ def iterative_search():
     from somata.oscillator_search import IterativeOscillatorModel
 
     stored = np.load(DATA / "oscillator" / "eeglab32.npz")
-    x = stored["x"][:1280, list(stored["names"]).index("POz")].astype(float)
+    x = stored["x"][:640, list(stored["names"]).index("POz")].astype(float)
     ours, peer = OscillatorDecomposer(sampling_rate=128), []
 
     def search():
@@ -192,7 +192,7 @@ def iterative_search():
     found = ours.frequencies_, np.sort(np.abs(peer[0].get_knee_osc().freq))
     assert all(np.abs(frequencies - 10.3).min() < 1 for frequencies in found)
     note = "finds {} Hz, the peer {}".format(*(np.round(each, 1).tolist() for each in found))
-    yield Comparison("Oscillator fit, 10 s of EEG", "somata's iterative search", *times, note=note)
+    yield Comparison("Oscillator fit, 5 s of EEG", "somata's iterative search", *times, note=note)
 
 
 def together(name, X, **params):

@@ -133,3 +133,19 @@ def test_two_rhythms_of_one_pattern_leave_the_background_its_likelihood():
     X = make_oscillators(2000, noise_variance=0, random_state=0).data * gains + noise
     white, aperiodic = (OscillatorDecomposer(2, background=b) for b in ("white", "aperiodic"))
     assert aperiodic.fit(X).score(X) > white.fit(X).score(X) - 0.03
+
+
+def test_a_peak_that_the_exact_likelihood_can_spare_is_dropped():
+    rng = np.random.default_rng([101, 31])
+    loadings, n_rows = rng.normal(size=(6, 2, 2)), int(200 * 20 ** rng.random())
+    loadings[0] = 1, 0
+    frequencies, damping = rng.uniform(0.01, 0.48, 2), 1 - 10 ** rng.uniform(-2.5, -0.7, 2)
+    X = make_oscillators(
+        n_rows,
+        frequencies=frequencies,
+        damping=damping,
+        noise_variance=10 ** rng.uniform(-1, 1),
+        loadings=loadings,
+        random_state=rng,
+    ).data
+    assert_allclose(OscillatorDecomposer().fit(X).frequencies_, np.sort(frequencies), atol=0.005)
