@@ -298,6 +298,12 @@ def test_a_high_pass_is_found_though_a_drift_leaks_through_it(seed):
     assert 0.3 < model.frequency_range_[0] < 1.2
 
 
+@pytest.mark.parametrize(("quality", "slope"), [(30, 0), (10, 1)])
+def test_the_rims_of_a_notch_are_no_rhythms(quality, slope):
+    noise = coloured_noise(np.random.default_rng(0), N_ROWS, slope)
+    assert rhythms(fit(signal.filtfilt(*signal.iirnotch(50, quality, RATE), noise))).empty
+
+
 def test_a_narrow_band_of_noise_is_no_rhythm_and_warns():
     x = band_passed(np.random.default_rng(0).normal(size=N_ROWS), (8, 12), "IIR")
     with pytest.warns(ModelMismatchWarning, match="too narrow"):

@@ -128,11 +128,7 @@ def interpolation_factor(y: Floats) -> int:
 
 def without_notches(grid: Grid, power: Floats) -> Floats:
     """Return the periodogram with its notches filled, as the rim of one would pass for a peak."""
-    starts = grid.geometric_starts(NOTCH_RATIO, OVERSAMPLING * LEAST_ORDINATES)
-    levels, variances = _levels(grid, power, starts)
-    cells = np.arange(NOTCH_FLANK[-1], len(starts) - NOTCH_FLANK[-1])
-    flanks = levels[cells[:, None] + np.append(NOTCH_FLANK, -NOTCH_FLANK)]
-    depths = flanks.min(axis=1) - levels[cells] - N_SIGMAS * np.sqrt(2 * variances[cells])
+    starts, levels, cells, flanks, depths = _notches(grid, power)
     stops, filled = np.append(starts[1:], len(power)), power.copy()
     for cell in cells[depths > EDGE_LOSS]:
         level = np.median(flanks[cell - cells[0]])
@@ -140,6 +136,21 @@ def without_notches(grid: Grid, power: Floats) -> Floats:
             if levels[near] < level:
                 filled[starts[near] : stops[near]] = np.exp(level + np.euler_gamma)
     return filled
+
+
+def has_notch(grid: Grid, power: Floats) -> bool:
+    """Tell whether a periodogram has a notch deeper than the valleys between oscillators."""
+    return bool((_notches(grid, power)[-1] > CLIFF).any())
+
+
+def _notches(grid: Grid, power: Floats) -> tuple[Integers, Floats, Integers, Floats, Floats]:
+    """Return the cells' starts and levels; and the inner cells, their flanks and their depths."""
+    starts = grid.geometric_starts(NOTCH_RATIO, OVERSAMPLING * LEAST_ORDINATES)
+    levels, variances = _levels(grid, power, starts)
+    cells = np.arange(NOTCH_FLANK[-1], len(starts) - NOTCH_FLANK[-1])
+    flanks = levels[cells[:, None] + np.append(NOTCH_FLANK, -NOTCH_FLANK)]
+    depths = flanks.min(axis=1) - levels[cells] - N_SIGMAS * np.sqrt(2 * variances[cells])
+    return starts, levels, cells, flanks, depths
 
 
 def _levels(grid: Grid, power: Floats, starts: Integers) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from .._bank import Bank
 from .._system import FEW_CHANNELS, System
 from .curve import Curve, CurveFitter, Peaks
 from .ordinates import Bands, banded, fourier_coefficients, power_of
-from .passband import Passband, find_passband, interpolation_factor, without_notches
+from .passband import Passband, find_passband, has_notch, interpolation_factor, without_notches
 from .peak_search import PeakSearch
 from .rhythms import LEEWAY, Request, could_be_white, find_rhythms, hollow_ends
 from .spatial import SpatialSearch, unmix_background
@@ -97,10 +97,9 @@ class Survey:
 
     def could_be_white(self) -> bool:
         """Tell whether the paper's model is worth fitting."""
-        if self.is_filtered:
+        n_channels, power = self.power.shape[1], self.power[self.span]
+        if self.is_filtered or has_notch(self.grid, power.mean(axis=1)):
             return False
-        n_channels = self.power.shape[1]
-        power = self.power[self.span]
         if n_channels == 1:
             self.search()
             return could_be_white(
