@@ -27,6 +27,10 @@ AVX2_FLAGS = ["/arch:AVX2"] if WINDOWS else ["-mavx2", "-mfma"]
 SANITIZE = ["-O2", "-g1", "-fno-wrapv", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 CHECKS = SANITIZE if os.environ.get("SKSSM_SANITIZE") else []
 
+# Cython's short cuts for constructors and small integers are repeated at every use. They cost
+# compile time, and no hot loop touches a Python object.
+MACROS = [("CYTHON_VECTORCALL_TPNEW", "0"), ("CYTHON_USE_PYLONG_INTERNALS", "0")]
+
 # Cython's own support code, which would otherwise be compiled into every module.
 SHARED_MODULE = "skssm._statespace._cyutility"
 
@@ -58,7 +62,7 @@ def extension(name: str, source: str) -> Extension:
         name,
         [source],
         depends=[flags_file()],
-        define_macros=[("SKSSM_WITH_AVX2", str(int(WITH_AVX2)))],
+        define_macros=[*MACROS, ("SKSSM_WITH_AVX2", str(int(WITH_AVX2)))],
         extra_compile_args=FLAGS + own + CHECKS,
         extra_link_args=CHECKS,
     )
@@ -84,6 +88,7 @@ setup(
             "initializedcheck": False,
             "auto_pickle": False,
             "emit_code_comments": False,
+            "optimize.unpack_method_calls": False,
         },
     ),
     cmdclass={"build_ext": BuildExt},

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._utils.typing import Components, Floats
-from ._boundaries import running_mean
 from ._channel import Channel
 from ._drops import total
 from ._locate import context
@@ -16,6 +15,7 @@ from ._model import Partition, fit_background
 from ._pick import Pick
 from ._search import LEAST_EVENT, LEAST_QUIET, WindowSearch
 from ._summaries import mean
+from ._traces import running_mean
 
 _MOST_BACKGROUND = 20000  # observations that a background without events is fitted to
 _OUTLASTS = 3  # times the span of its raised power, within which an event must end

@@ -12,7 +12,10 @@ import numpy as np
 
 from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats, Integers
-from ._boundaries import (
+from ._pick import Pick
+from ._screening import runs
+from ._summaries import mean, typical, variances
+from ._traces import (
     AR_LEAST_STEPS,
     AR_ORDER,
     AR_PARAMETERS,
@@ -20,9 +23,6 @@ from ._boundaries import (
     running_mean,
     split_gains,
 )
-from ._pick import Pick
-from ._screening import runs
-from ._summaries import mean, typical, variances
 
 # Lengths, in steps.
 _PERIOD = 6  # the trace's period, so that the lags span more than a cycle

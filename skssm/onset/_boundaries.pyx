@@ -12,7 +12,7 @@ as a quadratic form in those states, and integrating one against the other joins
 
 import numpy as np
 
-from libc.math cimport NAN, fabs, isnan, log, sqrt
+from libc.math cimport isnan, log, sqrt
 from libc.string cimport memcpy
 
 from .._statespace.interrupt cimport check_interrupt
@@ -295,6 +295,3 @@ cdef double residual_square(double* gram, Py_ssize_t c, double* diagonal) noexce
                     gram + j * c + j, gram + i * c + j, -gram[i * c + j] / gram[i * c + i], c - j
                 )
     return gram[c * c - 1]
-
-
-include "_traces.pxi"

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats, Integers, Mask
-from ._boundaries import mark_spikes
 from ._summaries import typical
+from ._traces import mark_spikes
 
 _MAD_TO_STD = 1.4826  # for a normal law
 _SIDE = 15  # rows on each side whose median step is the local roughness

@@ -11,7 +11,7 @@ from . import _filter_kernel
 from ._model import GATE, AdaptiveModel
 
 _SMALLEST_SIZE = 2.5  # noise standard deviations: smaller bursts could pass for the noise's skew
-_SIZE_RATIO = 1.4  # of neighbouring sizes, which the kernel's SIZE_WIDTH suits
+_SIZE_RATIO = 1.4  # of neighbouring sizes, which the kernel's SIZE_SPREAD suits
 _N_SIZES = 18  # so that the largest is 760 standard deviations
 _FEWEST_COUNTS = 10  # per row, in sizing the noise: a burst of many rows shows at lower rates
 _LARGEST_COUNT_RISE = 12.0  # of the log rate

@@ -38,7 +38,7 @@ cdef struct Row:
 
 cdef extern from *:
     """
-    #define SIZE_WIDTH 0.2
+    #define SIZE_SPREAD 0.2
     #define KEEPS_SIZE 0.8
     #define SWELL 0.25
     #define FORGETS 0.01
@@ -47,7 +47,7 @@ cdef extern from *:
     #define NEGLIGIBLE 1e-150
     #define FARTHEST_SIZE 100.0
     """
-    const double SIZE_WIDTH  # of each size, so that neighbours in a ratio of 1.4 overlap
+    const double SIZE_SPREAD  # of each size, so that neighbours in a ratio of 1.4 overlap
     const double KEEPS_SIZE  # the chance, from one row of a burst to the next
     const double SWELL  # of its size in a row, half of those times: a hump of about 12 rows
     const double FORGETS  # the chance that the background ignores the row before, as a dropout's
@@ -106,7 +106,7 @@ cdef inline double as_burst(
     if chain.counts:
         rate = exp(mean)
     for k in range(sizes.shape[0]):
-        variance = (SIZE_WIDTH * sizes[k, 0]) ** 2
+        variance = (SIZE_SPREAD * sizes[k, 0]) ** 2
         if chain.counts:
             variance *= max(value, 1.0)
             squared = row.deviation ** 2 + 2 * (rate * (sizes[k, 1] - 1) - value * sizes[k, 0])

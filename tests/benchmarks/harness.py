@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).resolve().parents[2]
 DATA = ROOT.parent / "shared" / "data"
-OLD_NUMPY_PEERS = ["numpy<2", "particles", "obspy"]
+OLD_NUMPY_PEERS = ["numpy<2", "particles"]
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
 
 

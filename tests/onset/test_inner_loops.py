@@ -7,14 +7,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import median_filter
 
-from skssm.onset._boundaries import (
+from skssm.onset._packet import _integrate_weights
+from skssm.onset._traces import (
     AR_ORDER,
     mark_spikes,
     prediction_errors,
     running_mean,
     split_gains,
 )
-from skssm.onset._packet import _integrate_weights
 
 
 @pytest.fixture

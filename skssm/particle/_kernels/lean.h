@@ -1,12 +1,6 @@
 /* These kernels are compiled twice, and half their code is glue to Python. So the build is spared
  * what copies code and gains no speed here. */
 
-/* Cython's short cuts for constructors and for small integers, repeated at every use. */
-#undef CYTHON_VECTORCALL_TPNEW
-#define CYTHON_VECTORCALL_TPNEW 0
-#undef CYTHON_USE_PYLONG_INTERNALS
-#define CYTHON_USE_PYLONG_INTERNALS 0
-
 /* Parts of -O3. Before GCC 12, such a pragma would also discard the command line's flags. */
 #if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
 #pragma GCC optimize("no-inline-functions", "no-ipa-cp-clone") /* `inline` still counts */

@@ -1,4 +1,3 @@
-# cython: optimize.unpack_method_calls=False
 """The particle kernels, for any processor."""
 
 include "kernels.pxi"

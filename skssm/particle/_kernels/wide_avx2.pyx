@@ -1,4 +1,3 @@
-# cython: optimize.unpack_method_calls=False
 """The particle kernels, compiled with AVX2 and FMA. Importing this needs such a processor."""
 
 include "kernels.pxi"

@@ -1,14 +1,25 @@
-# The inner loops of the quick search. Expects add_scaled, clear and the imports of _boundaries.pyx.
-#
-# Autoregressions are fitted by least squares. Row t of the series y (n_rows,) gives the vector
-# v = (1, y[t - ORDER * step], ..., y[t - step], y[t]), or none if one of these is NaN, and the
-# squared residual is the last pivot of the sum of v v'. Every fit is as if white noise of variance
-# `floor` were added to y.
+"""The inner loops of the quick search.
+
+Autoregressions are fitted by least squares. Row t of the series y (n_rows,) gives the vector
+v = (1, y[t - ORDER * step], ..., y[t - step], y[t]), or none if one of these is NaN, and the
+squared residual is the last pivot of the sum of v v'. Every fit is as if white noise of variance
+`floor` were added to y.
+
+    gram  (TERMS, TERMS)  the upper triangle of that sum; its first entry counts the rows
+"""
+
+import numpy as np
+
+from libc.math cimport NAN, fabs, isnan, log
+
+from .._statespace.interrupt cimport check_interrupt
+from .._statespace.recursion.algebra cimport add_scaled, clear, copy
 
 cdef enum:
     ORDER = 8  # lags: enough for a red background, two peaks and a recorder's filter
     TERMS = ORDER + 2  # with the constant and the value; also the number of parameters
     LEAST_FIT = 2 * TERMS  # steps that one fit needs
+    SPLITS_PER_CHECK = 16384  # a few milliseconds between looks for Ctrl-C
 
 AR_ORDER, AR_PARAMETERS, AR_LEAST_STEPS = ORDER, TERMS, LEAST_FIT
 
@@ -28,7 +39,7 @@ def split_gains(
     cdef Py_ssize_t n_channels = channels.shape[0], n_rows = channels.shape[1], c, t
     if stride < 1 or step < 1 or floors.shape[0] != n_channels:
         raise ValueError("The stride and the step must be positive, with a floor for each channel.")
-    if n_rows > 1 and channels.strides[1] != BYTES:
+    if n_rows > 1 and channels.strides[1] != <Py_ssize_t> sizeof(double):
         raise ValueError("Each channel's rows must be contiguous.")
     result = np.zeros((2, n_channels, (n_rows + stride - 1) // stride))
     cdef double[:, :, ::1] out = result
@@ -37,16 +48,16 @@ def split_gains(
     cdef double whole, late
     with nogil:
         for c in range(n_channels):
-            clear(gram, TERMS * TERMS)
+            clear(TERMS * TERMS, gram)
             for split in range(out.shape[2]):
                 out[1, c, split] = log_variance(gram, step, floors[c])
                 out[0, c, split] = gram[0] / step * out[1, c, split]
                 for t in range(max(split * stride, reach), min((split + 1) * stride, n_rows)):
                     add_lags(gram, &channels[c, t - reach], step)
-                if split % ROWS_PER_CHECK == ROWS_PER_CHECK - 1:
+                if split % SPLITS_PER_CHECK == SPLITS_PER_CHECK - 1:
                     check_interrupt()
             whole = gram[0] / step * log_variance(gram, step, floors[c])
-            clear(gram, TERMS * TERMS)
+            clear(TERMS * TERMS, gram)
             for split in range(out.shape[2] - 1, -1, -1):
                 for t in range(max(split * stride, reach), min((split + 1) * stride, n_rows)):
                     add_lags(gram, &channels[c, t - reach], step)
@@ -55,7 +66,7 @@ def split_gains(
                 out[1, c, split] = late - out[1, c, split]
                 if isnan(out[0, c, split]):
                     out[0, c, split] = out[1, c, split] = 0.0
-                if split % ROWS_PER_CHECK == ROWS_PER_CHECK - 1:
+                if split % SPLITS_PER_CHECK == SPLITS_PER_CHECK - 1:
                     check_interrupt()
     return result
 
@@ -77,11 +88,11 @@ def prediction_errors(
     cdef double taps[TERMS]
     cdef double error, added = floor
     with nogil:
-        clear(gram, TERMS * TERMS)
+        clear(TERMS * TERMS, gram)
         for t in range(max(first, reach), stop):
             add_lags(gram, &y[t - reach], step)
         eliminate(gram, gram[0] * floor, work)
-        clear(taps, TERMS)
+        clear(TERMS, taps)
         taps[TERMS - 1] = 1.0
         for i in range(TERMS - 2, -1, -1):
             if work[i * TERMS + i] > 0.0:
@@ -178,7 +189,7 @@ cdef void add_lags(double* gram, const double* oldest, Py_ssize_t step) noexcept
         if isnan(terms[i]):
             return
     for i in range(TERMS):
-        add_scaled(gram + i * TERMS + i, terms + i, terms[i], TERMS - i)
+        add_scaled(TERMS - i, terms[i], terms + i, gram + i * TERMS + i)
 
 
 cdef double eliminate(const double* gram, double ridge, double* work) noexcept nogil:
@@ -186,7 +197,7 @@ cdef double eliminate(const double* gram, double ridge, double* work) noexcept n
     cdef double* row
     cdef double inverse
     cdef Py_ssize_t i, j
-    memcpy(work, gram, TERMS * TERMS * BYTES)
+    copy(TERMS * TERMS, gram, work)
     for i in range(1, TERMS):
         work[i * TERMS + i] += ridge + ROUNDING * gram[i * TERMS + i]
     for i in range(TERMS - 1):
@@ -194,5 +205,5 @@ cdef double eliminate(const double* gram, double ridge, double* work) noexcept n
         if row[i] > 0.0:
             inverse = 1.0 / row[i]
             for j in range(i + 1, TERMS):
-                add_scaled(work + j * TERMS + j, row + j, -row[j] * inverse, TERMS - j)
+                add_scaled(TERMS - j, -row[j] * inverse, row + j, work + j * TERMS + j)
     return work[TERMS * TERMS - 1]
