@@ -27,7 +27,7 @@ def row_index(X: Any, coordinate: Any = None) -> Any:
     """
     if hasattr(X, "iloc"):
         return X.index if hasattr(X.index, "nlevels") else None  # Dask's is not at hand
-    if not hasattr(X, "coords") or not X.dims:
+    if not hasattr(X, "coords") or not getattr(X, "dims", ()):  # SciPy's COO has coords too
         return None
     along = {name: c for name, c in X.coords.items() if c.dims == X.dims[:1]}
     timed = [name for name, c in X.coords.items() if c.dtype.kind in "mM" and c.ndim == 1]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, assert_close
+from scipy.stats import norm
 from statsmodels.datasets import co2
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -30,7 +31,10 @@ def test_a_forecast_is_the_filter_through_a_gap_with_the_noise_added(case):
     filtering = pickle.loads(before).set_params(causal=True)
     signal = filtering.decompose(np.vstack([case.X, np.full((5, 2), np.nan)]))
     is_sampled = case.component == "mean"
-    spread = signal["std" if is_sampled else f"{case.component}_std"][-5:]
+    if is_sampled:  # Cauchy steps have no variance, and a forecast's std is read from its band
+        spread = (signal.upper - signal.lower)[-5:] / (2 * norm.ppf(0.975))
+    else:
+        spread = signal[f"{case.component}_std"][-5:]
     error = np.abs(forecast.mean - signal[case.component][-5:])
     assert (error < (0.3 if is_sampled else 1e-9) * (forecast.upper - forecast.lower) / 2).all()
     assert (forecast.std > spread).all()
