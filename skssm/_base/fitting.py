@@ -26,7 +26,7 @@ def fit_pooled(estimator: "BaseSeparator", inputs: Sequence[Any], *, padded: boo
     """
     twin = type(estimator)(**estimator.get_params(deep=False))
     if vars(twin).get("warm_start") and estimator.__sklearn_is_fitted__():
-        vars(twin)["_last_fit"] = estimator  # for `_fit` to read; it is not carried over
+        twin.__dict__["_last_fit"] = estimator  # for `_fit` to read; it is not carried over
     blank = set(vars(twin))
     twin._check_parameters()
     first = read_training_table(twin, inputs[0])

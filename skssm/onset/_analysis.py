@@ -140,7 +140,8 @@ class Analysis:
         seen = np.flatnonzero(~np.isnan(self.y[:stop]))
         n_before = int(np.searchsorted(seen, pick.onset))
         # A long gap before the onset is reached across.
-        origin = int(seen[min(np.searchsorted(seen, first), max(n_before - 2 * LEAST_QUIET, 0))])
+        n_skipped = int(np.searchsorted(seen, first))
+        origin = int(seen[min(n_skipped, max(n_before - 2 * LEAST_QUIET, 0))])
         stop = int(seen[-1]) + 1
         search = WindowSearch(self.y[origin:stop], self.settings, latest - origin)
         found = search.from_onset(pick.onset - origin, pick.stop - origin, pick.period)

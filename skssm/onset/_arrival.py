@@ -73,7 +73,7 @@ def find_arrivals(channels: Floats, max_events: int) -> list[Pick]:
 def _strongest_arrival(channels: Floats) -> Pick | None:
     """Close up the gaps, search, and return to the original rows."""
     missing = np.isnan(channels)
-    n_seen = np.count_nonzero(~missing.all(axis=0))
+    n_seen = int(np.count_nonzero(~missing.all(axis=0)))
     if n_seen < _LEAST_TRACE:
         return None
     if has_gaps := missing.any():

@@ -117,10 +117,8 @@ def _match(
     taps, errors, usable = _whiten(y, missing, n_quiet, period, noise_floor)
     amplitude = np.std(np.diff(y[n_quiet - 1 :])) / (math.sqrt(2) * math.sin(math.pi / period))
     # Entry [age, k] of these is the row that a wave with its onset at k reaches at that age.
-    aged_errors, aged_usable = (
-        sliding_window_view(np.append(x[n_quiet:], np.zeros(n_onsets - 1)), n_onsets).copy()
-        for x in (errors, usable)
-    )
+    after_quiet = np.pad([errors[n_quiet:], usable[n_quiet:]], [(0, 0), (0, n_onsets - 1)])
+    aged_errors, aged_usable = sliding_window_view(after_quiet, n_onsets, axis=1).copy()
     counts, squares = aged_usable.sum(axis=0), np.sum(aged_errors**2, axis=0)
     n_rows = max(int(usable.sum()), 1)
     rival = n_rows * np.log1p((squares[0] - counts[0]) / n_rows) + counts[0]

@@ -57,7 +57,7 @@ def find_fills(y: Floats) -> tuple[Mask, Mask]:
         return fills, calm
     ends = runs(still, still)
     ends = ends[ends[:, 1] - ends[:, 0] >= _SPIKE_ROWS]
-    edges = ends - [1, 0]  # the steps onto the run and off it
+    edges = ends - np.array([1, 0])  # the steps onto the run and off it
     outside = (edges < 0) | (edges == len(steps))
     rough = np.sort(steps.take(edges[..., None] + _SIDES, mode="clip"))[..., _SIDE // 2]
     lively = ((rough > 0) | outside).all(axis=1)

@@ -330,7 +330,7 @@ def _side_by_side(found: list[dict[str, Floats]], name: str) -> Floats:
 
 
 def _poles(bank: Bank) -> Complexes:
-    return (bank.damping[:, None] * np.exp(np.outer(bank.angle, [1j, -1j]))).ravel()
+    return (bank.damping[:, None] * np.exp(bank.angle[:, None] * np.array([1j, -1j]))).ravel()
 
 
 def _as_section(bank: Bank) -> Section:

@@ -106,7 +106,8 @@ def band_means(values: np.ndarray, starts: Integers) -> np.ndarray:
 def banded(grid: Grid, power: Floats, starts: Integers) -> Bands:
     sizes = band_sizes(starts, len(power))
     angles = grid.angles[starts] + grid.step * (sizes - 1) / 2
-    return Bands(angles, sizes * grid.weight, np.add.reduceat(power, starts) / sizes)
+    weights: Floats = grid.weight * sizes.astype(float)
+    return Bands(angles, weights, np.add.reduceat(power, starts) / sizes)
 
 
 def _taper(length: int) -> Floats:

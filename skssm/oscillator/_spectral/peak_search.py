@@ -196,7 +196,7 @@ def _tallest(heights: Floats, least: float) -> Integers:
     """Return the positions of the tallest local maxima above `least`, or else of the highest."""
     tall = (heights >= least).nonzero()[0]
     if len(tall) < 2:
-        return heights.argmax(keepdims=True) if len(heights) else tall
+        return heights.argmax(axis=0, keepdims=True) if len(heights) else tall
     own = heights[tall]
     before, after = heights.take(tall - 1, mode="clip"), heights.take(tall + 1, mode="clip")
     is_top = (own >= before) & (own >= after)
