@@ -100,7 +100,7 @@ class ParticleSmoother(Forecaster):
     models_ : list of StateSpaceModel
         The fitted copy of the model for each channel; None for one that is passed through.
         A model of several channels has one copy.
-    aic_ : ndarray of shape (len(models_),)
+    aic_ : ndarray of shape (n_models,)
         Akaike's criterion on the training data. Lower is better.
     log_likelihood_ : float
         The estimated log-likelihood of the training data, over all channels.
