@@ -56,10 +56,9 @@ def folded_median(values, phase, n_bins=72):
     return lambda radians: np.interp(radians, centres, curve, period=2 * np.pi)
 
 
-def pulse_errors(label, seed, n_spikes):
+def pulse_errors(host, label, seed, n_spikes):
     """Return whether the period is right, whether we warn, and our errors and the rivals'."""
     rng = np.random.default_rng([list(SHAPES).index(label), seed])
-    host = mms(FILES[seed % 3])["vz"].to_numpy()
     rows, anywhere = np.arange(len(host)), rng.uniform(12, 70)
     nearly_whole = rng.integers(12, 40) + rng.uniform(-0.05, 0.05)  # whose aliases are hardest
     period = [MMS_SPIN, anywhere, nearly_whole, anywhere][seed % 4]
@@ -82,9 +81,10 @@ def pulse_table(n_records):
         "| Pulses | Spikes | Period within 0.2% | Warned | No column | Column "
         "| Folded median as the response | Folded median alone |\n|---|---|---|---|---|---|---|---|"
     )
+    hosts = [mms(FILES[seed % 3])["vz"].to_numpy() for seed in range(n_records)]
     for label in SHAPES:
         for n_spikes in (0, 6):
-            rows = np.array([pulse_errors(label, seed, n_spikes) for seed in range(n_records)])
+            rows = np.array([pulse_errors(x, label, i, n_spikes) for i, x in enumerate(hosts)])
             cells = " | ".join(f"{np.median(part):.2f} ({part.max():.2f})" for part in rows.T[2:])
             period, warned = rows[:, :2].mean(axis=0)
             print(f"| {label} | {n_spikes} | {period:.0%} | {warned:.0%} | {cells} |", flush=True)

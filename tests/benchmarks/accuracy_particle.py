@@ -115,14 +115,19 @@ def jumps_in_real_noise():
         ("Growth of US output", growth["realgdp"].to_numpy()),
         ("Growth of US investment", growth["realinv"].to_numpy()),
     ]:
-        level = datasets.make_shifting_mean(len(noise), jump=1.5).trend
-        X = level + ((noise - noise.mean()) / noise.std())[:, None]
-        medians = [pd.DataFrame(X).rolling(n, 1, center=True).median() for n in range(5, 82, 4)]
-        cells = [f"{min(rms(median.to_numpy() - level) for median in medians):.3f}"]
-        for model in (Trend(), Trend(observation_noise="student_t")):
-            fitted, warned = fit_and_listen(model, X)
-            cells.append(f"{rms(fitted.transform(X) - level):.3f}" + " (warns)" * warned)
-        row(name, *cells)
+        row(name, *jump_errors(noise))
+
+
+def jump_errors(noise):
+    """Add three jumps, and return the errors of the best moving median and of two trends."""
+    level = datasets.make_shifting_mean(len(noise), jump=1.5).trend
+    X = level + ((noise - noise.mean()) / noise.std())[:, None]
+    medians = [pd.DataFrame(X).rolling(n, 1, center=True).median() for n in range(5, 82, 4)]
+    cells = [f"{min(rms(median.to_numpy() - level) for median in medians):.3f}"]
+    for model in (Trend(), Trend(observation_noise="student_t")):
+        fitted, warned = fit_and_listen(model, X)
+        cells.append(f"{rms(fitted.transform(X) - level):.3f}" + " (warns)" * warned)
+    return cells
 
 
 def annual_cycle():

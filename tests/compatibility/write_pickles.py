@@ -39,13 +39,14 @@ def examples():
         ("spin_without_phase", SpinNoiseSeparator(response_drift=True), CASES["spin"].X[:, :1]),
     ]:
         yield name, estimator.fit(X), np.array(X[:500])
-    for model, make in [
-        (models.SeasonalTrend(12), datasets.make_broken_seasonal),
-        (models.StochasticVolatility(), datasets.make_stochastic_volatility),
-        (models.NonlinearGrowth(), datasets.make_nonlinear_growth),
+    for model, make, n_particles in [  # few, as the pickle holds the last row's particles
+        (models.SeasonalTrend(12), datasets.make_broken_seasonal, 100),
+        (models.StochasticVolatility(), datasets.make_stochastic_volatility, 1000),
+        (models.NonlinearGrowth(), datasets.make_nonlinear_growth, 1000),
     ]:
         X = make(72, random_state=0).data
-        yield make.__name__[5:], ParticleSmoother(model, random_state=0).fit(X), X
+        smoother = ParticleSmoother(model, n_particles=n_particles, random_state=0)
+        yield make.__name__[5:], smoother.fit(X), X
     epochs = CASES["oscillator"].X.reshape(4, 100, 2).transpose(0, 2, 1).copy()
     yield "series", SeriesTransformer(CASES["oscillator"].make()).fit(epochs), epochs
     full = SeriesTransformer(OscillatorDecomposer(), features="full")
