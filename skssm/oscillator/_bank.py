@@ -59,13 +59,13 @@ class Bank(NamedTuple):
         angle = (self.angle + np.pi) % (2 * np.pi) - np.pi
         # Turning the other way mirrors the second coordinate.
         loadings = np.where(angle < 0, self.loadings.conj(), self.loadings)
-        bank = self._replace(angle=np.abs(angle), loadings=loadings)
-        return bank.take(np.argsort(bank.angle, kind="stable"))
+        bank = Bank(self.damping, np.abs(angle), self.process, loadings, self.noise)
+        return bank.take(bank.angle.argsort(kind="stable"))
 
     def divided(self, reference: Complexes | Floats) -> "Bank":
         """Return the same model with each oscillator's loadings divided by `reference`."""
         process = self.process * np.abs(reference) ** 2
-        return self._replace(process=process, loadings=self.loadings / reference)
+        return Bank(self.damping, self.angle, process, self.loadings / reference, self.noise)
 
     def anchored(self, references: Integers) -> "Bank":
         """Return the same model with a loading of 1 in each oscillator's reference channel."""

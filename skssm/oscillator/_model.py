@@ -287,9 +287,10 @@ class OscillatorModel(Forecaster):
         y = self._centred(rows.y)
         states = self._system.means("points", rows._replace(y=y))
         states *= states
-        states[gaps := np.isnan(y).all(axis=1)] = 0  # the estimates fade there, and the power not
+        gaps = np.flatnonzero(np.isnan(y).all(axis=1))
+        states[gaps] = 0  # the estimates fade there, and the power not
         energy = np.add.reduceat(states, bounds[:-1]).reshape(len(records), -1, 2).mean(axis=2)
-        counts = np.add.reduceat(~gaps, bounds[:-1], dtype=np.intp)
+        counts = np.diff(bounds - np.searchsorted(gaps, bounds))
         power = np.maximum(energy / counts[:, None], 1e-12 * self.process_variances_)
         own = {"frequency": self.frequencies_, "damping": self.damping_} if alone else {}
         return [{"log_power": row} | own for row in np.log(power)]

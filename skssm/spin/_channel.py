@@ -102,7 +102,7 @@ def fit_one(
     channel: tuple[Floats, Family], *, layout: Layout, n_bins: int, options: Options
 ) -> Fitted:
     """Choose a channel's model, fit it and set its threshold."""
-    values, family = channel
+    values, family = np.ascontiguousarray(channel[0]), channel[1]  # it is read several times
     fit = _choose_fit(values, family, layout, n_bins, options)
     model, threshold = fit.model, options.threshold
     if threshold == "mirror":

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -40,7 +41,8 @@ class Comparison:
             f"{size:.3g}" for size in (self.megabytes, self.peer_megabytes) if size is not None
         ]
         times = [_duration(self.seconds), _duration(self.peer_seconds)]
-        cells = [self.work, self.peer, *times, f"{ratio:.3g}x", " / ".join(sizes), self.note]
+        shown = f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.2g}x"
+        cells = [self.work, self.peer, *times, shown, " / ".join(sizes), self.note]
         return f"| {' | '.join(cells)} |"
 
 
@@ -107,7 +109,8 @@ def report(comparisons):
     """Print the comparisons as a Markdown table, with BLAS held to one thread."""
     print("| Work | Peer | skssm | Peer's time | Ratio | Peak MB, ours / peer's | Note |")
     print("|---|---|--:|--:|--:|--:|---|")
-    with threadpool_limits(1):
+    # Records chosen for their size need not suit the model.
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=UserWarning):
         for comparison in comparisons:
             print(comparison.row(), flush=True)
 

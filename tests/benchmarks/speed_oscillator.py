@@ -17,7 +17,7 @@ from scipy.special import expit, logit
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from skssm import ModelMismatchWarning, OscillatorDecomposer
+from skssm import OscillatorDecomposer
 from skssm.datasets import make_oscillators
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -132,7 +132,7 @@ def eeg():
     X = np.load(DATA / "oscillator" / "eeglab32.npz")["x"].astype(float)
     resting = pd.read_csv(DATA / "oscillator" / "eeg_resting_200hz.csv").to_numpy()[:12_000, 1:]
     for name, channels, rate in [
-        ("eight channels at 128 Hz", X.T[3::4], 128),
+        ("32 channels at 128 Hz", X.T, 128),
         ("two at 200 Hz", resting.T, 200),
     ]:
         yield compare(
@@ -161,7 +161,8 @@ def spatial_filters():
 
     def ssd():
         with use_log_level("error"):
-            filters = (SSD(info, band(f, 2), band(f, 4), n_components=1) for f in (6, 10, 21))
+            options = {"n_components": 1, "return_filtered": True}
+            filters = (SSD(info, band(f, 2), band(f, 4), **options) for f in (6, 10, 21))
             return np.vstack([each.fit_transform(X.T) for each in filters]).T
 
     def ours():
@@ -219,11 +220,12 @@ def comparisons():
     yield from gradients(0.1)
     if DATA.is_dir():
         yield from lynx_search()
-    with warnings.catch_warnings(action="ignore", category=ModelMismatchWarning):
-        rows = [*many_channels(), *spatial_filters(), *(eeg() if DATA.is_dir() else [])]
-        if DATA.is_dir() and find_spec("somata"):
-            rows += iterative_search()
-    yield from rows
+    yield from many_channels()
+    yield from spatial_filters()
+    if DATA.is_dir():
+        yield from eeg()
+        if find_spec("somata"):
+            yield from iterative_search()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ class Likelihood:
         """
         bank = bank.divided(np.abs(bank.loadings).max(axis=0))
         objective, x = self._objective(bank), self._pack(bank)
-        lower, upper = self._bounds(bank.order, len(x))
+        lower, upper = _bounds(bank.order, self._n_noises, len(x), self.least_decay).copy()
         if limits is not None:
             angles = slice(bank.order, bank.order + len(limits))
             turns = (limits.T - bank.angle[: len(limits)]) / np.pi
@@ -156,13 +157,6 @@ class Likelihood:
         noise = self.noise_shape * (variances[order:] + floor)
         return Fit(Bank(damping, angle, variances[:order], loadings, noise).folded(), value)
 
-    def _bounds(self, order: int, size: int) -> tuple[Floats, Floats]:
-        lower, upper = np.full(size, LEAST_LOG_VARIANCE), np.full(size, LARGEST_COORDINATE)
-        lower[: 2 * order], upper[: 2 * order] = -LARGEST_ATANH, LARGEST_ATANH
-        upper[:order] = np.arctanh(1 - 2 * self.least_decay)
-        lower[3 * order + self._n_noises :] = -LARGEST_COORDINATE
-        return lower, upper
-
     def _spreads(self, bank: Bank) -> Floats:
         """Return rough standard errors of the coordinates, as the scale of the first steps."""
         n_cycles = 1 + self.n_rows * (1 - bank.damping)  # independent stretches of each oscillator
@@ -180,3 +174,13 @@ class Likelihood:
         elif len(bank.noise) > 1:
             parts.append(np.tile(np.repeat(LOADING_SPREAD * spread, 2), len(bank.noise)))
         return np.concatenate(parts)
+
+
+@lru_cache  # a search asks for the same few, hundreds of times
+def _bounds(order: int, n_noises: int, size: int, least_decay: float) -> Floats:
+    """Return the lower and the upper limit of each coordinate."""
+    lower, upper = np.full(size, LEAST_LOG_VARIANCE), np.full(size, LARGEST_COORDINATE)
+    lower[: 2 * order], upper[: 2 * order] = -LARGEST_ATANH, LARGEST_ATANH
+    upper[:order] = np.arctanh(1 - 2 * least_decay)
+    lower[3 * order + n_noises :] = -LARGEST_COORDINATE
+    return np.array([lower, upper])
