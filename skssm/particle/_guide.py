@@ -25,7 +25,7 @@ from ._quadratic import fit_quadratic, least_squares
 _N_SCOUTS = 300  # which fit the Gaussians' variances to 8%
 _SCOUTS_PER_TERM = 10  # the fewest for each term of the quadratic
 _GUIDED_SHARE = 0.4  # under a half, so that the next row resamples the blind ones away
-_POOR_SHARE = 0.15  # an effective sample size, over the draws, below which guiding pays its cost
+_POOR_SHARE = 0.35  # an effective sample size, over the draws, below which guiding pays its cost
 _LARGEST_MISFIT = 0.3  # nats, between log_transition and the Gaussian; a uniform step has 0.45
 _FLAT = 1e-5  # of a state's step: if the others' steps leave less unexplained, it has no noise
 _ROUNDING = 1e-10  # of a state's size: a smaller step is no step
@@ -42,6 +42,19 @@ class Draws(NamedTuple):
         """Return the first n draws, and the rest."""
         return Draws(*(part[:n] for part in self)), Draws(*(part[n:] for part in self))
 
+    def join(self, other: "Draws") -> "Draws":
+        return Draws(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+class Step(NamedTuple):
+    """A Gaussian for the step."""
+
+    origin: Floats  # the parents' mean
+    center: Floats  # the states' mean
+    slopes: Floats
+    root: Floats  # of the residuals' covariance, upper triangular
+    whiten: Floats  # its inverse
+
 
 def count_scouts(dimension: int) -> int:
     """Return the scouts that a state of this size needs, or 0 if they would be too many."""
@@ -57,24 +70,22 @@ def guide(
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
     """Return states and log-weights: better ones, or else the blind ones."""
-    parents, states, fits = blind
+    _, states, fits = blind
     n_guided = int(_GUIDED_SHARE * len(states))
     is_needed = n_guided and _effective_share(scouts.fits) < _POOR_SHARE
     step = _fit_step(scouts) if is_needed and scouts.fits.min() > -np.inf else None
     if step is None:
         return states, fits
+    densities = log_transition(states)
+    standard = _standardize(blind, step, densities)
+    # One row in 2,000 has unlucky scouts, and under precise data that row would ruin the pass.
+    if standard is None and (step := _fit_step(scouts.join(blind))):
+        standard = _standardize(blind, step, densities)
+    if step is None or standard is None:
+        return states, fits
 
     # From here on, a point is a state in units in which the step is a standard Gaussian.
-    origin, center, slopes, root = step
-    whiten = dtrtri(root)[0]
-    points, means = (states - center).dot(whiten), (parents - origin).dot(slopes.dot(whiten))
-    misfits = log_transition(states) + _half_squares(points - means)
-    first = misfits[0]
-    misfits -= first
-    if not misfits.dot(misfits) / len(misfits) - _mean(misfits) ** 2 < _LARGEST_MISFIT**2:
-        return states, fits
-    constant = first - math.log(_mean(np.exp(-misfits)))
-
+    (_, center, _, root, whiten), (points, means, constant) = step, standard
     slope, curvature = fit_quadratic((scouts.states - center).dot(whiten), scouts.fits)
     bends, axes, _ = dsyev(curvature)
     sharpness = np.sqrt(1 + np.maximum(bends, 0))
@@ -92,8 +103,25 @@ def guide(
     return guided, log_observation(guided) - math.log(1 - share) - softplus
 
 
-def _fit_step(scouts: Draws) -> tuple[Floats, Floats, Floats, Floats] | None:
-    """Regress states on parents. Return both centres, the slopes and the residuals' upper root."""
+def _standardize(
+    draws: Draws, step: Step, densities: Floats
+) -> tuple[Floats, Floats, float] | None:
+    """Return the states and their means in the step's units, and the densities' constant.
+
+    There are none if the step's Gaussian is far from those densities.
+    """
+    points = (draws.states - step.center).dot(step.whiten)
+    means = (draws.parents - step.origin).dot(step.slopes.dot(step.whiten))
+    misfits = densities + _half_squares(points - means)
+    first = misfits[0]
+    misfits -= first
+    if not misfits.dot(misfits) / len(misfits) - _mean(misfits) ** 2 < _LARGEST_MISFIT**2:
+        return None
+    return points, means, first - math.log(_mean(np.exp(-misfits)))
+
+
+def _fit_step(scouts: Draws) -> Step | None:
+    """Regress states on parents, unless the step has no density."""
     parents, states, _ = scouts
     if (states == np.rint(states)).all(axis=0).any():  # counts, held as floats
         return None
@@ -106,7 +134,7 @@ def _fit_step(scouts: Draws) -> tuple[Floats, Floats, Floats, Floats] | None:
     least = np.maximum(_FLAT * np.sqrt(covariance.diagonal()), _ROUNDING * np.abs(center))
     if is_singular or not (root.diagonal() > least).all():
         return None
-    return origin, center, slopes, root
+    return Step(origin, center, slopes, root, dtrtri(root)[0])
 
 
 def _mean(values: Floats) -> Floats:

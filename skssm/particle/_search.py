@@ -30,6 +30,7 @@ _ALIGNED = 0.95  # the cosine above which two walks would cover the same ground
 _N_REMATCHES = 4  # between the peak and a walk's best point; their mean gap has 0.7 of the noise
 _FIRST_REPLICATES = 5  # values at the centre, to measure the noise; later rounds add a pair
 _NOISE_MEMORY = 0.7  # the weight that earlier rounds keep in that measure, as the centre moves
+_CALMING = 3.0  # a fall in the noise by this factor is chance in 2% of five replicates
 _QUIET_NOISE = 0.8  # nats; with more, further particles are used if there are any
 _BLINDING_NOISE = 10.0  # nats; with more, no peak can be confirmed
 _DROP_IN_NOISES = 4.0  # the fall from the centre to an arm's end that the frame aims at
@@ -192,16 +193,28 @@ class _Climb:
         """Take new random numbers, so that no lucky value is kept, and update the noise."""
         if self.surface.exact:
             return
-        values = []
-        for _ in range(2 if self.degrees else _FIRST_REPLICATES):
-            self.draw += 1
-            values.append(self.at(self.x))
+        values = self._replicate(2 if self.degrees else _FIRST_REPLICATES)
+        if self._has_calmed(values):
+            values += self._replicate(_FIRST_REPLICATES - len(values))
+            self.degrees *= not self._has_calmed(values)
         finite = [value for value in values if value > -np.inf] or [self.value]
         self.value, kept = float(np.median(finite)), _NOISE_MEMORY * self.degrees
         if len(finite) > 1:
             self.degrees = kept + len(finite) - 1
             squares = kept * self.noise**2 + len(finite) * np.var(finite)
             self.noise = float(np.sqrt(squares / self.degrees))
+
+    def _replicate(self, n: int) -> list[float]:
+        values = []
+        for _ in range(n):
+            self.draw += 1
+            values.append(self.at(self.x))
+        return values
+
+    def _has_calmed(self, values: list[float]) -> bool:
+        """Say whether the remembered noise is that of rougher ground, and would hide gains here."""
+        matters = self.drop > self.least_drop and min(values) > -np.inf
+        return matters and _CALMING * float(np.std(values, ddof=1)) < self.noise
 
     def _take_round(self) -> bool:
         """Fit a quadratic, move up it and fit the frame to it. Say whether the top is reached."""
