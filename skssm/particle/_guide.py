@@ -1,149 +1,100 @@
-"""Guide a user's particles to an observation that their blind steps miss.
+"""Guide a user's particles to an observation that their blind steps would miss.
 
-Blind draws show the model: a regression on their parents gives a Gaussian for the step, and a
-quadratic through their log-densities gives one for the observation. A share s of the particles is
-drawn again from the product q of the two. With f the step's density and g the observation's, each
-then weighs f g / ((1 - s) f + s q), which is right however poor q may be.
+A step is a function of the parent and of some standard Gaussian shocks z, so the shocks can be
+aimed, and the step needs no density. Scouts show the model: twins from one parent give the slope of
+the state on z, and a quadratic through their log-densities gives a Gaussian for the observation.
+A share s of the particles draws z from q, the product of that Gaussian and z's own law f. With g
+the observation's density, each weighs f g / ((1 - s) f + s q), which is right however poor q is.
 
-The draws that judge the row and shape q are scouts, which are then discarded. If the particles
-judged themselves, only the lucky would stay blind, and the likelihood would be too high.
-
-`log_transition` gives f only up to a constant. The Gaussian supplies that, so the step must be
-nearly Gaussian; otherwise the blind draws stand. States have the shape (n, n_states).
+The scouts are then discarded. If the particles judged themselves, only the lucky would stay blind,
+and the likelihood would be too high. States have the shape (n, n_states), and shocks (n, n_shocks).
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dsyev, dtrtri
+from scipy.linalg.lapack import dsyev
 
 from .._utils.typing import Floats
 from ._quadratic import fit_quadratic, least_squares
 
-_N_SCOUTS = 300  # which fit the Gaussians' variances to 8%
-_SCOUTS_PER_TERM = 10  # the fewest for each term of the quadratic
+_FEWEST_SCOUTS = 100  # which know the effective sample size to about 20%
+_MOST_SCOUTS = 600  # enough for nine states; the quadratic's cost grows as their sixth power
+_SCOUTS_PER_TERM = 10  # of the quadratic
 _GUIDED_SHARE = 0.4  # under a half, so that the next row resamples the blind ones away
-_POOR_SHARE = 0.35  # an effective sample size, over the draws, below which guiding pays its cost
-_LARGEST_MISFIT = 0.3  # nats, between log_transition and the Gaussian; a uniform step has 0.45
-_FLAT = 1e-5  # of a state's step: if the others' steps leave less unexplained, it has no noise
-_ROUNDING = 1e-10  # of a state's size: a smaller step is no step
+_POOR_SHARE = 0.35  # an effective sample size, over the draws, that guiding would beat
+_AMPLE_SIZE = 2000  # effective particles, with which a row adds too little error to guide it
+_LEAST_LUCK = 1.0  # nats squared between twins; with less, the parents decide, and not the shocks
+_N_BEST_TWINS = 10  # that judge this, as the twins that fit badly will not survive
+_CERTAIN = 40.0  # log-odds beyond which the other chance is lost in rounding
+_FLAT = 1e-10  # of the largest variance: along such an axis the states differ by rounding
 
 
-class Draws(NamedTuple):
-    """Blind steps, with the observation's log-density under each."""
+class Scouts(NamedTuple):
+    """Blind steps, with the observation's log-density under each. The two halves are twins."""
 
-    parents: Floats
+    shocks: Floats
     states: Floats
     fits: Floats
 
-    def split(self, n: int) -> tuple["Draws", "Draws"]:
-        """Return the first n draws, and the rest."""
-        return Draws(*(part[:n] for part in self)), Draws(*(part[n:] for part in self))
-
-    def join(self, other: "Draws") -> "Draws":
-        return Draws(*map(np.concatenate, zip(self, other, strict=True)))
-
-
-class Step(NamedTuple):
-    """A Gaussian for the step."""
-
-    origin: Floats  # the parents' mean
-    center: Floats  # the states' mean
-    slopes: Floats
-    root: Floats  # of the residuals' covariance, upper triangular
-    whiten: Floats  # its inverse
+    def need_guiding(self, n_particles: int) -> bool:
+        """Say whether the weights are uneven, and by the luck of the shocks."""
+        if not self.fits.min() > -np.inf or not self.shocks.size:
+            return False
+        weights = np.exp(self.fits - self.fits.max())
+        share = weights.sum() ** 2 / weights.dot(weights) / len(weights)
+        if share > min(_POOR_SHARE, _AMPLE_SIZE / n_particles):
+            return False
+        best = np.maximum(*self.fits.reshape(2, -1)).argsort()[-_N_BEST_TWINS:]
+        gaps = _between_twins(self.fits)[best]
+        return gaps.dot(gaps) > _LEAST_LUCK * len(gaps)
 
 
 def count_scouts(dimension: int) -> int:
     """Return the scouts that a state of this size needs, or 0 if they would be too many."""
     needed = _SCOUTS_PER_TERM * (dimension + 1) * (dimension + 2) // 2
-    return max(needed, _N_SCOUTS) if needed < 2 * _N_SCOUTS else 0
+    return max(needed, _FEWEST_SCOUTS) if needed < _MOST_SCOUTS else 0
 
 
-def guide(
-    blind: Draws,
-    scouts: Draws,
-    log_transition: Callable[[Floats], Floats],
-    log_observation: Callable[[Floats], Floats],
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats]:
-    """Return states and log-weights: better ones, or else the blind ones."""
-    _, states, fits = blind
-    n_guided = int(_GUIDED_SHARE * len(states))
-    is_needed = n_guided and _effective_share(scouts.fits) < _POOR_SHARE
-    step = _fit_step(scouts) if is_needed and scouts.fits.min() > -np.inf else None
-    if step is None:
-        return states, fits
-    densities = log_transition(states)
-    standard = _standardize(blind, step, densities)
-    # One row in 2,000 has unlucky scouts, and under precise data that row would ruin the pass.
-    if standard is None and (step := _fit_step(scouts.join(blind))):
-        standard = _standardize(blind, step, densities)
-    if step is None or standard is None:
-        return states, fits
+def aim_shocks(scouts: Scouts, still: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Return shocks for the particles that would reach `still` without any, and log-weights."""
+    center, whiten = _whitening(scouts.states)
+    points = (scouts.states - center).dot(whiten)
+    slope, curvature = fit_quadratic(points, scouts.fits)
+    effects = least_squares(_between_twins(scouts.shocks), _between_twins(points))
 
-    # From here on, a point is a state in units in which the step is a standard Gaussian.
-    (_, center, _, root, whiten), (points, means, constant) = step, standard
-    slope, curvature = fit_quadratic((scouts.states - center).dot(whiten), scouts.fits)
-    bends, axes, _ = dsyev(curvature)
+    # Along these axes of the shocks, q is a product of Gaussians.
+    bends, axes, _ = dsyev(effects.dot(curvature).dot(effects.T))
     sharpness = np.sqrt(1 + np.maximum(bends, 0))
-    aims, points = (means + slope).dot(axes / sharpness**2), points.dot(axes)
+    pulls = slope - (still - center).dot(whiten.dot(curvature))
+    aims = pulls.dot(effects.T.dot(axes) / sharpness**2)
+
+    n_guided, shocks = int(_GUIDED_SHARE * len(still)), rng.standard_normal(aims.shape)
     # At random, as the particles may have inherited weights in any pattern.
-    chosen = rng.choice(len(states), n_guided, replace=False, shuffle=False)
-    drawn = aims[chosen] + rng.standard_normal((n_guided, states.shape[1])) / sharpness
-    guided = states.copy()
-    points[chosen], guided[chosen] = drawn, center + drawn.dot(axes.T.dot(root))
+    chosen = rng.choice(len(still), n_guided, replace=False, shuffle=False)
+    shocks[chosen] = aims[chosen] + shocks[chosen] / sharpness
 
-    share = n_guided / len(states)
-    offset = np.log(sharpness).sum() + constant + math.log(share / (1 - share))
-    log_odds = offset - _half_squares((points - aims) * sharpness) - log_transition(guided)
-    softplus = np.maximum(log_odds, 0) + np.log1p(np.exp(-np.abs(log_odds)))
-    return guided, log_observation(guided) - math.log(1 - share) - softplus
+    share = n_guided / len(still)
+    log_odds = _half_squares(shocks) - _half_squares((shocks - aims) * sharpness)
+    log_odds += np.log(sharpness).sum() + np.log(share / (1 - share))
+    softplus = np.maximum(np.log(1 + np.exp(log_odds.clip(-_CERTAIN, _CERTAIN))), log_odds)
+    return shocks.dot(axes.T), -math.log(1 - share) - softplus
 
 
-def _standardize(
-    draws: Draws, step: Step, densities: Floats
-) -> tuple[Floats, Floats, float] | None:
-    """Return the states and their means in the step's units, and the densities' constant.
-
-    There are none if the step's Gaussian is far from those densities.
-    """
-    points = (draws.states - step.center).dot(step.whiten)
-    means = (draws.parents - step.origin).dot(step.slopes.dot(step.whiten))
-    misfits = densities + _half_squares(points - means)
-    first = misfits[0]
-    misfits -= first
-    if not misfits.dot(misfits) / len(misfits) - _mean(misfits) ** 2 < _LARGEST_MISFIT**2:
-        return None
-    return points, means, first - math.log(_mean(np.exp(-misfits)))
+def _whitening(states: Floats) -> tuple[Floats, Floats]:
+    """Return the states' mean, and a matrix that gives them unit variance wherever they vary."""
+    center = states.sum(axis=0) / len(states)
+    moments = (states - center).T.dot(states - center) / len(states)
+    sizes = np.sqrt(moments.diagonal())
+    sizes[sizes == 0] = 1
+    variances, axes, _ = dsyev(moments / sizes / sizes[:, None])
+    varying = variances > _FLAT * variances[-1]
+    return center, axes[:, varying] / np.sqrt(variances[varying]) / sizes[:, None]
 
 
-def _fit_step(scouts: Draws) -> Step | None:
-    """Regress states on parents, unless the step has no density."""
-    parents, states, _ = scouts
-    if (states == np.rint(states)).all(axis=0).any():  # counts, held as floats
-        return None
-    origin, center = _mean(parents), _mean(states)
-    causes, effects = parents - origin, states - center
-    slopes = least_squares(causes, effects)
-    residuals = effects - causes.dot(slopes)
-    covariance = residuals.T.dot(residuals) / len(residuals)
-    root, is_singular = dpotrf(covariance)
-    least = np.maximum(_FLAT * np.sqrt(covariance.diagonal()), _ROUNDING * np.abs(center))
-    if is_singular or not (root.diagonal() > least).all():
-        return None
-    return Step(origin, center, slopes, root, dtrtri(root)[0])
-
-
-def _mean(values: Floats) -> Floats:
-    return np.ones(len(values)).dot(values) / len(values)  # several times as fast as `mean`
-
-
-def _effective_share(log_weights: Floats) -> float:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights.sum() ** 2 / weights.dot(weights) / len(weights)
+def _between_twins(values: Floats) -> Floats:
+    return values[: len(values) // 2] - values[len(values) // 2 :]
 
 
 def _half_squares(points: Floats) -> Floats:

@@ -8,16 +8,18 @@ import numpy as np
 
 from .._utils.typing import Floats
 from ._engines import SampledEngine
-from ._guide import Draws, count_scouts, guide
+from ._guide import Scouts, aim_shocks, count_scouts
 from ._kernels import kernels
 from ._model import StateSpaceModel, covariate_parameters
 from ._quadrature import draw_from_density
 from ._series import Series
+from ._shocks import Shocks
 
 #: What a formula raises for a value that it cannot take.
 FORMULA_ERRORS = (ValueError, TypeError, IndexError, ArithmeticError)
 _TRIAL_PARTICLES = 61  # a prime, which no state is likely to have as its length
 _QUADRATURE_PARTICLES = 2000  # enough to cover a prediction fifty times as wide as the noise
+_FEWEST_GUIDED = 20  # particles; fewer could be mistaken for an axis of states in a draw's shape
 _FILTER_STREAM, _PREDICTION_STREAM = 2, 3  # of random numbers; the kernels use 0 and 1
 
 
@@ -50,7 +52,7 @@ class Steps:
             )
         self.state_shape, self.dimension = trial.shape[1:], trial[0].size
         self.whole_type = trial.dtype if self._stays_whole(trial) else None
-        can_be_guided = model._defines("log_transition") and self.whole_type is None
+        can_be_guided = self.whole_type is None and self._draws_gaussians(trial)
         self.n_scouts = count_scouts(self.dimension) if can_be_guided else 0
         if len(model.state_names) > self.dimension:
             raise ValueError(
@@ -80,28 +82,18 @@ class Steps:
         return self._checked(states, previous.shape, "sample_transition", row)
 
     def move(self, flat: Floats, row: int) -> Floats:
-        """Return the next states. If the row has data, leave their log-weights for `weigh`."""
+        """Return the next states. If they were not drawn blindly, leave log-weights for `weigh`."""
+        self.log_weights = None
         if not self.seen[row - self.first_row]:
             return self.transit(flat, row, self.rng)
         if self.proposes:
             return self._propose(flat, row)
-        if not self.n_scouts:
-            return self.transit(flat, row, self.rng)
-        parents = flat.reshape(-1, self.dimension)
-        n = len(parents)
-        parents = np.concatenate([parents, parents[np.arange(self.n_scouts) * n // self.n_scouts]])
-        moved = self.transit(parents.flatten(), row, self.rng).reshape(parents.shape)
-        blind, scouts = Draws(parents, moved, self._fit(moved.flatten(), row)).split(n)
-        _, states, self.log_weights = blind
-        with suppress(*FORMULA_ERRORS):  # a guided state may lie where the model has no value
-            states, self.log_weights = guide(
-                blind,
-                scouts,
-                lambda drawn: self.log_transition(drawn.flatten(), flat.copy(), row),
-                lambda drawn: self._fit(drawn.flatten(), row),
-                self.rng,
-            )
-        return states.ravel()
+        if self.n_scouts and len(flat) >= _FEWEST_GUIDED * self.dimension:
+            with suppress(*FORMULA_ERRORS):  # a guided state may lie where the model has no value
+                parents = flat.reshape(-1, self.dimension)
+                if (scouts := self._scout(parents, row)).need_guiding(len(parents)):
+                    return self._guide(parents, row, scouts)
+        return self.transit(flat, row, self.rng)
 
     def weigh(self, flat: Floats, row: int) -> Floats:
         return self._fit(flat, row) if self.log_weights is None else self.log_weights
@@ -156,6 +148,32 @@ class Steps:
         ratios = self._checked(drawn[1], previous.shape[:1], "propose", row, is_log=True)
         self.log_weights = ratios + self._fit(states.copy(), row)
         return states
+
+    def _scout(self, parents: Floats, row: int) -> Scouts:
+        n_twins, watched = self.n_scouts // 2, Shocks(self.rng, self.n_scouts)
+        sent = parents[np.arange(self.n_scouts) % n_twins * len(parents) // n_twins]
+        moved = self.transit(sent.ravel(), row, watched)
+        return Scouts(watched.drawn(), moved.reshape(sent.shape), self._fit(moved.copy(), row))
+
+    def _guide(self, parents: Floats, row: int, scouts: Scouts) -> Floats:
+        still = self._shocked(parents, row, np.zeros((len(parents), scouts.shocks.shape[1])))
+        shocks, log_ratios = aim_shocks(scouts, still.reshape(parents.shape), self.rng)
+        states = self._shocked(parents, row, shocks)
+        self.log_weights = log_ratios + self._fit(states.copy(), row)
+        return states
+
+    def _shocked(self, parents: Floats, row: int, shocks: Floats) -> Floats:
+        rng = Shocks(self.rng, len(parents), shocks)
+        states = self.transit(parents.flatten(), row, rng)
+        if not rng.is_spent():
+            raise ValueError("The number of Gaussian draws depends on the particles.")
+        return states
+
+    def _draws_gaussians(self, initial: Any) -> bool:
+        watched = Shocks(self.rng, len(initial))
+        with suppress(*FORMULA_ERRORS):
+            self.call("sample_transition", 0, initial.astype(float), 0, watched)
+        return bool(watched.drawn().size)
 
     def _stays_whole(self, initial: Any) -> bool:
         """Tell a state of integers from one of floats that merely starts at whole numbers."""

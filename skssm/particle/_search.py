@@ -32,6 +32,7 @@ _FIRST_REPLICATES = 5  # values at the centre, to measure the noise; later round
 _NOISE_MEMORY = 0.7  # the weight that earlier rounds keep in that measure, as the centre moves
 _CALMING = 3.0  # a fall in the noise by this factor is chance in 2% of five replicates
 _QUIET_NOISE = 0.8  # nats; with more, further particles are used if there are any
+_WINDING = 4  # parameters, among which a ridge may bend and rise by less than such noise
 _BLINDING_NOISE = 10.0  # nats; with more, no peak can be confirmed
 _DROP_IN_NOISES = 4.0  # the fall from the centre to an arm's end that the frame aims at
 _FINE_DROP, _COARSE_DROP = 0.01, 0.25  # nats; the least such fall, without noise and with it
@@ -181,13 +182,15 @@ class _Climb:
         return self.take(x, self.value + np.mean(gains), max(self.noise, self.margin / 2))
 
     def polish(self, max_iter: int) -> bool:
-        """Climb again with less noise, if that is needed. Say whether it led somewhere new."""
-        if self.noise < _QUIET_NOISE or not self.surface.sharpen():
+        """Climb again with less noise, if that is needed. Say whether to explore afresh."""
+        is_winding = len(self.x) >= _WINDING
+        quiet = _COARSE_DROP / _DROP_IN_NOISES if is_winding else _QUIET_NOISE
+        if self.noise < quiet or not self.surface.sharpen():
             return False
         before, margin = self.value, self.margin
         self.degrees = 0.0
         self.ascend(max_iter)
-        return self.value > before + margin
+        return is_winding or self.value > before + margin
 
     def _measure(self) -> None:
         """Take new random numbers, so that no lucky value is kept, and update the noise."""

@@ -44,9 +44,6 @@ class ThetaLogistic(StateSpaceModel):
     def sample_transition(self, state, row, rng):
         return self.expect(state) + self.step * rng.standard_normal(len(state))
 
-    def log_transition(self, state, previous, row):
-        return -0.5 * ((state - self.expect(previous)) / self.step) ** 2
-
     def log_observation(self, y, state, row):
         return log_gaussian(y - state, self.noise)
 
@@ -189,9 +186,10 @@ def known_fits():
     found = fit(StochasticVolatility(), returns, 200).models_[0]
     for name, expected in [("persistence", "0.973"), ("system_scale", "0.173")]:
         row(f"Pound-dollar `{name}`", f"{getattr(found, name):.3f}", expected)
-    for kind, way in [(ProposingThetaLogistic, "propose"), (ThetaLogistic, "log_transition")]:
-        total = fit(kind(), load("nutria"), 200).log_likelihood_
-        row(f"Theta-logistic nutria with `{way}`: log-likelihood", f"{total:.1f}", "about -16")
+    for kind, way in [(ProposingThetaLogistic, "with"), (ThetaLogistic, "without")]:
+        totals = [fit(kind(), load("nutria"), seed).log_likelihood_ for seed in range(200, 210)]
+        found = f"{np.median(totals):.1f} ({min(totals):.1f})"
+        row(f"Theta-logistic nutria {way} `propose`: log-likelihood", found, "about -16")
 
 
 def own_models():

@@ -53,6 +53,21 @@ def test_the_search_reaches_the_top(function, noise):
         assert function(peak.x) > (-1 if noise else -0.01)
 
 
+def test_the_noise_of_rough_ground_does_not_hide_a_gentle_rise():
+    class Calming(Surface):
+        def __call__(self, x, draw):
+            self.noise = 6 if x[1] < 4 else 0.02
+            return super().__call__(x, draw)
+
+    def gentle(x):
+        return -20 * (x[1] - 7) ** 2 - 2 + 2 * np.exp(-((x[0] - 5) ** 2) / 4)
+
+    surface, box = Calming(gentle, 6), np.array([[-12.0, -12], [12, 12]])
+    surface.rng = np.random.default_rng(1)
+    peaks = [maximize(surface, [np.array([0.0, -12])], box, 30) for _ in range(10)]
+    assert min(gentle(peak.x) for peak in peaks) > -0.3
+
+
 def test_no_peak_is_confirmed_in_blinding_noise():
     box = np.array([[-12.0, -12], [12, 12]])
     assert not maximize(Surface(curved_ridge, 50), [np.zeros(2)], box, 30).converged

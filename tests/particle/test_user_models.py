@@ -228,8 +228,8 @@ def test_floats_that_start_at_whole_numbers_stay_floats():
     assert_array_equal(*(fitted(kind(), walk(), 200).transform(walk()) for kind in (whole, real)))
 
 
-@pytest.mark.parametrize("kind", [ProposingWalk, DenseWalk])
-def test_precise_data_are_followed_by_a_proposal_or_by_the_density(kind):
+@pytest.mark.parametrize("kind", [ProposingWalk, DenseWalk, Walk])
+def test_precise_data_are_followed_with_a_proposal_or_without(kind):
     X = walk(noise=0.001)
     X[20:] += 3  # a step of six standard deviations
     X[10] = np.nan
@@ -237,6 +237,67 @@ def test_precise_data_are_followed_by_a_proposal_or_by_the_density(kind):
     smoother = fitted(kind(noise=0.001), X)
     assert smoother.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=0.5)
     assert_allclose(smoother.transform(X), exact.transform(X), atol=0.05)
+
+
+def in_two_parts(x, rng):
+    x += rng.normal(0, 0.3, len(x))
+    return rng.normal(x, 0.4)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x, rng: rng.normal(x, 0.5),
+        lambda x, rng: stats.norm.rvs(x, 0.5, size=len(x), random_state=rng),
+        lambda x, rng: x + rng.multivariate_normal([0], [[0.25]], len(x))[:, 0],
+        lambda x, rng: x + [0.3, 0.4] @ rng.standard_normal((2, len(x))),
+        in_two_parts,
+    ],
+)
+def test_any_way_to_draw_a_gaussian_step_is_guided(step):
+    assert_is_the_walk(step, noise=0.001)
+
+
+def test_badly_aimed_shocks_leave_the_likelihood_right():
+    def hidden(x, rng):  # the sign hides the shock's effect from the scouts
+        return x + rng.choice([-0.5, 0.5], len(x)) * rng.standard_normal(len(x))
+
+    assert_is_the_walk(hidden, noise=0.1)
+
+
+def assert_is_the_walk(step, noise):
+    X = walk(noise=noise)
+    exact = fitted(Trend(1, "gaussian", 0.5, "gaussian", noise, 0.0, 1.0), X)
+    model = variant(Walk, sample_transition=lambda self, x, row, rng: step(x, rng))(noise=noise)
+    assert fitted(model, X, 5000).log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=0.4)
+
+
+def test_a_step_without_a_density_is_guided():
+    def accelerate(self, state, row, rng):
+        speed = state[:, 1] + rng.normal(0, self.step, len(state))
+        return np.column_stack([state[:, 0] + speed, speed])
+
+    model = variant(
+        Walk,
+        sample_initial=lambda self, n, rng: np.zeros((n, 2)),
+        sample_transition=accelerate,
+        log_observation=lambda self, y, x, row: gaussian(y - x[:, 0], self.noise),
+    )
+    rng, twice = np.random.default_rng(0), np.linalg.matrix_power(np.tri(40), 2)
+    y = twice @ rng.normal(0, 0.5, 40) + rng.normal(0, 1e-4, 40)
+    # Second differences of the data, whose covariance is well conditioned.
+    undo = np.linalg.inv(twice)
+    exact = stats.multivariate_normal(cov=0.25 * np.eye(40) + 1e-8 * undo @ undo.T).logpdf(undo @ y)
+    assert fitted(model(noise=1e-4), y[:, None]).log_likelihood_ == pytest.approx(exact, abs=0.2)
+
+
+def test_a_guided_stream_does_not_depend_on_its_chunks():
+    X = walk(noise=0.01)
+    smoother = fitted(Walk(noise=0.01), X, 300, causal=True)
+    stream = smoother.stream()
+    assert_array_equal(
+        np.vstack([stream.update(X[:7]), stream.update(X[7:])]), smoother.transform(X)
+    )
 
 
 def test_the_choice_to_guide_does_not_raise_the_likelihood():
