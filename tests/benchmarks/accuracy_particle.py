@@ -181,11 +181,12 @@ def seeds():
 
 
 def known_fits():
-    header("Fit", "Found", "Expected")
+    header("Ten seeds", "Median (worst)", "Expected")
     returns = load("svpdx") - load("svpdx").mean()
-    found = fit(StochasticVolatility(), returns, 200).models_[0]
+    models = [fit(StochasticVolatility(), returns, seed).models_[0] for seed in range(200, 210)]
     for name, expected in [("persistence", "0.973"), ("system_scale", "0.173")]:
-        row(f"Pound-dollar `{name}`", f"{getattr(found, name):.3f}", expected)
+        values = np.percentile([getattr(model, name) for model in models], [50, 0, 100])
+        row(f"Pound-dollar `{name}`", "{:.3f} ({:.3f} to {:.3f})".format(*values), expected)
     for kind, way in [(ProposingThetaLogistic, "with"), (ThetaLogistic, "without")]:
         totals = [fit(kind(), load("nutria"), seed).log_likelihood_ for seed in range(200, 210)]
         found = f"{np.median(totals):.1f} ({min(totals):.1f})"
