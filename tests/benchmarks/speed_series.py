@@ -31,7 +31,6 @@ def comparisons():
             "pycatch22",
             partial(full_features, *halves),
             partial(catch22, *halves),
-            note="Other features, so the answers are compared in accuracy_series.py",
         )
 
     epochs = make_oscillators(8_000_000, random_state=0).data.reshape(400, -1)
