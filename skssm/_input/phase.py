@@ -1,7 +1,6 @@
 """The phase column: its unit, and then, in turns, its rate and its gaps."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -79,17 +78,6 @@ def bridge_gaps(column: Floats, step: float) -> Floats:
     rows, known = np.arange(len(column)), np.flatnonzero(~missing)
     slip = np.unwrap(column[known] - step * known, period=1)
     return wrap(np.where(missing, step * rows + np.interp(rows, known, slip), column))
-
-
-def extend_through_gaps(column: Floats, step: float, state: dict[str, Any]) -> Floats:
-    """Fill the unknown phases from earlier rows alone. Before the first known one they stay NaN."""
-    rows = np.arange(len(column))
-    last = np.maximum.accumulate(np.where(np.isnan(column), -1, rows))
-    earlier, since = state.get("last_phase", (np.nan, 0))
-    anchors = np.where(last < 0, earlier, column[last])
-    ages = np.where(last < 0, since + 1 + rows, rows - last)
-    state["last_phase"] = (float(anchors[-1]), int(ages[-1]))
-    return wrap(anchors + step * ages)
 
 
 def _steps(column: Floats) -> Floats:
