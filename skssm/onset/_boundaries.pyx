@@ -16,6 +16,7 @@ from libc.math cimport isnan, log, sqrt
 from libc.string cimport memcpy
 
 from .._statespace.interrupt cimport check_interrupt
+from .._statespace.recursion.algebra cimport add_scaled, clear
 
 cdef enum:
     BEFORE, DURING, AFTER
@@ -25,26 +26,12 @@ cdef enum:
 cdef double DEPENDENT = 1e-9  # share of its square left, below which a regressor adds nothing
 
 
-cdef inline void add_scaled(
-    double* target, const double* source, double weight, Py_ssize_t size
-) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        target[i] += weight * source[i]
-
-
-cdef inline void clear(double* target, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        target[i] = 0.0
-
-
 cdef inline void subtract_outer(
     double* matrix, const double* vector, double weight, Py_ssize_t size
 ) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(size):
-        add_scaled(matrix + i * size, vector, -weight * vector[i], size)
+        add_scaled(size, -weight * vector[i], vector, matrix + i * size)
 
 
 cdef class ThreeSegments:
@@ -123,7 +110,7 @@ cdef class ThreeSegments:
                     memcpy(&grams[t - first, 0], &gram[0], c * c * BYTES)
                     deviance[t - first] = log_det
                 if t < last:
-                    clear(&white[0], c)
+                    clear(c, &white[0])
                     log_det += self.forward(t, n if move_onset else fixed, n, &white[0])
                     subtract_outer(&gram[0], &white[0], -1.0, c)
                 if t % ROWS_PER_CHECK == ROWS_PER_CHECK - 1:
@@ -168,10 +155,10 @@ cdef class ThreeSegments:
         cdef double* seen = &self.vector[0]
         cdef double variance = 1.0, inverse
         if not isnan(self.columns[t, self.c - 1]):
-            clear(seen, width)
+            clear(width, seen)
             for i in range(active):
                 if self.design[i] != 0.0:
-                    add_scaled(seen, moments + i * width, self.design[i], width)
+                    add_scaled(width, self.design[i], moments + i * width, seen)
             variance = 0.0
             for i in range(active):
                 variance += self.design[i] * seen[i]
@@ -181,13 +168,13 @@ cdef class ThreeSegments:
                 seen[m + j] -= self.columns[t, j]
                 white[j] = -seen[m + j] * inverse
             for i in range(active):
-                add_scaled(moments + i * width, seen, -seen[i] * inverse * inverse, width)
-        clear(work, active * width)
+                add_scaled(width, -seen[i] * inverse * inverse, seen, moments + i * width)
+        clear(active * width, work)
         for k in range(n_entries):
             i, j = self.targets[k], self.sources[k]
-            add_scaled(work + i * width, moments + j * width, self.entries[k], width)
+            add_scaled(width, self.entries[k], moments + j * width, work + i * width)
         for i in range(active):
-            clear(moments + i * width, m)
+            clear(m, moments + i * width)
             for j in range(m, width):
                 moments[i * width + j] = work[i * width + j]
         for k in range(n_entries):
@@ -231,10 +218,10 @@ cdef class ThreeSegments:
     cdef void transposed_step(self, const double* source, double* out, int segment) noexcept nogil:
         """Multiply from the left by the transposed transition, which leaves the weights alone."""
         cdef Py_ssize_t width = self.m + self.c, i, j, k
-        clear(out, self.m * width)
+        clear(self.m * width, out)
         for k in range(self.n_entries if segment == DURING else self.n_quiet_entries):
             i, j = self.targets[k], self.sources[k]
-            add_scaled(out + j * width, source + i * width, self.entries[k], width)
+            add_scaled(width, self.entries[k], source + i * width, out + j * width)
         memcpy(out + self.m * width, source + self.m * width, self.c * width * BYTES)
 
     cdef double integrate_state(self, double* form, Py_ssize_t i, double variance) noexcept nogil:
@@ -261,9 +248,9 @@ cdef class ThreeSegments:
             row = moments + i * width
             if row[i] <= 0.0:
                 continue
-            clear(pushed, width)
+            clear(width, pushed)
             for j in range(i, q):
-                add_scaled(pushed, form + j * width, row[j], width)
+                add_scaled(width, row[j], form + j * width, pushed)
             factor = 0.0
             for j in range(i, q):
                 factor += pushed[j] * row[j]
@@ -271,15 +258,15 @@ cdef class ThreeSegments:
             subtract_outer(form, pushed, 1.0 / factor, width)
             determinant *= factor / row[i]
             for j in range(i + 1, q):
-                add_scaled(moments + j * width + j, row + j, -row[j] / row[i], q - j)
+                add_scaled(q - j, -row[j] / row[i], row + j, moments + j * width + j)
         # Put the predicted means in place of the states.
         for j in range(c):
             memcpy(pushed, form + (m + j) * width, width * BYTES)
             for i in range(q):
-                add_scaled(pushed, form + i * width, moments[i * width + m + j], width)
-            add_scaled(gram + j * c, pushed + m, 1.0, c)
+                add_scaled(width, moments[i * width + m + j], form + i * width, pushed)
+            add_scaled(c, 1.0, pushed + m, gram + j * c)
             for k in range(q):
-                add_scaled(gram + j * c, moments + k * width + m, pushed[k], c)
+                add_scaled(c, pushed[k], moments + k * width + m, gram + j * c)
         return log(determinant) + residual_square(gram, c, pushed)
 
 
@@ -292,6 +279,6 @@ cdef double residual_square(double* gram, Py_ssize_t c, double* diagonal) noexce
         if gram[i * c + i] > DEPENDENT * diagonal[i] > 0.0:
             for j in range(i + 1, c):
                 add_scaled(
-                    gram + j * c + j, gram + i * c + j, -gram[i * c + j] / gram[i * c + i], c - j
+                    c - j, -gram[i * c + j] / gram[i * c + i], gram + i * c + j, gram + j * c + j
                 )
     return gram[c * c - 1]

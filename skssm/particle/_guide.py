@@ -78,6 +78,7 @@ def aim_shocks(scouts: Scouts, still: Floats, rng: np.random.Generator) -> tuple
     share = n_guided / len(still)
     log_odds = _half_squares(shocks) - _half_squares((shocks - aims) * sharpness)
     log_odds += np.log(sharpness).sum() + np.log(share / (1 - share))
+    # This is np.logaddexp(0, log_odds), which takes seven times as long.
     softplus = np.maximum(np.log(1 + np.exp(log_odds.clip(-_CERTAIN, _CERTAIN))), log_odds)
     return shocks.dot(axes.T), -math.log(1 - share) - softplus
 

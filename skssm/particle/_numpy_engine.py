@@ -51,8 +51,9 @@ class Steps:
                 f"(n_particles, n_states); for {_TRIAL_PARTICLES} particles it gave {trial.shape}."
             )
         self.state_shape, self.dimension = trial.shape[1:], trial[0].size
-        self.whole_type = trial.dtype if self._stays_whole(trial) else None
-        can_be_guided = self.whole_type is None and self._draws_gaussians(trial)
+        stays_whole, draws_gaussians = self._try_step(trial)
+        self.whole_type = trial.dtype if stays_whole else None
+        can_be_guided = draws_gaussians and not stays_whole
         self.n_scouts = count_scouts(self.dimension) if can_be_guided else 0
         if len(model.state_names) > self.dimension:
             raise ValueError(
@@ -169,20 +170,16 @@ class Steps:
             raise ValueError("The number of Gaussian draws depends on the particles.")
         return states
 
-    def _draws_gaussians(self, initial: Any) -> bool:
-        watched = Shocks(self.rng, len(initial))
-        with suppress(*FORMULA_ERRORS):
-            self.call("sample_transition", 0, initial.astype(float), 0, watched)
-        return bool(watched.drawn().size)
+    def _try_step(self, initial: Any) -> tuple[bool, bool]:
+        """Say whether the state stays integers, and whether the step draws Gaussian shocks.
 
-    def _stays_whole(self, initial: Any) -> bool:
-        """Tell a state of integers from one of floats that merely starts at whole numbers."""
-        if initial.dtype.kind not in "biu":
-            return False
+        A state of floats may merely start at whole numbers.
+        """
+        is_whole, watched = initial.dtype.kind in "biu", Shocks(self.rng, len(initial))
         with suppress(*FORMULA_ERRORS):
-            moved = self.call("sample_transition", 0, initial.astype(float), 0, self.rng)
-            return bool((moved == np.round(moved)).all())
-        return True
+            moved = self.call("sample_transition", 0, initial.astype(float), 0, watched)
+            is_whole = is_whole and bool((moved == np.round(moved)).all())
+        return is_whole, bool(watched.drawn().size)
 
     def _observation(self, row: int) -> Any:
         y = self.series.y[row - self.first_row]

@@ -199,7 +199,8 @@ class _Climb:
         values = self._replicate(2 if self.degrees else _FIRST_REPLICATES)
         if self._has_calmed(values):
             values += self._replicate(_FIRST_REPLICATES - len(values))
-            self.degrees *= not self._has_calmed(values)
+            if self._has_calmed(values):
+                self.degrees = 0.0
         finite = [value for value in values if value > -np.inf] or [self.value]
         self.value, kept = float(np.median(finite)), _NOISE_MEMORY * self.degrees
         if len(finite) > 1:

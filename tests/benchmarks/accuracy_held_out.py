@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from accuracy_geocorona_real import SHAPES, pulse_errors
 from accuracy_oscillator_spectra import added_to
-from accuracy_particle import jump_errors
+from accuracy_particle import header, jump_errors, row
 from accuracy_spin_real import f1, folded_median, separate, with_bursts
 from harness import DATA
 from statsmodels.datasets import elec_equip
@@ -63,9 +63,9 @@ def jumps():
     noises = {name: np.diff(x[:501]) for name, x in plasma().items()}
     noises["Electrical equipment"] = np.diff(turnover[12:] - turnover[:-12])
     noises["Victoria's daily demand"] = np.diff(np.log(demand()[12::24]))[:500]
-    print("| Changes of | Best moving median | `Trend()` | With Student t noise |")
+    header("Changes of", "Best moving median", "`Trend()`", "With Student t noise")
     for name, noise in noises.items():
-        print("|", " | ".join([name, *jump_errors(noise)]), "|", flush=True)
+        row(name, *jump_errors(noise))
 
 
 def pulses():
