@@ -48,7 +48,7 @@ class BuildExt(build_ext):
 
 def flags_file() -> str:
     """Return a file that changes when the flags do, so that every module is then rebuilt."""
-    path, text = Path("build/flags.txt"), repr([FLAGS, CHECKS, WITH_AVX2])
+    path, text = Path("build/flags.txt"), repr([FLAGS, MACROS, CHECKS, WITH_AVX2])
     if not path.exists() or path.read_text() != text:
         path.parent.mkdir(exist_ok=True)
         path.write_text(text)
