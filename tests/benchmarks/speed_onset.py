@@ -5,13 +5,14 @@ import warnings
 import numpy as np
 from accuracy_onset_seismic import N_FORESHOCK, TOLERANCE, local_quakes, pick, windows
 from harness import DATA, Comparison, best_time, compare, on_two_cores, report
-from obspy.signal.trigger import aic_simple, ar_pick
+from obspy.signal.trigger import aic_simple, ar_pick, pk_baer
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from skssm import OnsetDetector, find_onsets
 from skssm.datasets import make_pulsation
 
 AR_PICK = 1.0, 20.0, 1.0, 0.1, 4.0, 1.0, 2, 8, 0.1, 0.2  # the settings of ObsPy's tutorial
+BAER = 20, 60, 7.0, 12.0, 100, 100  # likewise
 
 
 def statsmodels_fit(y):
@@ -59,6 +60,10 @@ def obspy_aic(X, rate):
     return 10 + np.argmin(aic_simple(z[: max(np.argmax(np.abs(z)) + 10, 50)])[10:-5])
 
 
+def obspy_baer(X, rate):
+    return pk_baer((X[:, 0] - X[:, 0].mean()).astype(np.float32), rate, *BAER)[0]
+
+
 def earthquakes():
     cuts = windows(local_quakes()[N_FORESHOCK:], 1, np.random.default_rng(1))
     cuts = [cut for cut in cuts if np.ptp(cut[1], axis=0).all()]  # ar_pick needs all three
@@ -70,7 +75,11 @@ def earthquakes():
     def ours(X, rate):
         return pick(X[:, 0])
 
-    for name, peer in [("ar_pick", obspy_ar_pick), ("aic_simple, cut at the peak", obspy_aic)]:
+    for name, peer in [
+        ("ar_pick", obspy_ar_pick),
+        ("aic_simple, cut at the peak", obspy_aic),
+        ("pk_baer", obspy_baer),
+    ]:
         hits = [np.sum(np.abs(picks(p) - truth) <= TOLERANCE * rates) for p in (ours, peer)]
         assert hits[0] >= hits[1] > len(cuts) / 3
         yield compare(
