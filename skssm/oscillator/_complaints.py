@@ -26,6 +26,25 @@ def complaint_about(
             "fitted noise and can hide rhythms. Set spikes and bursts to NaN, remove steps, or "
             "take the logarithm or root of skewed data."
         )
+    if result.has_more_tones:
+        return (
+            "X holds more pure tones than max_oscillators, and those that are left out bury the "
+            "rest of its spectrum. Raise max_oscillators; each harmonic counts."
+        )
+    if result.drift:
+        middle, spread = result.drift.middle * unit, result.drift.spread * unit
+        return (
+            f"A rhythm's frequency drifts, by about {spread:.2g} either side of {middle:.4g}, so "
+            "the fit splits it up or misses it. Fit shorter stretches, in which it hardly moves; "
+            "warm_start=True starts each from the last."
+        )
+    if result.stopband is not None:
+        lower, upper = result.stopband * unit
+        return (
+            f"A filter seems to have removed the band from {lower:.3g} to {upper:.3g}. Rhythms "
+            "on one side of it may be missed, and its rims can pass for rhythms. Fit the record "
+            "before that filter, or each side with its own frequency_range."
+        )
     if result.filtered_to is not None:
         lowest, highest = result.filtered_to
         if highest < NARROW_BAND * lowest:

@@ -1,11 +1,15 @@
 """What the data say about a fit: which oscillators are rhythms, and whether white noise will do."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats, Integers, Mask
 from ._bank import Bank
 from ._rows import Rows
 from ._spectral.curve import Peaks, lobes
+from ._spectral.drift import Drift, find_drifts
 from ._spectral.ordinates import LONGEST_PIECE, OVERSAMPLING, fourier_coefficients, power_of
 from ._spectral.peak_search import are_peaks
 from ._system import System
@@ -18,6 +22,7 @@ TOLERATED_CORRELATION = 0.1  # likewise, between the channels' residuals
 CELL_RATIO, LEAST_ORDINATES = 2**0.25, 8  # of those bands
 LEAKING = 2  # ordinates that leakage raises by this factor are not independent, and are left out
 N_ANGLES = 256  # on which the shape of a spectrum is judged, besides those around each peak
+LEAST_CYCLES = 2  # in the record; a line with fewer stands for a trend
 PEAK_OFFSETS = np.sinh(np.linspace(-4, 4, 33))  # in half-widths
 
 
@@ -33,7 +38,7 @@ def white_rhythms(bank: Bank, n_rows: float, price: float) -> Mask:
         is_peak |= are_peaks(peaks.angle, peaks.decay, angles, rest, own)
         heights += own / (own.sum(axis=0) - own + rest)
     gains = n_rows / (2 * np.pi) * ((heights - np.log1p(heights)) @ np.gradient(angles))
-    return is_peak & (gains > price)
+    return is_peak & (gains > price) & (bank.angle > LEAST_CYCLES * 2 * np.pi / n_rows)
 
 
 def spectral_misfit(
@@ -64,6 +69,31 @@ def spectral_misfit(
     cell, channel = np.unravel_index(np.argmax(beyond), beyond.shape)
     middles = (starts + np.append(starts[1:], len(power))) // 2
     return (grid.angles[middles[cell]], ratios[cell, channel]) if beyond.max() > 1 else None
+
+
+def misread_drift(
+    system: System,
+    is_rhythm: Mask,
+    angle_range: Floats,
+    drifts: Iterable[Drift],
+    resolution: float,
+) -> Drift | None:
+    """Return a drifting rhythm that the fit does not show as one oscillator in its middle."""
+    angles = system.bank.angle[is_rhythm]
+    for drift in drifts:
+        within = angles[(drift.lowest <= angles) & (angles <= drift.highest)]
+        is_shown = len(within) == 1 and abs(within[0] - drift.middle) < drift.spread + resolution
+        if not is_shown and drift.lowest < angle_range[1] and drift.highest > angle_range[0]:
+            return drift
+    return None
+
+
+def drifts_in_head(y: Floats, bounds: Integers) -> Iterable[Drift]:
+    """Return the drifting rhythms in as much of the data as a check needs."""
+    y, bounds = _head(y, bounds)
+    if np.diff(bounds).max() < 2 * LEAST_ORDINATES or np.isnan(y).all(axis=0).any():
+        return ()
+    return find_drifts(*fourier_coefficients(interpolate_gaps(y), bounds, 1), bounds)
 
 
 def has_odd_residuals(system: System, y: Floats, bounds: Integers) -> bool:

@@ -23,6 +23,7 @@ from ._model import OscillatorModel
 from ._paper.search import Search
 from ._rows import apart, joined
 from ._system import System
+from ._tones import solve_with_tones
 
 ROWS_PER_OSCILLATOR = 10  # that "auto" needs
 
@@ -309,7 +310,7 @@ class OscillatorDecomposer(OscillatorModel):
             self.n_jobs,
             self.verbose,
         )
-        result = Problem(
+        problem = Problem(
             y,
             bounds,
             n_rows,
@@ -321,7 +322,9 @@ class OscillatorDecomposer(OscillatorModel):
             2 * np.pi * (limits / rate),
             self._warm_bank(),
             search,
-        ).solve()
+        )
+        result, shifts = solve_with_tones(problem, self.center)
+        self.mean_ = self.mean_ + basis.widen(shifts)
 
         self._store(result.system, basis, shared)
         for given in limits.ravel():  # as it was given, without the rounding of an angle

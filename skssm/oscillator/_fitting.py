@@ -4,6 +4,7 @@ The spectrum is surveyed first, which is quick. Only if oscillators in white noi
 it does the paper's search run, and its result is kept unless the data then contradict it.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from ._paper.likelihoods import Fit
 from ._paper.search import Search, unit_scales
 from ._rows import Rows
 from ._spectral.curve import Peaks
+from ._spectral.drift import Drift, find_drifts
 from ._spectral.passband import Passband
 from ._spectral.rhythms import Request
 from ._spectral.survey import Survey
@@ -46,6 +48,9 @@ class Result(NamedTuple):
     cut_short: bool
     misfit: tuple[float, float] | None = None  # an angle, and the data over the model there
     filtered_to: Floats | None = None  # the passband, if a filter has cut its low end
+    stopband: Floats | None = None  # the rims of a band that a filter has removed
+    drift: Drift | None = None  # a rhythm that the fit has split up or lost
+    has_more_tones: bool = False  # that tower over the rest, than there may be oscillators
 
 
 @dataclass(frozen=True)
@@ -65,19 +70,30 @@ class Problem:
     search: Search
 
     def solve(self) -> Result:
-        if self.background == "aperiodic":
-            return self._aperiodic(self._surveyed())
-        if self.background == "white" or self.exactly or self.criterion == "aic":
-            return self._white(None)
         length = np.diff(self.bounds).max()
-        if length < LEAST_ROWS or self.n_rows < ROWS_PER_CHANNEL * self.y.shape[1]:
-            return self._white(None)
-        survey = self._surveyed()
-        if survey.could_be_white():
-            result = self._white(survey if self.y.shape[1] > 1 else None)
-            if result.misfit is None and not self._has_shared_noise(result.system):
-                return result
-        return self._aperiodic(survey)
+        if self._may_be_aperiodic:
+            survey = self._surveyed()
+            result = self._white_if_it_fits(survey) or self._aperiodic(survey)
+            drifts: Iterable[Drift] = find_drifts(survey.whole, survey.coefficients, self.bounds)
+        else:
+            result = self._white(None)
+            drifts = _diagnosis.drifts_in_head(self.y / unit_scales(self.y), self.bounds)
+        shown = result.system, result.is_rhythm, result.angle_range
+        return result._replace(drift=_diagnosis.misread_drift(*shown, drifts, 2 * np.pi / length))
+
+    @property
+    def _may_be_aperiodic(self) -> bool:
+        if self.background != "auto":
+            return self.background == "aperiodic"
+        is_long = np.diff(self.bounds).max() >= LEAST_ROWS
+        has_spectrum = is_long and self.n_rows >= ROWS_PER_CHANNEL * self.y.shape[1]
+        return has_spectrum and not self.exactly and self.criterion != "aic"
+
+    def _white_if_it_fits(self, survey: Survey) -> Result | None:
+        if self.background == "aperiodic" or not survey.could_be_white():
+            return None
+        result = self._white(survey if self.y.shape[1] > 1 else None)
+        return None if result.misfit or self._has_shared_noise(result.system) else result
 
     @property
     def _is_guided(self) -> bool:
@@ -132,6 +148,7 @@ class Problem:
             rhythms.converged,
             rhythms.cut_short and not self.exactly,
             filtered_to=np.array(survey.passband[:2]) if is_high_passed else None,
+            stopband=survey.stopband(),
         )
 
     def _white(self, survey: Survey | None) -> Result:

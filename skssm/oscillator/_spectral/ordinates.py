@@ -66,11 +66,7 @@ def fourier_coefficients(y: Floats, bounds: Integers, seen: float) -> tuple[Grid
     """
     from scipy.fft import next_fast_len
 
-    pieces = [
-        piece
-        for series in np.split(y, bounds[1:-1])
-        for piece in np.array_split(series, -(-len(series) // LONGEST_PIECE))
-    ]
+    pieces = np.split(y, piece_lengths(bounds).cumsum()[:-1])
     length = max(map(len, pieces))
     n_fft = next_fast_len(OVERSAMPLING * length, real=True)
     # The first ordinate holds little but the error of the mean, and the last is real.
@@ -85,6 +81,15 @@ def fourier_coefficients(y: Floats, bounds: Integers, seen: float) -> tuple[Grid
         coefficients[kept] /= (1 - np.exp(-1j * angles))[:, None, None]
     efficiency = 1 / np.mean(_taper(length) ** 4)
     return Grid(angles, step, efficiency * seen * len(y) / n_fft, length), coefficients[kept]
+
+
+def piece_lengths(bounds: Integers) -> Integers:
+    """Return the lengths of the series, with the longest cut into nearly equal pieces."""
+    lengths = []
+    for length in np.diff(bounds).tolist():
+        count = -(-length // LONGEST_PIECE)
+        lengths += [length // count + (i < length % count) for i in range(count)]
+    return np.array(lengths)
 
 
 def power_of(coefficients: Complexes) -> Floats:
@@ -108,6 +113,11 @@ def banded(grid: Grid, power: Floats, starts: Integers) -> Bands:
     angles = grid.angles[starts] + grid.step * (sizes - 1) / 2
     weights: Floats = grid.weight * sizes.astype(float)
     return Bands(angles, weights, np.add.reduceat(power, starts) / sizes)
+
+
+def leakage(away: Floats) -> Floats:
+    """Return the share of a line's height that the taper leaks to so many ordinates away."""
+    return 1 / ((np.pi * away) ** 2 * (1 + (2 * np.pi * FADE * away) ** 2))
 
 
 def _taper(length: int) -> Floats:

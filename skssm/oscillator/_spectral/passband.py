@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._utils.typing import Floats, Integers
-from .ordinates import OVERSAMPLING, Grid, band_means, band_sizes
+from .ordinates import OVERSAMPLING, Grid, band_means, band_sizes, leakage
 
 CELL_RATIO = 2 ** (1 / 8)  # levels are read every eighth of an octave,
 LEAST_ORDINATES = 3  # from at least this many ordinates
@@ -25,13 +25,14 @@ HOLLOW = np.log(2)  # a low end this far under what is sustained later may have 
 N_SLOW_CYCLES = 12  # a high-pass filter below this many cycles a record is too narrow to see
 SLOW_SHARE = 0.005  # in a short record, the same limit in cycles per row
 EDGE_LOSS = np.log(1.5)  # the range ends where the spectrum is this far under the steepest slope
-NOTCH_RATIO = 1.02  # notches are sought in finer cells,
-NOTCH_FLANK = np.arange(4, 11)  # and against the cells this far away, 8 to 20% of the frequency
 ROUNDING = 1e-5  # of a record of unit size that was kept in single precision
 MOST_ROWS, LEAST_BREAKS = 20_000, 50  # to read, and to find, for signs of interpolation
 LEAST_CELLS = 6  # a passband has at least this many, unless a step begins it
 PLATEAUS = 3, 5, 9  # the widths to try, in cells
 PEAK_SKIRT, LINE_SKIRT = 2, 4  # the powers of distance by which a peak and a tapered line fall
+LINE_ORDINATES, LINE_SHARE = 4, 0.8  # a line has this much of the power within so many of its top
+MOST_LEAKAGE = 30  # times a steady line's; one that is loudest at an end of the record leaks more
+LEAST_LINE_CYCLES = 40  # beside a slower line, an ordinary background is no higher than that
 
 
 class Passband(NamedTuple):
@@ -42,14 +43,14 @@ class Passband(NamedTuple):
     rise_ends: float  # below this, the spectrum may rise with frequency
 
 
-def find_passband(grid: Grid, power: Floats) -> Passband:
-    """Return the passband of a periodogram."""
+def find_passband(grid: Grid, power: Floats, is_leakage: bool) -> Passband:
+    """Return the passband of a periodogram. `is_leakage` says that it has a `lone_line`."""
     starts = grid.geometric_starts(CELL_RATIO, OVERSAMPLING * LEAST_ORDINATES)
     angles = band_means(grid.angles, starts)
     slow = grid.angles[0] * min(N_SLOW_CYCLES, SLOW_SHARE * grid.length)
-    if len(starts) < 2 * LEAST_CELLS:
+    if len(starts) < 2 * LEAST_CELLS or is_leakage:
         return Passband(0.0, np.pi, slow)
-    raw, variances = _levels(grid, power, starts)
+    raw, variances = cell_levels(grid, power, starts)
     levels = raw.copy()  # a running median of three drops lines and notches
     levels[1:-1] = np.sort([raw[:-2], raw[1:-1], raw[2:]], axis=0)[1]
     doubt = N_SIGMAS * np.sqrt(variances[:, None] + variances)
@@ -86,6 +87,20 @@ def find_passband(grid: Grid, power: Floats) -> Passband:
             highest = grid.angles[starts[min(max(edge, first + PLATEAUS[0]), cells[-1])]]
     rise_ends = max(slow, 2 * angles[top] * bool(top))  # a skirt reaches an octave past its corner
     return Passband(angles[first] if first else 0.0, highest, rise_ends)
+
+
+def lone_line(grid: Grid, power: Floats) -> int | None:
+    """Return the top line if the octaves beside it hold only its leakage, which mimics a filter."""
+    top = int(np.argmax(power * grid.angles**2))  # which discounts a trend
+    if top < OVERSAMPLING * LEAST_LINE_CYCLES:
+        return None
+    around = grid.between(grid.angles[top] / 2, 2 * grid.angles[top])
+    away = np.abs(np.arange(around.start, around.stop) - top) / OVERSAMPLING
+    heights, is_core = power[around] / power[top], away <= LINE_ORDINATES
+    if heights[is_core].sum() < LINE_SHARE * heights.sum():
+        return None
+    is_bare = np.median(heights[~is_core] / leakage(away[~is_core])) < MOST_LEAKAGE
+    return top if is_bare else None
 
 
 def _steps(angles: Floats, levels: Floats, doubt: Floats, distance: Floats) -> Floats:
@@ -126,34 +141,7 @@ def interpolation_factor(y: Floats) -> int:
     return 1
 
 
-def without_notches(grid: Grid, power: Floats) -> Floats:
-    """Return the periodogram with its notches filled, as the rim of one would pass for a peak."""
-    starts, levels, cells, flanks, depths = _notches(grid, power)
-    stops, filled = np.append(starts[1:], len(power)), power.copy()
-    for cell in cells[depths > EDGE_LOSS]:
-        level = np.median(flanks[cell - cells[0]])
-        for near in range(cell - 1, cell + 2):
-            if levels[near] < level:
-                filled[starts[near] : stops[near]] = np.exp(level + np.euler_gamma)
-    return filled
-
-
-def has_notch(grid: Grid, power: Floats) -> bool:
-    """Tell whether a periodogram has a notch deeper than the valleys between oscillators."""
-    return bool((_notches(grid, power)[-1] > CLIFF).any())
-
-
-def _notches(grid: Grid, power: Floats) -> tuple[Integers, Floats, Integers, Floats, Floats]:
-    """Return the cells' starts and levels; and the inner cells, their flanks and their depths."""
-    starts = grid.geometric_starts(NOTCH_RATIO, OVERSAMPLING * LEAST_ORDINATES)
-    levels, variances = _levels(grid, power, starts)
-    cells = np.arange(NOTCH_FLANK[-1], len(starts) - NOTCH_FLANK[-1])
-    flanks = levels[cells[:, None] + np.append(NOTCH_FLANK, -NOTCH_FLANK)]
-    depths = flanks.min(axis=1) - levels[cells] - N_SIGMAS * np.sqrt(2 * variances[cells])
-    return starts, levels, cells, flanks, depths
-
-
-def _levels(grid: Grid, power: Floats, starts: Integers) -> tuple[Floats, Floats]:
+def cell_levels(grid: Grid, power: Floats, starts: Integers) -> tuple[Floats, Floats]:
     """Return each cell's mean logarithm, which a line hardly moves, and its variance."""
     counts = band_sizes(starts, len(power)) * grid.weight
     return band_means(np.log(power), starts), LOG_SPREAD**2 / counts

@@ -16,8 +16,8 @@ from ..._utils.typing import Floats, Integers
 from .._bank import Complexes
 from .._system import FEW_CHANNELS
 from .curve import Curve, CurveFitter, Peaks
+from .notches import without_notches
 from .ordinates import OVERSAMPLING, Grid, power_of
-from .passband import without_notches
 from .peak_search import ROUGH, PeakSearch
 from .rhythms import Request, Rhythms, centred_lines, peak_errors, stand_out, start_curve
 

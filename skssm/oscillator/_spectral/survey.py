@@ -9,8 +9,9 @@ from .._background import Background
 from .._bank import Bank
 from .._system import FEW_CHANNELS, System
 from .curve import Curve, CurveFitter, Peaks
+from .notches import find_stopband, has_notch, without_notches
 from .ordinates import Bands, banded, fourier_coefficients, power_of
-from .passband import Passband, find_passband, has_notch, interpolation_factor, without_notches
+from .passband import Passband, find_passband, interpolation_factor, lone_line
 from .peak_search import PeakSearch
 from .rhythms import LEEWAY, Request, could_be_white, find_rhythms, hollow_ends
 from .spatial import SpatialSearch, unmix_background
@@ -23,6 +24,7 @@ ERROR_OF_FEW, ERROR_OF_MANY = 0.05, 0.15
 LEAST_ORDINATES = 4
 SKIRT_RATIO = 5  # a high-pass filter's skirt reaches this far in frequency above its hollow
 LEAST_BACKGROUND = 1e-3  # of the lowest band, for when the oscillators' tails leave it nothing
+LEAKAGE_FLOOR = 1e-7  # of a lone line's height; below it, its leakage would be fitted as more lines
 
 
 class Survey:
@@ -46,8 +48,12 @@ class Survey:
         self._bank: Bank | None = None
         self.whole, self.coefficients = fourier_coefficients(y, bounds, seen)
         self.power = power_of(self.coefficients)
+        line = lone_line(self.whole, self.power.mean(axis=1))
+        self.is_one_line = line is not None
+        if self.is_one_line:
+            self.power += LEAKAGE_FLOOR * self.power[line]
         if passband is None:
-            passband = find_passband(self.whole, self.power.mean(axis=1))
+            passband = find_passband(self.whole, self.power.mean(axis=1), self.is_one_line)
             highest = min(passband.highest, np.pi / interpolation_factor(y))
             # A frequency that the user names is fitted, wherever it lies.
             lowest = request.limits[:, 1].min(initial=np.pi) * (1 - LEEWAY)
@@ -118,7 +124,7 @@ class Survey:
 
     def above_hollow(self) -> Passband | None:
         """Return a narrower passband, if a peak may be the corner of a filter that was missed."""
-        if not self.finds_range:
+        if not self.finds_range or self.is_one_line:
             return None
         if self.power.shape[1] == 1:
             self.search()
@@ -130,6 +136,11 @@ class Survey:
             return None
         _, highest, rise_ends = self.passband
         return Passband(lowest, highest, max(rise_ends, SKIRT_RATIO * lowest))
+
+    def stopband(self) -> Floats | None:
+        """Return the rims of a removed band, unless the user's range keeps to one side of it."""
+        span = slice(None) if self.finds_range else self.span
+        return find_stopband(self.whole.cut(span), self.power[span].mean(axis=1))
 
     def system(self) -> System:
         """Return the oscillators on a background that holds all else."""
