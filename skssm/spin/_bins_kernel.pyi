@@ -1,3 +1,6 @@
+import numpy as np
+from numpy.typing import NDArray
+
 from .._utils.typing import Floats, Integers
 
 def response_at(phase: Floats, response: Floats, linear: bool, out: Floats) -> None: ...
@@ -9,4 +12,7 @@ def reject_outliers(
 ) -> None: ...
 def lowest_cluster(
     ordered: Floats, bounds: Integers, width: float, means: Floats, counts: Floats
+) -> None: ...
+def sector_starts(
+    values: Floats, weights: Floats, price: float, is_first: NDArray[np.uint8]
 ) -> None: ...

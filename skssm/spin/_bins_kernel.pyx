@@ -6,6 +6,8 @@ which is `(n_bins + 1,)` and says where each bin's values lie in `ordered`.
 
 from libc.math cimport INFINITY, NAN, log, sqrt
 
+import numpy as np
+
 
 def response_at(
     const double[::1] phase, const double[::1] response, bint linear, double[::1] out
@@ -115,6 +117,31 @@ def lowest_cluster(
                     best = support
                     means[i], counts[i] = total / (high - low), high - low
                 total -= ordered[low]
+
+
+def sector_starts(
+    const double[::1] values, const double[::1] weights, double price, unsigned char[::1] is_first
+):
+    """Mark where flat sectors start, to minimise the weighted squares plus `price` for each."""
+    cdef Py_ssize_t n = values.shape[0], start, stop
+    cdef double total, weight, cost
+    if weights.shape[0] != n or is_first.shape[0] != n:
+        raise ValueError("sector_starts: the shapes do not match.")
+    cdef double[::1] costs = np.zeros(n + 1)
+    cdef Py_ssize_t[::1] starts = np.zeros(n + 1, dtype=np.intp)
+    with nogil:
+        for stop in range(1, n + 1):
+            total, weight, costs[stop] = 0, 0, INFINITY
+            for start in range(stop - 1, -1, -1):
+                total += weights[start] * values[start]
+                weight += weights[start]
+                cost = costs[start] + price - total * total / weight
+                if cost <= costs[stop]:
+                    costs[stop], starts[stop] = cost, start
+        is_first[:] = False
+        while n:
+            n = starts[n]
+            is_first[n] = True
 
 
 cdef int _check_bins(

@@ -32,6 +32,7 @@ from ._model import (
     to_counts,
 )
 from ._search import refine_minimum
+from ._swell import find_swell
 
 _COUNT_LIKE_NOISE = 0.16  # of the log data: that of 40 counts, beyond which the two laws agree
 _COUNT_LIKE_CORRELATION = 0.4  # of neighbouring rows: beyond it, most noise is not from counting
@@ -89,6 +90,7 @@ class Fitted(NamedTuple):
     converged: bool
     leaves_drift: bool
     leaves_varying_noise: bool
+    swell: tuple[int, int] | None  # rows in which the pattern has another size
 
 
 class Separated(NamedTuple):
@@ -111,6 +113,7 @@ def fit_one(
         limit = model.noise_std * (GATE if threshold in ("auto", None) else threshold)
     # The response has no level of its own.
     n_parameters = fit.degrees_of_freedom - 1 + model.n_scalars + 2 * bool(len(model.drift_rates))
+    drifts = not options.response_drift and leaves_drift(fit, layout)
     return Fitted(
         model,
         limit,
@@ -118,10 +121,11 @@ def fit_one(
         n_parameters,
         fit.n_iter,
         fit.converged,
-        not options.response_drift and leaves_drift(fit, layout),
+        drifts,
         options.varies is False
         and type(model) is ChannelModel
         and not has_steady_noise(fit, layout),
+        find_swell(fit, layout) if isinstance(model, AdaptiveModel) and not drifts else None,
     )
 
 

@@ -22,6 +22,10 @@ DRIFT = (
     "The spin pattern changes with time in {}, so a spin line is left in the results. Set "
     "response_drift=True."
 )
+SWELL = (
+    "The spin pattern in {{}} has another size around steps {} to {}, so there a spin line is "
+    "left in the results or taken for signal. Fit that stretch by itself, or set it to NaN."
+)
 VARYING = (
     "The noise in {} is not white, log-normal and of one size, so one threshold will find false "
     "signal or miss some. Leave varying_noise and threshold at 'auto'."

@@ -298,6 +298,9 @@ class SpinNoiseSeparator(BaseSeparator):
             _checks.warn_of_zeros(int((values == 0)[:, self.noise_ != "poisson"].sum()))
         self._warn(_checks.DRIFT, records[0], [fit.leaves_drift for fit in fits])
         self._warn(_checks.VARYING, records[0], [fit.leaves_varying_noise for fit in fits])
+        if swells := [fit.swell for fit in fits if fit.swell]:
+            message = _checks.SWELL.format(*swells[0])
+            self._warn(message, records[0], [bool(fit.swell) for fit in fits])
 
     def _warn(self, message: str, record: Record, concerned: list[bool]) -> None:
         if any(concerned):

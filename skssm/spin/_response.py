@@ -147,19 +147,12 @@ def _sectors(levels: Floats, precision: Floats, price: float) -> Floats:
     # The circle is cut where an edge is surest.
     jumps = (values - np.roll(values, 1)) ** 2 / (1 / weights + 1 / np.roll(weights, 1))
     seen = np.roll(seen, -np.argmax(jumps))
-    values, weights = levels[seen] - np.average(values, weights=weights), precision[seen]
-    totals, sums = (np.append(0, np.cumsum(x)) for x in (weights, weights * values))
-    costs, starts = np.zeros(len(totals)), np.zeros(len(totals), dtype=int)
-    for stop in range(1, len(totals)):
-        spans = np.maximum(totals[stop] - totals[:stop], weights[stop - 1])
-        tried = costs[:stop] - (sums[stop] - sums[:stop]) ** 2 / spans
-        starts[stop] = np.argmin(tried)
-        costs[stop] = tried[starts[stop]] + price
-    is_first, stop = np.zeros(len(seen), dtype=bool), len(seen)
-    while stop:
-        stop = starts[stop]
-        is_first[stop] = True
-    sectors, order = np.cumsum(is_first) - 1, np.argsort(seen)
+    centred, is_first = (
+        levels[seen] - np.average(values, weights=weights),
+        np.empty(len(seen), np.uint8),
+    )
+    _bins_kernel.sector_starts(centred, precision[seen], price, is_first)
+    sectors, order = np.cumsum(is_first, dtype=np.intp) - 1, np.argsort(seen)
     # An empty bin goes with the nearest one that has data.
     ring = np.r_[seen[order][-1] - len(levels), seen[order], seen[order][0] + len(levels)]
     places = np.interp(np.arange(len(levels)), ring, np.arange(-1, len(seen) + 1))

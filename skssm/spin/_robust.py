@@ -42,9 +42,10 @@ def telemetry_step(values: Floats, response_range: float) -> float:
 
 def without_extremes(values: Floats) -> Floats:
     """Clip the values that are far beyond nearly all the others, as fill values are."""
-    if np.isnan(values).all():
+    if not len(sizes := np.abs(values[~np.isnan(values)])):
         return values
-    reach = _EXTREME * np.nanquantile(np.abs(values), _ORDINARY_SHARE)
+    rank = int(_ORDINARY_SHARE * (len(sizes) - 1))
+    reach = _EXTREME * np.partition(sizes, rank)[rank]
     return np.clip(values, -reach, reach) if reach else values
 
 

@@ -248,6 +248,17 @@ def test_a_drifting_tone_is_reported_and_then_followed():
     assert rms((parts.background - parts.trend)[:, 0] - tone) < 0.35
 
 
+@pytest.mark.parametrize("response_drift", [False, True])
+@pytest.mark.parametrize(("step", "n_spins"), [(83.7, 10), (11.0, 3)])
+def test_a_tone_that_swells_for_a_few_spins_warns(step, n_spins, response_drift):
+    phase, swell = step * ROWS % 360, np.abs(ROWS - 1200) < n_spins * 180 / step
+    values = (3 + 9 * swell) * np.cos(np.deg2rad(phase)) + NOISE
+    with pytest.warns(ModelMismatchWarning, match=r"another size around steps 11\d\d to 12\d\d"):
+        fit(values, phase, input_scale="signed", response_drift=response_drift)
+    with warnings.catch_warnings(action="error", category=ModelMismatchWarning):
+        fit(np.where(swell, np.nan, values), phase, input_scale="signed")
+
+
 def test_the_weights_under_slow_noise_give_the_true_error_of_a_spin_line():
     rows = np.arange(100_000)
     noise = lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=len(rows)))

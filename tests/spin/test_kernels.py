@@ -1,5 +1,7 @@
 """The compiled steps, against dense algebra and direct formulas."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import ndimage, stats
@@ -181,3 +183,18 @@ def compose(estimates, out):
 def test_kernels_check_their_shapes(call):
     with pytest.raises(ValueError, match=r"shapes|bounds"):
         call()
+
+
+@pytest.mark.parametrize("price", [0.1, 2.0, 50.0])
+def test_sectors_are_the_best_of_all_partitions(price):
+    rng = np.random.default_rng(0)
+    values, weights = rng.normal(size=9), rng.uniform(0.2, 5, 9)
+
+    def cost(is_first):
+        sectors = np.cumsum(is_first) - 1
+        means = np.bincount(sectors, weights * values) / np.bincount(sectors, weights)
+        return weights @ (values - means[sectors]) ** 2 + price * len(means)
+
+    found = np.empty(9, np.uint8)
+    _bins_kernel.sector_starts(values, weights, price, found)
+    assert tuple(found) == min(((1, *rest) for rest in product([0, 1], repeat=8)), key=cost)
