@@ -1,21 +1,21 @@
 """Find the period where the paper's search fails: under spikes, or for pulses of any shape."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtr
+from scipy.special import ndtr
 
 from .._utils.typing import Floats, Integers
-from . import _comb
-from ._extended import Extended
+from . import _bursts, _comb
 from ._problem import Problem
-from ._revision import CHANCE, CLEAR_GAIN
+from ._revision import CHANCE
 from ._screening import chance_of_recurrence, tamed_errors
 from ._series import Series
-from ._starting import learn, sketch
+from ._turn import exact_step, learn_at, whole_turn
 
 _N_PILOTS = 3  # the channels with the strongest lines, which fix the period for all
 _LINE = 8.0  # whitened power that noise reaches at 1 frequency in 3,000
@@ -25,8 +25,6 @@ _PURE = 0.02  # of the variance: half a cosine has 16% beside its first harmonic
 _BRIGHT = 3.0  # standard deviations of the dark rows
 _FEWEST_TURNS = 5  # two bursts fit any period, and two more may fall in step by chance
 _RESOLUTIONS = (8, 16, 32, 64)  # bins in a turn
-_LARGEST_MULTIPLE = 4  # of the comb's period that is tried, for unequal pulses evenly spaced
-_ALTERNATION = 0.005  # the chance that noise orders the heights so well: ABIC then has to agree
 
 
 class Found(NamedTuple):
@@ -40,29 +38,47 @@ class Found(NamedTuple):
 
 def find_step(problem: Problem, is_lit: bool) -> Found | None:
     """Return the phase step, or None. If a background is known to be there, less will do."""
-    pieces = _pieces(problem)
-    strengths = np.concatenate(problem.map(lambda batch: _line_strengths(batch, pieces)))
-    pilots = np.argsort(-strengths, kind="stable")[:_N_PILOTS]
+    pilots = _pilots(problem)
     for first, c in enumerate(pilots):
-        step = _rough_step(problem.channel(c), pieces, is_lit, len(strengths))
-        if step is None:
+        if (step := _rough_step(problem.channel(c), is_lit, len(problem.fits))) is None:
             continue
-        step, model = _whole_turn(problem.channel(c), step)
+        step, model = whole_turn(problem.channel(c), step)
         models = [model]
-        if (exact := _exact_step(problem.channel(c), step, models[0])) is not None:
+        if (exact := exact_step(problem.channel(c), step, models[0])) is not None:
             return Found(exact, 0.0, np.array([c]), models[0].deviance)
         others = [k for k in pilots[first + 1 :] if _chance(problem.channel(k), step) < CHANCE]
-        models += [_learn_at(problem.channel(k), step) for k in others]
+        models += [learn_at(problem.channel(k), step) for k in others]
         weights = [model.drift_information for model in models]
         step += np.average([model.drift for model in models], weights=weights)
         return Found(float(step), sum(weights) ** -0.5, np.array([c, *others]), models[0].deviance)
     return None
 
 
+def rough_steps(problem: Problem) -> Iterator[tuple[int, float]]:
+    """Yield the channels in which something other than a plain wave recurs most, with its step."""
+    for c in _pilots(problem).tolist():
+        if (step := _rough_step(problem.channel(c), False, len(problem.fits))) is not None:
+            yield c, step
+
+
+def doubtful_step(problem: Problem) -> float:
+    """Return the step of evenly spaced bursts that are too few to be sure of, or 0."""
+    suspects = np.argsort(-problem.fits["misfit"], kind="stable")
+    found = [_burst_step(problem.channel(c)) for c in suspects[:_N_PILOTS]]
+    step, chance = min(found, key=lambda pair: pair[1], default=(0.0, 1.0))
+    return step if chance * len(found) < _bursts.SUGGESTIVE else 0.0
+
+
 def lead_over(found: Found, problem: Problem, step: float) -> float:
     """Return by how much ABIC prefers the step found to another, each with a learned response."""
-    rival = _learn_at(problem.channel(found.channels[0]), step, may_drift=False)
+    rival = learn_at(problem.channel(found.channels[0]), step, may_drift=False)
     return rival.deviance - found.deviance
+
+
+def has_fewer_bursts(channel: Problem, step: float) -> bool:
+    """Say whether a channel has a few evenly spaced bursts, of which a step is only a harmonic."""
+    slower, chance = _burst_step(channel)
+    return chance < _bursts.SUGGESTIVE and round(abs(step) / slower) > 1
 
 
 def has_better_step(channel: Problem, step: float) -> bool:
@@ -79,6 +95,13 @@ def _pieces(problem: Problem) -> Integers:
     """Return the bounds of the stretches whose rows are evenly spaced."""
     restarts = 1 + np.flatnonzero(np.abs(np.diff(problem.elapsed) - 1) > 1 / _comb.N_BINS)
     return np.union1d(problem.bounds, restarts)
+
+
+def _pilots(problem: Problem) -> Integers:
+    if len(problem.fits) == 1:
+        return np.zeros(1, np.intp)
+    strengths = np.concatenate(problem.map(partial(_line_strengths, pieces=_pieces(problem))))
+    return np.argsort(-strengths, kind="stable")[:_N_PILOTS]
 
 
 def _line_strengths(batch: Problem, pieces: Integers) -> Floats:
@@ -104,8 +127,16 @@ def _comb_step(channel: Problem, pieces: Integers) -> tuple[float, int]:
     return 2 * np.pi * frequency, n_teeth
 
 
-def _rough_step(channel: Problem, pieces: Integers, is_lit: bool, n_channels: int) -> float | None:
-    step, n_teeth = _comb_step(channel, pieces)
+def _burst_step(channel: Problem) -> tuple[float, float]:
+    rows = channel.longest_rows
+    return _bursts.free_step(channel.values[rows, 0], channel.elapsed[rows])
+
+
+def _rough_step(channel: Problem, is_lit: bool, n_channels: int) -> float | None:
+    step, chance = _burst_step(channel)
+    if chance < (_bursts.SUGGESTIVE if is_lit else _FALSE_ALARM / n_channels):
+        return step
+    step, n_teeth = _comb_step(channel, _pieces(channel))
     needed = CHANCE if is_lit else _FALSE_ALARM / (channel.longest * n_teeth * n_channels)
     return step if step and _recurs(channel, step, needed) and not _is_wave(channel, step) else None
 
@@ -136,55 +167,6 @@ def _is_in_every_turn(series: Series) -> bool:
     return False
 
 
-def _learn_at(channel: Problem, step: float, *, may_drift: bool = True) -> Extended:
-    """Return a model with a learned response, whose deviance includes that response's cost."""
-    learner = learn if channel.tables.may_learn else sketch
-    model, response = learner(channel.turning(step).series(), may_shift=True, may_drift=may_drift)
-    model.deviance += response.cost
-    return model
-
-
-def _whole_turn(channel: Problem, step: float) -> tuple[float, Extended]:
-    """Return the step and its model, after trying the longer turns that its pulses suggest."""
-    step, model = _joined(channel, step)
-    drifted = step + model.drift
-    slower = _comb.lowest_strong_tooth(model.light, model.phase, drifted, channel.longest)
-    if slower == drifted:
-        return step, model
-    slower, rival = _joined(channel, slower)
-    return (slower, rival) if rival.deviance < model.deviance else (step, model)
-
-
-def _joined(channel: Problem, step: float) -> tuple[float, Extended]:
-    """Return the step and its model, after joining evenly spaced pulses of unequal heights."""
-    model = _learn_at(channel, step)
-    while (multiple := _true_multiple(model)) > 1:
-        slower = (step + model.drift) / multiple
-        rival = _learn_at(channel, slower)
-        if rival.deviance > model.deviance:
-            break
-        step, model = slower, rival
-    return step, model
-
-
-def _exact_step(channel: Problem, step: float, drifting: Extended) -> float | None:
-    """Return a nearby step at which a few rows hold whole turns, unless ABIC prefers a drift.
-
-    A detector with fixed sectors sees only a few phases, and a slight drift through the unseen
-    ones could pass for a change of intensity.
-    """
-    n_rows = _comb.rows_in_cycle(step / (2 * np.pi), channel.longest)
-    if n_rows == 1:
-        return None
-    exact = 2 * np.pi * round(step / (2 * np.pi) * n_rows) / n_rows
-    cost = np.log1p(2 * np.pi * drifting.drift_information / channel.longest**2) + CLEAR_GAIN
-    return (
-        exact
-        if _learn_at(channel, exact, may_drift=False).deviance < drifting.deviance + cost
-        else None
-    )
-
-
 def _is_wave(channel: Problem, step: float) -> bool:
     """Say whether all that recurs is one plain wave, which is signal."""
     series = channel.turning(step).series()
@@ -197,34 +179,3 @@ def _is_wave(channel: Problem, step: float) -> bool:
     # Pulses keep at least half their evidence without one harmonic.
     needed = max(CHANCE, _chance(channel, step) ** 0.5)
     return not _recurs(replace(channel, values=rest[:, None]), step, needed)
-
-
-def _true_multiple(model: Extended) -> int:
-    """Return how many pulses make a turn: more than one if their heights go round in a cycle."""
-    series = model.series
-    # Each pulse is counted from the darkest phase before it.
-    darkest = model.phase[np.argmin(model.rows["response"])]
-    longest = int(np.argmax(np.diff(series.bounds)))
-    rows = slice(*series.bounds[longest : longest + 2])
-    pulse = np.floor(np.unwrap(model.phase[rows] - darkest) / (2 * np.pi)).astype(np.intp)
-    pulse -= pulse.min()
-    response = model.rows["response"][rows]
-    rest = (series.values - model.rows["trend"])[rows]
-    weights = np.where(np.isnan(rest), 0, response)
-    heights = np.bincount(pulse, weights * np.nan_to_num(rest)) / np.bincount(
-        pulse, weights * response
-    )
-    for multiple in range(2, _LARGEST_MULTIPLE + 1):
-        # A steady rise would put the pulses of every cycle in the same order.
-        mean = np.convolve(np.ones(multiple) / multiple, [1] if multiple % 2 else [0.5, 0.5])
-        excess = np.convolve(heights, (np.arange(len(mean)) == len(mean) // 2) - mean, "same")
-        cycles = excess[: len(heights) // multiple * multiple].reshape(-1, multiple)
-        cycles = cycles[np.isfinite(cycles).all(axis=1)]
-        # Friedman's test, which no spike disturbs.
-        ranks = cycles.argsort(axis=1).argsort(axis=1) - (multiple - 1) / 2
-        evidence = (
-            12 * np.sum(ranks.sum(axis=0) ** 2) / (max(len(cycles), 1) * multiple * (multiple + 1))
-        )
-        if chdtrc(multiple - 1, evidence) < _ALTERNATION:
-            return multiple
-    return 1

@@ -16,7 +16,8 @@ from ._learning import interpolate
 from ._problem import PAPER_GATE, Problem
 from ._procedure import COMPONENTS, FIXED, LIKELY
 from ._responses import wrap
-from ._revision import HARMFUL, phase_cost
+from ._revision import phase_cost
+from ._slipping import slips
 
 _LEAST_STEP = 1e-2  # of the noise's variance: from next to nothing, an envelope could not rise
 _AGREEMENT = 3.0  # standard errors, within which a record's phase confirms the given one
@@ -44,7 +45,12 @@ def smooth(
     for c, (parts, _) in zip(channels, results, strict=True):
         for name, part in parts.items():
             components[name][:, c] = part * problem.fits["scale"][c]
-    return components, [c for c, (_, slips) in zip(channels, results, strict=True) if slips]
+    return components, [c for c, (_, slipped) in zip(channels, results, strict=True) if slipped]
+
+
+def background(channel: Problem) -> Floats:
+    """Return a fitted channel's background in its training records, on the unit scale."""
+    return _adapt(channel, FIXED)[0].background
 
 
 def deviance(problem: Problem, knowledge: int) -> Floats:
@@ -96,12 +102,13 @@ def _smooth_channel(
     """Return components on the unit scale, unless the paper's will do, and whether it slips."""
     channel, std = task
     model, _ = _adapt(channel, knowledge)
-    slips = model.slip() > HARMFUL
+    is_learned = bool(channel.fits["is_learned"][0])
+    is_slipping = slips(model, is_learned=is_learned)
     if not channel.fits["is_extended"][0] and not model.excess.any():
-        return {}, slips
+        return {}, is_slipping
     at_rows = 0.0 if std is None else interpolate(std, model.phase)
-    parts = model.components(at_rows, is_learned=bool(channel.fits["is_learned"][0]))
-    return {name: parts[name].copy() for name in names}, slips
+    parts = model.components(at_rows, is_learned=is_learned)
+    return {name: parts[name].copy() for name in names}, is_slipping
 
 
 def _adapt(channel: Problem, knowledge: int) -> tuple[Extended, Floats]:

@@ -27,6 +27,20 @@ TOPLESS = (
     "and intensity may be far off there. Rely on the cleaned data alone, or give the response."
 )
 
+# These name the period of pulses that are left in the data.
+ELSEWHERE = (
+    "No background follows the given {given}, so nothing is removed, but pulses recur with a "
+    "period of {period:.6g}. Check {given} and its unit, or leave it out."
+)
+FEW = (
+    "A few bursts are evenly spaced, but too few to be sure of a period, so nothing is removed. "
+    "If they are background, set period={period:.5g}, or fit a longer record."
+)
+SECOND = (
+    "Pulses with a period of about {period:.4g} are left in the cleaned data. If they come from a "
+    "second source, follow this GeocoronaRemover with another in a Pipeline."
+)
+
 
 def complain(complaint: str, channels: Iterable[str]) -> None:
     """Warn about the named channels, if there are any."""
@@ -34,11 +48,7 @@ def complain(complaint: str, channels: Iterable[str]) -> None:
         warn(f"In {len(names)} channel(s) ({listed(names)}), {complaint}", ModelMismatchWarning)
 
 
-def complain_of_period(has_column: bool, period: float) -> None:
-    """Warn that the background has another period than the one given."""
+def complain_of_period(complaint: str, period: float, has_column: bool) -> None:
+    """Warn of pulses that have another period than the background removed, if any."""
     given = "phase_column" if has_column else "period"
-    warn(
-        f"No background follows the given {given}, so nothing is removed, but pulses recur "
-        f"with a period of {period:.6g}. Check {given} and its unit, or leave it out.",
-        ModelMismatchWarning,
-    )
+    warn(complaint.format(given=given, period=period), ModelMismatchWarning)

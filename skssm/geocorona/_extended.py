@@ -10,7 +10,7 @@ the squares that it found to those that it expected.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -136,7 +136,7 @@ class Extended:
             if may_shift or may_drift:
                 self._improve_phase(may_shift, may_drift)
                 self.smooth(has_moved=True)
-            previous, background = background, rows["response"] * rows["intensity"]
+            previous, background = background, self.background
             spread = np.mean(rows["response"] ** 2 * self.smoother.variances[:, 0])
             is_still = np.mean((background - previous) ** 2) < _TOLERANCE**2 * spread + LEAST_NOISE
             self.converged = bool(is_still and self.n_iter >= 2 * _WARM_UP)
@@ -148,7 +148,7 @@ class Extended:
         rows, variances = self.rows, self.variances
         if has_moved:
             self._respond()
-        rows["noise"] = self._noise() + self._source_noise() + self.excess
+        rows["noise"] = self.noise() + self._source_noise() + self.excess
         rows["trend_step"] = variances.trend_step * self.unrest.factor
         rows["intensity_step"] = variances.intensity_step * self.envelope.factor
         self.deviance = self.smoother.run()
@@ -168,12 +168,12 @@ class Extended:
             else self.variances.flicker * self.light**2 + self.at_edges
         )
         if is_learned and self.series.count:
-            own = own + self._noise() * np.minimum(self.light / self.rate, 1)
+            own = own + self.noise() * np.minimum(self.light / self.rate, 1)
         share = np.where(weight > 0, own / rows["noise"], 0)
         of_intensity, of_trend = self.smoother.variances.T
         of_light = rows["response"] ** 2 * of_intensity
         of_sum = np.clip(rows["noise"] * (1 - rows["noise"] * weight), 0, 2 * (of_light + of_trend))
-        of_response = self.shift_variances[0] * self._slope() ** 2 + response_std**2
+        of_response = self.shift_variances[0] * self.slope() ** 2 + response_std**2
         # The source's noise is hard to see beside the host's, so two standard errors are added.
         unseen = 2 * self.light * np.sqrt(2 / (np.sum((self.light * weight) ** 2) + LEAST_NOISE))
         doubts = of_response * rows["intensity"] ** 2 + unseen * self.series.is_robust
@@ -183,7 +183,7 @@ class Extended:
         unknown = np.minimum(self.unrest.log_variance + self.envelope.log_variance, _MOST_DOUBT)
         variance *= np.exp(unknown / 2)
         return {
-            "background": rows["response"] * rows["intensity"] + own * self.details["residual"],
+            "background": self.background + own * self.details["residual"],
             "background_std": np.sqrt(variance),
             "intensity": rows["intensity"],
             "intensity_std": np.sqrt(of_intensity),
@@ -192,9 +192,10 @@ class Extended:
             "envelope": np.sqrt(rows["intensity_step"]),
         }
 
-    def slip(self) -> float:
-        """Return the error, as a share of the background's sd, that a slipping phase leaves."""
-        return replace(self.series, phase=self.phase).slip(self.rows["response"])
+    @property
+    def background(self) -> Floats:
+        """The response times the intensity."""
+        return self.rows["response"] * self.rows["intensity"]
 
     def _respond(self) -> None:
         """Look the response up. Beside a jump, a row may be on either side of it."""
@@ -202,8 +203,8 @@ class Extended:
         rise = self.response(self.phase + _EDGE_REACH) - self.response(self.phase - _EDGE_REACH)
         self.edges = np.maximum(np.abs(rise) - self._steepest, 0) * self.series.is_robust
 
-    def _noise(self) -> Floats:
-        """Counts may vary more than Poisson's law says, but not less."""
+    def noise(self) -> Floats:
+        """Return the signal's noise variance. Counts vary at least as Poisson's law says."""
         count = self.series.count
         noise = np.maximum(self.variances.noise * self.unrest.factor, count or LEAST_NOISE)
         return noise * self.rate if count else noise
@@ -213,13 +214,14 @@ class Extended:
             self.light * (self.variances.shot + self.variances.flicker * self.light) + self.at_edges
         )
 
-    def _slope(self) -> Floats:
+    def slope(self) -> Floats:
+        """Return the response's rise in a radian, at each row."""
         rise = self.response(self.phase + _NUDGE) - self.response(self.phase - _NUDGE)
         return rise / (2 * _NUDGE)
 
     def _reweigh(self, fitting: bool) -> None:
         rows, details, variances, series = self.rows, self.details, self.variances, self.series
-        noise, squares, weight = self._noise(), details["residual"] ** 2, details["weight"]
+        noise, squares, weight = self.noise(), details["residual"] ** 2, details["weight"]
         found = np.array([noise * squares, details["trend_squares"], rows["squares"]])
         expected = np.array([noise * weight, details["trend_freedom"], rows["freedom"]])
         is_free = [fitting, fitting, fitting or series.has_envelope]
@@ -239,7 +241,7 @@ class Extended:
             shot, flicker = variances.shot * self.light, variances.flicker * self.light**2
             variances.shot *= _ratio(shot @ squares, shot @ weight)
             variances.flicker *= _ratio(flicker @ squares, flicker @ weight)
-        background = rows["response"] * rows["intensity"]
+        background = self.background
         self.light, self.at_edges = np.abs(background), (self.edges * rows["intensity"]) ** 2
         if series.count:  # at low counts, full steps can cycle
             rate = np.maximum(background + rows["trend"], _LOWEST_RATE * series.count)
@@ -253,7 +255,7 @@ class Extended:
         weight = np.where(self.details["weight"] > 0, self.details["weight"], np.inf)
         error = self.details["residual"] / weight
         error[saturated] += series.ceiling - self.rows["value"][saturated]
-        usual = self._noise() + self._source_noise()
+        usual = self.noise() + self._source_noise()
         # Beside a vast excess, the difference is lost to rounding.
         variance = np.maximum(1 / weight - self.excess * (1 + LEAST_NOISE), usual)
         # Counts have a long tail, which Bernstein's inequality allows for.
@@ -272,7 +274,7 @@ class Extended:
 
     def _improve_phase(self, may_shift: bool, may_drift: bool) -> None:
         """Take a Gauss-Newton step in each record's phase, and in the drift that they share."""
-        lengths, slope = np.diff(self.series.bounds), self._slope()
+        lengths, slope = np.diff(self.series.bounds), self.slope()
         lever = np.concatenate([np.arange(n) - (n - 1) / 2 for n in lengths]) / lengths.max()
         slopes = np.column_stack([slope * may_shift, slope * lever * may_drift])
         entries, columns = (

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats, Integers, Mask
-from . import _any_shape
-from ._complaints import ASTRAY, MISSHAPEN
+from . import _any_shape, _applying, _bursts, _comb, _leftovers
+from ._complaints import ASTRAY, ELSEWHERE, FEW, MISSHAPEN, SECOND
 from ._period import at_step, clutter, find_phase_step, periodograms, refine_drift
 from ._problem import Problem
 from ._procedure import FIXED, FREE, NEAR
 from ._responses import wrap
-from ._revision import CLEAR_GAIN, revise
+from ._revision import CLEAR_GAIN, has_burst_in_each_turn, revise
 from ._steps import threshold
 
 _DOUBTFUL_SHARE = 0.25  # of the contaminated channels: if more misfit, the period may be wrong
@@ -28,6 +28,8 @@ _NEAR_ZERO = np.pi / 8  # half the reach of a refinement around an offset
 _FAINT_WEIGHT = 1e-3  # on the evidence of a clean channel, in case all of them are
 _FORWARD_BIAS = 1e-6  # breaks a tie with the mirror image
 _CLEAR = 4.0  # times the evidence that shows a background: its phase is then good to 10 degrees
+_FALSE_LINE = 0.05  # the chance of a line in white errors: a look at it costs a few fits' time
+_N_SMOOTHED = 3  # channels that keep the paper's model, with the highest lines in their errors
 
 
 class Guess(NamedTuple):
@@ -56,7 +58,8 @@ class Solution:
     curves: dict[int, Floats] = field(default_factory=dict)  # learned responses, by channel
     stds: dict[int, Floats] = field(default_factory=dict)  # standard errors of responses
     faults: dict[str, list[int]] = field(default_factory=dict)  # the channels of each complaint
-    other_step: float = 0.0  # at which there is a background, if there is none at the given one
+    backgrounds: dict[int, Floats] = field(default_factory=dict)  # revised ones, on the unit scale
+    other_steps: dict[str, float] = field(default_factory=dict)  # of pulses left, by complaint
 
 
 def fit_channels(problem: Problem, guess: Guess, verbose: int) -> Solution:
@@ -68,13 +71,10 @@ def fit_channels(problem: Problem, guess: Guess, verbose: int) -> Solution:
         solution = _reconsider_step(solution, problem, guess, verbose)
     if solution.step:
         solution = _revised(solution, guess, verbose)
-    if not (solution.problem.fits["shape"] >= 0).any():
-        if guess.step is None:
-            solution.step = 0.0
-        elif MISSHAPEN not in solution.faults and (
-            found := _any_shape.find_step(problem, is_lit=False)
-        ):
-            solution.other_step = found.step
+    if MISSHAPEN not in solution.faults:
+        solution.other_steps = _pulses_left(solution, problem, guess)
+    if guess.step is None and not (solution.problem.fits["shape"] >= 0).any():
+        solution.step = 0.0
     return solution
 
 
@@ -185,13 +185,18 @@ def _mean_phase(phases: Floats) -> Floats:
     return np.angle(np.exp(1j * phases).sum(axis=-1, keepdims=True))
 
 
-def _suspects(solved: Problem) -> Integers:
-    must_learn = solved.tables.must_learn & (solved.fits["shape"] >= 0)
-    return np.flatnonzero((solved.fits["misfit"] > 0) | must_learn)
+def _suspects(paper: Solution) -> Integers:
+    solved = paper.problem
+    is_lit = solved.fits["shape"] >= 0
+    is_suspect = (solved.fits["misfit"] > 0) | (solved.tables.must_learn & is_lit)
+    if abs(paper.step) * solved.longest < 2 * np.pi * _bursts.MOST_BURSTS:
+        for c in np.flatnonzero(~is_suspect & ~is_lit).tolist():
+            is_suspect[c] = has_burst_in_each_turn(solved.channel(c))
+    return np.flatnonzero(is_suspect)
 
 
 def _may_be_harmonic(paper: Solution, lit: Integers) -> bool:
-    """Faint narrow pulses can pass for broad ones at a harmonic, with nothing else amiss."""
+    """Faint or few narrow pulses can pass for broad ones at a harmonic, with nothing else amiss."""
     fits = paper.problem.fits[lit]
     # The variance of counts is `noise` times their rate.
     rate = (
@@ -202,8 +207,23 @@ def _may_be_harmonic(paper: Solution, lit: Integers) -> bool:
     noise = fits["noise"] * rate
     unexplained = (noise + fits["trend_step"]) / (fits["plain_noise"] + fits["plain_step"])
     pilot = paper.problem.channel(lit[np.argmin(unexplained)])
+    if _any_shape.has_fewer_bursts(pilot, paper.step):
+        return True
     is_faint = unexplained.min() > _FAINT and len(pilot.values) <= _LONG
     return bool(is_faint and _any_shape.has_better_step(pilot, paper.step))
+
+
+def _has_line(solved: Problem) -> Mask:
+    """Mark the channels in whose forecast errors something may recur."""
+    return solved.fits["line"] > np.log(solved.values.size / _FALSE_LINE)
+
+
+def _has_subharmonic(paper: Solution, lit: Integers) -> bool:
+    """Two unequal pulses that are taken for one leave a line at half their frequency."""
+    strongest = lit[np.argmax(paper.problem.fits["line"][lit])]
+    line_step = paper.problem.fits["line_step"][strongest]
+    is_halved = _comb.is_harmonic(line_step, paper.step / 2, paper.problem.longest)
+    return bool(is_halved and _has_line(paper.problem)[strongest])
 
 
 def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: int) -> Solution:
@@ -211,7 +231,7 @@ def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: i
     fits = paper.problem.fits
     lit = np.flatnonzero(fits["shape"] >= 0)
     is_sound = len(lit) > 0 and fits["misfit"][lit].mean() <= _DOUBTFUL_SHARE
-    if is_sound and not _may_be_harmonic(paper, lit):
+    if is_sound and not (_has_subharmonic(paper, lit) or _may_be_harmonic(paper, lit)):
         return paper
     found = _any_shape.find_step(problem, is_lit=len(lit) > 0)
     if found is None or abs(found.step - abs(paper.step)) < _AGREEMENT * found.std:
@@ -234,7 +254,7 @@ def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: i
 
 def _revised(paper: Solution, guess: Guess, verbose: int) -> Solution:
     """Give the channels that contradict the paper's model a better one."""
-    solved, suspects = paper.problem, _suspects(paper.problem)
+    solved, suspects = paper.problem, _suspects(paper)
     if not len(suspects):
         return paper
     despiked, second = solved.despiked(suspects), paper
@@ -255,6 +275,33 @@ def _revised(paper: Solution, guess: Guess, verbose: int) -> Solution:
             solution.curves[c] = revision.curve
         if revision.std is not None:
             solution.stds[c] = revision.std
+        if revision.background is not None:
+            solution.backgrounds[c] = revision.background
         for fault in revision.faults:
             solution.faults.setdefault(fault, []).append(c)
     return solution
+
+
+def _pulses_left(solution: Solution, problem: Problem, guess: Guess) -> dict[str, float]:
+    """Return the step of any pulses that the fit leaves in the data, by its complaint."""
+    solved = solution.problem
+    if (solved.fits["shape"] >= 0).any():
+        step = _leftovers.second_step(solved, _doubtful_backgrounds(solution), solution.step)
+        return {SECOND: step} if step else {}
+    if guess.step is not None and (found := _any_shape.find_step(problem, is_lit=False)):
+        return {ELSEWHERE: found.step}
+    step = _any_shape.doubtful_step(solved)
+    return {FEW: step} if step else {}
+
+
+def _doubtful_backgrounds(solution: Solution) -> dict[int, Floats]:
+    """Return the background, on the unit scale, of the channels that may hold more pulses."""
+    solved = solution.problem
+    lines, is_lit = solved.fits["line"] * _has_line(solved), solved.fits["shape"] >= 0
+    clean = np.flatnonzero(~is_lit & ((lines > 0) | (solved.fits["misfit"] > 0)))
+    backgrounds = dict.fromkeys(clean.tolist(), np.zeros(len(solved.values))) | solution.backgrounds
+    lines[list(backgrounds)] = 0
+    for c in np.argsort(-lines, kind="stable")[:_N_SMOOTHED].tolist():
+        if lines[c]:
+            backgrounds[c] = _applying.background(solved.channel(c))
+    return backgrounds

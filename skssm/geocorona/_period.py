@@ -40,6 +40,8 @@ def find_phase_step(problem: Problem, power: Floats) -> tuple[float, Integers] |
     ranked.sort(key=lambda candidate: -_excess(candidate[0], problem))
     cost_of_search = 2 * np.log(_TRIALS_PER_ROW * problem.longest) * np.sqrt(problem.n_records)
     for evidence, step, channels in ranked:
+        if _excess(evidence, problem) < cost_of_search:  # nor will any later one pay it
+            break
         pilots = at_step(problem.select(channels), power[channels], step)
         if _is_sinusoid(pilots, evidence):
             continue

@@ -13,7 +13,7 @@ from .._utils.typing import Components, Floats, Integers, Mask
 from . import _procedure
 from ._channel import Channel
 from ._responses import Tables
-from ._screening import misfits, winsorise
+from ._screening import highest_line, misfits, winsorise
 from ._series import Series
 
 Fits = NDArray[np.void]  # one for each channel, with the fields of `_procedure.FIELDS`
@@ -60,6 +60,12 @@ class Problem:
     def in_data_unit(self, deviance: Floats) -> Floats:
         """Convert each channel's deviance from the unit scale."""
         return deviance + 2 * np.log(self.fits["scale"]) * np.sum(~np.isnan(self.values), axis=0)
+
+    @property
+    def longest_rows(self) -> slice:
+        """The rows of the longest record."""
+        first = int(np.argmax(np.diff(self.bounds)))
+        return slice(*self.bounds[first : first + 2])
 
     def channel(self, position: int) -> Self:
         """Return the problem of one channel."""
@@ -217,6 +223,7 @@ def _fit_batch(settings: tuple[Any, ...], batch: Problem) -> tuple[Floats, Fits]
         | (fits["saturates"] > 0)
         | is_restless(fits)
     )
+    fits["line"], fits["line_step"] = highest_line(errors)
     return phases, fits
 
 

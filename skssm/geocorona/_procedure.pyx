@@ -29,7 +29,7 @@ FIELDS = (
     "scale", "clutter", "shape", "noise", "trend_step", "intensity_step",
     "deviance", "drift", "drift_information", "n_iter", "converged", "surprise",
     "gate", "pace", "shot", "flicker", "saturates", "ceiling",
-    "plain_noise", "plain_step", "misfit", "is_extended", "is_learned",
+    "plain_noise", "plain_step", "misfit", "line", "line_step", "is_extended", "is_learned",
 )
 COMPONENTS = (
     "background", "background_std", "intensity", "intensity_std", "trend", "trend_std", "envelope",

@@ -290,8 +290,8 @@ class GeocoronaRemover(BaseSeparator):
         self._keep(solution)
         for fault, positions in solution.faults.items():
             _complaints.complain(fault, channel_names(self)[records[0].channels[positions]])
-        if solution.other_step:
-            _complaints.complain_of_period(guess.has_column, self._period(solution.other_step))
+        for fault, step in solution.other_steps.items():
+            _complaints.complain_of_period(fault, self._period(step), guess.has_column)
 
     def _given_step(self, records: Sequence[Record]) -> float | None:
         if turns := [record.phase / math.tau for record in records if record.phase is not None]:

@@ -7,18 +7,19 @@ import numpy as np
 
 from .._utils.parallel import parallel_map
 from .._utils.typing import Floats
+from . import _bursts
 from ._complaints import MISSHAPEN, SHADOW, SLIPPING, TOPLESS
 from ._extended import GATE, Extended
 from ._learning import KNOT_PHASES, LearnedResponse, interpolate
 from ._problem import Problem, is_restless
 from ._procedure import FIXED
 from ._screening import chance_of_recurrence, tamed_errors
+from ._slipping import HARMFUL, slips
 from ._starting import fit_named, learn_pulses, sketch
 
 CHANCE = 5e-4  # that a clean channel's errors recur well enough to be given a response
 CLEAR_GAIN = 10.0  # in ABIC: the simpler model stays unless it is this far behind
 _PACES = (0.0, 0.02, 0.08)  # of the causal filter's noise level: none, or some 50 or 12 rows
-HARMFUL = 0.15  # of the background's sd: an error that the user must hear of
 _TOP = 0.9  # of a response's peak
 _MOSTLY = 0.75  # of the rows there
 _WIDEST_PULSE = 0.6  # of the turn, at half its height: a plain wave has 0.5
@@ -32,6 +33,7 @@ class Revision:
     curve: Floats | None = None  # a learned response, at the knots
     std: Floats | None = None  # the standard error of an extended model's response, likewise
     faults: tuple[str, ...] = ()  # of `_complaints`
+    background: Floats | None = None  # of an extended model, on the unit scale
 
 
 def revise(
@@ -48,8 +50,7 @@ def revise(
 def _revise(pair: tuple[Problem, Problem], phase_is_free: bool, records_differ: bool) -> Revision:
     paper, despiked = pair
     series, is_lit = paper.series(), despiked.fits["shape"][0] >= 0
-    errors = tamed_errors(series.values[:, None], series.bounds)[:, 0]
-    if not is_lit and chance_of_recurrence(errors, series.phase, series.bounds) > CHANCE:
+    if not is_lit and not _recurs(paper):
         return Revision(_clean(paper))
 
     nominal = np.zeros(paper.n_records) if phase_is_free else paper.phases[0]
@@ -71,12 +72,26 @@ def _revise(pair: tuple[Problem, Problem], phase_is_free: bool, records_differ: 
     if is_sound and _abic(paper) < _abic(best) + CLEAR_GAIN:
         best, std = paper, None
     if _abic(best) < _abic(learned.solved) + CLEAR_GAIN:
-        return Revision(best, std=std, faults=(SLIPPING,) * (named.slip() > HARMFUL))
+        faults = (SLIPPING,) * slips(named, is_learned=False)
+        return Revision(best, std=std, faults=faults, background=named.background)
     if paper.tables.may_learn:
         return learned
     ours, theirs = (model.components()["background"] for model in (free, named))
     is_harmful = bool(np.std(ours - theirs) > HARMFUL * np.std(ours))
-    return Revision(best, faults=(MISSHAPEN,) * is_harmful)
+    return Revision(best, faults=(MISSHAPEN,) * is_harmful, background=ours)
+
+
+def _recurs(channel: Problem) -> bool:
+    """Say whether something keeps to the base phase."""
+    errors = tamed_errors(channel.values, channel.bounds)[:, 0]
+    chance = chance_of_recurrence(errors, channel.base_phase, channel.bounds)
+    return chance <= CHANCE or has_burst_in_each_turn(channel)
+
+
+def has_burst_in_each_turn(channel: Problem) -> bool:
+    """Say whether a channel has a few bursts that keep to the base phase."""
+    rows = channel.longest_rows
+    return _bursts.chance_at(channel.values[rows, 0], channel.base_phase[rows]) < _bursts.SUGGESTIVE
 
 
 def _doubt(named: Extended, free: Extended, std: Floats) -> Floats:
@@ -101,14 +116,15 @@ def _as_learned(
     problem = replace(paper, tables=paper.tables.including([curve]))
     phases = nominal + model.shifts - KNOT_PHASES[peak]
     solved = _scored(problem, model, len(paper.tables.names), phases, response.cost)
-    return Revision(solved, curve, std, _faults_of_learned(model))
+    background = model.background
+    return Revision(solved, curve, std, _faults_of_learned(model), background)
 
 
 def _faults_of_learned(model: Extended) -> tuple[str, ...]:
     response, values = model.rows["response"], model.series.values
     at_top = values[(response > _TOP * response.max()) & ~np.isnan(values)]
     is_found = {
-        SLIPPING: model.slip() > HARMFUL,
+        SLIPPING: slips(model, is_learned=True),
         SHADOW: np.mean(response > 1 / 2) > _WIDEST_PULSE,
         TOPLESS: np.count_nonzero(at_top == model.series.ceiling) > _MOSTLY * len(at_top),
     }

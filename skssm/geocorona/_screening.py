@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, gammaincc
 
 from .._statespace.smoothness import causal_filter, fit_smoothness
+from .._utils.fourier import rfft
 from .._utils.typing import Floats, Integers, Mask
 
 _TAIL = 0.02  # the share of rows, at either end, that may be spikes without moving the fences
@@ -99,6 +100,21 @@ def misfits(errors: Floats, phase: Floats, noise: Floats) -> Mask:
         unrest = np.sum(n_rows_in * (ratios - 1 - np.log(ratios)), axis=1)
         found |= _is_excessive(unrest, n_rows_in, n_seen * _SLIGHT_UNREST, share=_UPPER_SHARE)
     return found
+
+
+def highest_line(errors: Floats) -> tuple[Floats, Floats]:
+    """Return each channel's highest spectral line, over the mean power, and its step.
+
+    `errors` is (n_channels, n_rows). The step is in radians a row.
+    """
+    from scipy.fft import next_fast_len
+
+    errors = np.where(np.isnan(errors), 0.0, errors)
+    n_fft = next_fast_len(2 * errors.shape[1], real=True)
+    spectrum = rfft(errors, n_fft)
+    power = spectrum.real**2 + spectrum.imag**2
+    mean = np.einsum("ci,ci->c", errors, errors) + np.finfo(float).tiny
+    return power.max(axis=1) / mean, 2 * np.pi / n_fft * power.argmax(axis=1)
 
 
 def _is_excessive(deviance: Floats, counts: Floats, slight: Floats, share: float = 1.0) -> Mask:

@@ -28,7 +28,9 @@ cdef struct Fit:
     double plain_noise  # the variances of a first-order trend alone, or 0 if not yet known
     double plain_step
     double misfit  # Python sets these: whether the errors contradict the paper's model,
-    double is_extended  # whether the extended one has replaced it,
+    double line  # the power of their highest spectral line, over the mean,
+    double line_step  # and its frequency in radians a row,
+    double is_extended  # whether the extended model has replaced the paper's,
     double is_learned  # and whether its response was learned
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skssm import GeocoronaRemover
+from skssm import GeocoronaRemover, ModelMismatchWarning
 from skssm.datasets import make_geocorona
 
 RECORD = make_geocorona(initial_phase=87.0, random_state=0)
@@ -19,7 +19,8 @@ def error(model, X, background=RECORD.background):
 
 
 def test_given_period_and_phase_are_used_as_they_are():
-    model = GeocoronaRemover(220.0, initial_phase=85, sampling_rate=1 / 7.75).fit(RECORD.data)
+    with pytest.warns(ModelMismatchWarning, match="only nominal"):  # the truth is 220.4
+        model = GeocoronaRemover(220.0, initial_phase=85, sampling_rate=1 / 7.75).fit(RECORD.data)
     assert model.period_ == 220.0
     assert_allclose(model.initial_phase_, 85)
 
