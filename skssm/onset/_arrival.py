@@ -28,7 +28,7 @@ from ._traces import (
 _PERIOD = 6  # the trace's period, so that the lags span more than a cycle
 _SMOOTHING = 5 * _PERIOD  # that a level is averaged over, and the shortest phase
 _LEAST_QUIET = 5 * AR_PARAMETERS  # a background fitted to fewer mispredicts its own kind
-_LEAST_TRACE = 5 * AR_LEAST_STEPS  # that leave a split some room beside two fits
+LEAST_TRACE = 5 * AR_LEAST_STEPS  # that leave a split some room beside two fits
 _MOST_QUIET = 2000  # of background that an arrival is compared with; a real one drifts
 _COARSE = _PERIOD  # between the splits that are tried before the final pick
 _BEFORE, _AFTER = 160, 45  # that place an arrival; later cycles would draw the pick to themselves
@@ -74,7 +74,7 @@ def _strongest_arrival(channels: Floats) -> Pick | None:
     """Close up the gaps, search, and return to the original rows."""
     missing = np.isnan(channels)
     n_seen = int(np.count_nonzero(~missing.all(axis=0)))
-    if n_seen < _LEAST_TRACE:
+    if n_seen < LEAST_TRACE:
         return None
     if has_gaps := missing.any():
         channels = np.array([_bridge_short_gaps(y) for y in channels if not np.isnan(y).all()])
@@ -111,7 +111,7 @@ def _step(channels: Floats, n_seen: int) -> int:
     slopes = np.diff(channels)
     ratio = math.sqrt(typical(variances(np.diff(slopes)) / variances(slopes)))
     period = math.pi / math.asin(min(ratio / 2, 1)) if ratio > 0 else math.inf
-    return max(round(min(period / _PERIOD, n_seen // _LEAST_TRACE)), 1)
+    return max(round(min(period / _PERIOD, n_seen // LEAST_TRACE)), 1)
 
 
 def _size(channels: Floats, smoothing: int) -> Floats:
@@ -143,7 +143,7 @@ class _Trace:
     def first_arrival(self) -> Pick | None:
         """Find the loudest phase, go to the first one that leads up to it, and place that."""
         size = running_mean(self.size, self.smoothing)
-        stop = min(max(self.peak(size) + self.smoothing, _LEAST_TRACE * self.step), self.n_rows)
+        stop = min(max(self.peak(size) + self.smoothing, LEAST_TRACE * self.step), self.n_rows)
         onset, gain = self.best_split(0, stop)
         if gain < self.least_gain:
             return None
@@ -163,7 +163,7 @@ class _Trace:
         """Return the row that is both large and surprising; a glitch is only the second."""
         peak = 2 * self.n_rows
         for _ in range(2):  # first with the whole trace as the background, then with its start
-            quiet = min(max(peak // 2, _LEAST_TRACE * self.step), self.n_rows)
+            quiet = min(max(peak // 2, LEAST_TRACE * self.step), self.n_rows)
             level = running_mean(self.levels(quiet, self.n_rows), self.smoothing)
             peak = int(np.argmax(np.fmax(level * size, 0)))
         return peak

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats
-from ._arrival import find_arrivals
+from ._arrival import LEAST_TRACE, find_arrivals
 from ._bursts import Burst, disjoint, local_bursts, outgrows
 from ._channel import Channel
 from ._drops import Drop, overlapping
@@ -52,8 +52,11 @@ def search(values: Floats, settings: Settings) -> Search:
 
 def _search(channels: list[Channel], settings: Settings) -> Search:
     doubts: list[str] = []
-    if all(np.count_nonzero(~np.isnan(channel.y)) < LEAST_WINDOW for channel in channels):
-        return Search(channels, [], doubts)
+    n_seen = max(np.count_nonzero(~np.isnan(channel.y)) for channel in channels)
+    if n_seen < (least := LEAST_TRACE if settings.seismic else LEAST_WINDOW):
+        remedy = "Pass a longer record, with quiet rows before the event."
+        doubts.append(f"X is too short to show an onset, which takes {least} values. {remedy}")
+        return Search(channels, [], doubts if n_seen > 1 else [])  # an empty channel has its own
     if settings.seismic:
         picks = find_arrivals(np.array([channel.y for channel in channels]), settings.max_events)
     elif settings.partitions and len(channels) == 1:

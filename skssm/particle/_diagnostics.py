@@ -31,8 +31,7 @@ _TIE = 0.05  # half-widths of the predicted quartiles: a smaller error has no si
 _SPIKE_SPREADS = 6.0  # of the steps, which Gaussian noise never reaches
 _SPIKE_BALANCE = 0.25  # of a spike's height, within which the data come back
 _SPIKE_RARITY = 10.0  # n Cauchy steps mimic a spike of sqrt(this * n) scales once in 200 records
-_SURE_GAIN = 4.0  # nats; a wrong model beats the true one by this much in under 2% of records
-_GAIN_IN_ERRORS = 2.0  # Monte Carlo errors that are asked beyond it
+_SURE_GAIN = 1.5  # nats; unfitted t noise beats a fitted true model by this in 1% of records
 _GAIN_SHARE = 0.25  # of the particles, which keeps that test to half a pass
 _STUDENT_SCALE = 0.75  # over the scale of a Gaussian that is fitted to such noise
 
@@ -91,7 +90,7 @@ def find_mismatch(
         return pattern
     some = max(few, int(_GAIN_SHARE * n_particles))
     gain = _gain_of_heavy_tails(model, sample, replace(settings, n_particles=some))
-    if gain > _SURE_GAIN + _GAIN_IN_ERRORS * error * math.sqrt(n_particles / some):
+    if gain > _SURE_GAIN + error * math.sqrt(n_particles / some):
         return (
             "the noise has heavy tails, which Gaussian noise leaves to be taken for jumps. Give "
             f"the model observation_noise='student_t': its log-likelihood is {gain:.0f} higher."
@@ -109,8 +108,11 @@ def _gain_of_heavy_tails(model: CompiledModel, sample: list[Series], settings: S
         runner = Runner(model._with(changes), settings)
         return sum(score(Job(runner, each)).log_likelihood for each in sample)
 
-    scale = _STUDENT_SCALE * model.observation_scale
-    return total({"observation_noise": "student_t", "observation_scale": scale}) - total({})
+    narrower = {"observation_scale": _STUDENT_SCALE * model.observation_scale}
+    heavy = total(narrower | {"observation_noise": "student_t"})
+    gain = heavy - total({})
+    # A scale that was given may simply be too wide.
+    return min(gain, heavy - total(narrower)) if gain > _SURE_GAIN else gain
 
 
 def _error_signs(job: Job) -> Floats:

@@ -105,10 +105,12 @@ def test_the_interval_of_an_onset_in_a_gap_covers_it():
     [
         (red(0) + 3 * packet(-40), {}, "starts earlier"),
         (red(0, 300), {"period_range": (200, 400)}, "ten periods"),
+        (red(0, 60), {}, "takes 64 values"),
+        (red(0, 90), {"preset": "seismic"}, "takes 100 values"),
         (np.append(np.zeros(500), np.sin(np.arange(500) / 4)), {}, "replace them with NaN"),
         (red(0) + packet(1800), {"preset": "paper"}, "preset=None"),
     ],
-    ids=["under way", "too short", "padded", "not white"],
+    ids=["under way", "too short", "few rows", "short trace", "padded", "not white"],
 )
 def test_a_doubt_is_raised_with_its_remedy(y, settings, remedy):
     with pytest.warns(ModelMismatchWarning, match=remedy):

@@ -295,3 +295,11 @@ def test_data_from_the_model_give_no_warning():
     rng = np.random.default_rng(0)
     X = rng.normal(0, np.geomspace(0.01, 10, 12), (200, 12)).cumsum(axis=0)
     assert fitted(Trend(system_noise="gaussian"), X + rng.normal(size=X.shape)).converged_
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_heavy_tails_of_stock_returns_give_a_warning(shared, seed):
+    returns = np.diff(np.log(read(shared, "Nikkei225").to_numpy()[:501]), axis=0)
+    X = datasets.make_shifting_mean(500, jump=1.5).trend + returns / returns.std()
+    with pytest.warns(ModelMismatchWarning, match="heavy tails"):
+        fitted(Trend(), X, seed)

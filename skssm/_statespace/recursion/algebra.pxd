@@ -196,9 +196,10 @@ cdef inline void move_matrix(
 
     Going back, T' takes T's place.
     """
-    cdef Py_ssize_t m = dimension(size, system), i, k, entry
+    cdef Py_ssize_t m = dimension(size, system), i, j, k, entry
     cdef Py_ssize_t right = m if back else 1, down = 1 if back else m
     cdef const double* T = system.transition
+    cdef double factor
     cdef two a, b, c, d, upper, lower
     if shape is Single:
         half[0] = T[0] * P[0]
@@ -208,10 +209,15 @@ cdef inline void move_matrix(
         for entry in range(system.n_entries):
             i, k = system.entries[2 * entry + back], system.entries[2 * entry + 1 - back]
             add_scaled(m, T[i * down + k * right], P + k * m, half + i * m)
+        clear(m * m, out)
+        for entry in range(system.n_entries):  # the upper triangle alone
+            i, k = system.entries[2 * entry + back], system.entries[2 * entry + 1 - back]
+            factor = T[i * down + k * right]
+            for j in range(i, m):
+                out[i * m + j] += factor * half[j * m + k]
         for i in range(m):
-            move(size, system, back, half + i * m, out + i * m)
             for k in range(i):
-                out[k * m + i] = out[i * m + k]
+                out[i * m + k] = out[k * m + i]
     else:
         for i in range(0, m, 2):
             k = i * m + i
