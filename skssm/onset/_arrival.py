@@ -70,7 +70,12 @@ def find_arrivals(channels: Floats, max_events: int) -> list[Pick]:
     return picks
 
 
-def _strongest_arrival(channels: Floats) -> Pick | None:
+def hidden_arrival(channels: Floats) -> Pick | None:
+    """Return an arrival that only the prediction errors show, as under a loud hum."""
+    return _strongest_arrival(channels, is_hidden=True)
+
+
+def _strongest_arrival(channels: Floats, is_hidden: bool = False) -> Pick | None:
     """Close up the gaps, search, and return to the original rows."""
     missing = np.isnan(channels)
     n_seen = int(np.count_nonzero(~missing.all(axis=0)))
@@ -80,9 +85,9 @@ def _strongest_arrival(channels: Floats) -> Pick | None:
         channels = np.array([_bridge_short_gaps(y) for y in channels if not np.isnan(y).all()])
     step = _step(channels, n_seen)
     if not has_gaps:
-        return _Trace(channels, step).first_arrival()
+        return _Trace(channels, step).first_arrival(is_hidden)
     rows = _without_gaps(channels, step)
-    if (pick := _Trace(channels.take(rows, axis=1), step).first_arrival()) is None:
+    if (pick := _Trace(channels.take(rows, axis=1), step).first_arrival(is_hidden)) is None:
         return None
     at = rows[pick.first : pick.first + len(pick.profile)]
     profile = np.interp(np.arange(at[0], at[-1] + 1), at, pick.profile)
@@ -140,7 +145,7 @@ class _Trace:
         """Each channel as a trace of its own."""
         return [_Trace(y[None], self.step) for y in self.channels]
 
-    def first_arrival(self) -> Pick | None:
+    def first_arrival(self, is_hidden: bool) -> Pick | None:
         """Find the loudest phase, go to the first one that leads up to it, and place that."""
         size = running_mean(self.size, self.smoothing)
         stop = min(max(self.peak(size) + self.smoothing, LEAST_TRACE * self.step), self.n_rows)
@@ -153,6 +158,8 @@ class _Trace:
             typical(level[onset:stop], 1),
             size[onset:stop].max(initial=0) / typical(size[:onset]),
         )
+        if is_hidden:  # a median, which no glitch raises
+            rises = (typical(level[onset : onset + _HEAD * self.step]),) * 2
         if not 2 / np.reciprocal(rises).sum() > _EVENT_RISE:  # a harmonic mean needs both
             return None
         faded = running_mean(level[stop:], _HEAD * self.step) < _CODA_LEVEL

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats
-from ._arrival import LEAST_TRACE, find_arrivals
+from ._arrival import LEAST_TRACE, find_arrivals, hidden_arrival
 from ._bursts import Burst, disjoint, local_bursts, outgrows
 from ._channel import Channel
 from ._drops import Drop, overlapping
@@ -58,7 +58,13 @@ def _search(channels: list[Channel], settings: Settings) -> Search:
         doubts.append(f"X is too short to show an onset, which takes {least} values. {remedy}")
         return Search(channels, [], doubts if n_seen > 1 else [])  # an empty channel has its own
     if settings.seismic:
-        picks = find_arrivals(np.array([channel.y for channel in channels]), settings.max_events)
+        traces = np.array([channel.y for channel in channels])
+        picks = find_arrivals(traces, settings.max_events)
+        if not picks and (hidden := hidden_arrival(traces)):
+            doubts.append(
+                f"An arrival near step {hidden.onset} seems hidden under louder, steady noise "
+                "such as a hum, and is not reported. Take that noise out with a causal filter."
+            )
     elif settings.partitions and len(channels) == 1:
         picks = partition_record(channels[0])
     else:

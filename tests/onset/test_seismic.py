@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.signal import butter, resample_poly, sosfilt
+from scipy.signal import butter, iirnotch, lfilter, resample_poly, sosfilt
 
-from skssm import OnsetDetector, find_onsets
+from skssm import ModelMismatchWarning, OnsetDetector, find_onsets
 
 RECIPE = Path(__file__).parents[2] / "docs" / "recipes" / "read_obspy.py"
 
@@ -59,6 +59,13 @@ def test_a_bridged_row_in_smooth_noise_is_no_earthquake():
     X = coloured((1, 20), 10)
     X[700:702] = np.nan
     assert onsets(X) == []
+
+
+def test_an_arrival_under_a_hum_warns_and_is_found_once_that_is_filtered():
+    trace = jumps([1, 8], [900, 600]) + 40 * np.sin(0.3 * np.pi * np.arange(1500))
+    with pytest.warns(ModelMismatchWarning, match=r"near step (89|90)\d seems hidden"):
+        assert find_onsets(trace, preset="seismic").empty
+    assert abs(pick(lfilter(*iirnotch(0.3, 3), trace)[100:]) - 800) <= 3
 
 
 def test_a_change_of_spectrum_is_no_earthquake():
