@@ -1,53 +1,37 @@
-"""Add known signals to real records that played no part in design. Never tune on these.
+"""Measure each estimator on real records that played no part in design. Never tune on these.
 
-Usage: python tests/benchmarks/accuracy_held_out.py [rhythms|jumps|pulses|bursts ...]
-The EEG is in BioSPPy's source distribution, which pip downloads.
+Usage: python tests/benchmarks/accuracy_held_out.py [rhythms|jumps|pulses|bursts|picks ...]
 """
 
-import subprocess
 import sys
-import tarfile
 import warnings
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from accuracy_geocorona_real import SHAPES, pulse_errors
+from accuracy_onset_seismic import aic_to_peak, pick
 from accuracy_oscillator_spectra import added_to
 from accuracy_particle import header, jump_errors, row
 from accuracy_spin_real import f1, folded_median, separate, with_bursts
 from harness import DATA
+from held_out_records import (
+    POLAR_SECTORS,
+    biosppy_eeg,
+    broadband_quakes,
+    demand,
+    mine_quakes,
+    plasma,
+    polar_protons,
+)
+from scipy.signal import butter, sosfilt
+from speed_onset import obspy_baer
 from statsmodels.datasets import elec_equip
 
-from skssm.io import read_cdf
+from skssm import ModelMismatchWarning
 
 EEG_RATE, EPOCH = 125, 30  # Hz and seconds
 WEEK = 168  # hours
-
-
-def biosppy_eeg():
-    with TemporaryDirectory() as folder:
-        download = [sys.executable, "-m", "pip", "download", "-q", "--no-deps", "-d", folder]
-        subprocess.run([*download, "--no-binary", "biosppy", "biosppy==0.8.0"], check=True)
-        with tarfile.open(next(Path(folder).iterdir())) as source:
-            names = [f"biosppy-0.8.0/examples/eeg_{eyes}.txt" for eyes in ("ec", "eo")]
-            return [np.loadtxt(source.extractfile(name)) for name in names]
-
-
-def plasma():
-    """Return the three components of two spacecraft's ion velocity, without their gaps."""
-    de2 = [read_cdf(DATA / "cdf/de2_ion2s_rpa_19830213_v01.cdf", axis) for axis in "xyz"]
-    wind = read_cdf(DATA / "cdf/wi_plsp_3dp_19990329_v02.cdf", "MOM.P.VELOCITY")
-    return {
-        f"{craft} {axis}": column.dropna().to_numpy()
-        for craft, table in [("DE-2", pd.concat(de2, axis=1)), ("Wind", wind)]
-        for axis, (_, column) in zip("xyz", table.items(), strict=True)
-    }
-
-
-def demand():
-    return pd.read_csv(DATA / "series/vic_electricity_hourly.csv").Demand.to_numpy()
 
 
 def rhythms():
@@ -79,22 +63,49 @@ def pulses():
 
 def bursts():
     """The weekly pattern of the demand stands for a spin's."""
-    size, rows = 26 * WEEK, []
-    phase, hours = np.arange(size) % WEEK * 360 / WEEK, demand()
-    for i, half_year in enumerate(hours[: len(hours) // size * size].reshape(-1, size)):
-        for seed in range(4):
-            values, truth = with_bursts(half_year, np.random.default_rng([i, seed]))
-            flags = [separate(values, phase).is_signal[:, 0]]
-            flags += [folded_median(values, phase, WEEK, 97, log) for log in (True, False)]
-            rows.append([f1(truth, each) for each in flags])
-    scores = pd.DataFrame(rows, columns=["ours", "folded median, log", "linear"])
-    print(scores.agg(["count", "mean", "min"]).round(2))
+    size, hours = 26 * WEEK, demand()
+    half_years = hours[: len(hours) // size * size].reshape(-1, size)
+    for name, records, period, n_seeds in [
+        ("Polar's protons", [polar_protons()], POLAR_SECTORS, 8),
+        ("Victoria's demand", half_years, WEEK, 4),
+    ]:
+        rows = []
+        for (i, record), seed in product(enumerate(records), range(n_seeds)):
+            phase = np.arange(len(record)) % period * 360 / period
+            values, truth = with_bursts(record, np.random.default_rng([i, seed]))
+            with warnings.catch_warnings(record=True, action="always") as heard:
+                flags = [separate(values, phase).is_signal[:, 0]]
+            flags += [folded_median(values, phase, period, 97, log) for log in (True, False)]
+            warned = any(each.category is ModelMismatchWarning for each in heard)
+            rows.append([*(f1(truth, each) for each in flags), warned])
+        columns = ["ours", "folded median, log", "linear", "warned"]
+        scores = pd.DataFrame(rows, columns=columns, dtype=float)
+        print(name, len(records[0]), scores.agg(["count", "mean", "min"]).round(2), sep="\n")
+
+
+def high_passed(z, rate):
+    """Take out the microseisms, below 1 Hz, with a causal filter."""
+    return sosfilt(butter(4, 1, "high", fs=rate, output="sos"), z - z[0])
+
+
+def picks():
+    pickers = {
+        '`preset="seismic"`': lambda z, _: pick(z),
+        "Plain AIC": lambda z, _: aic_to_peak(z),
+        "After a high-pass": lambda z, rate: aic_to_peak(high_passed(z, rate)),
+        "`pk_baer`": lambda z, rate: obspy_baer(z[:, None], rate),
+    }
+    header("Picks within 0.1 s, and 0.02 s", *pickers)
+    for name, quakes in [("mine", mine_quakes()), ("broadband", broadband_quakes())]:
+        errors = [[abs(each(z, r) - p) / r for z, r, p in quakes] for each in pickers.values()]
+        hits = [np.sum(np.less_equal(errors, limit), axis=1) for limit in (0.1, 0.02)]
+        row(f"{len(quakes)} {name}", *(f"{a}, {b}" for a, b in zip(*hits, strict=True)))
 
 
 if __name__ == "__main__":
     if not DATA.is_dir():
         sys.exit(f"{DATA} is absent.")
     warnings.simplefilter("ignore", UserWarning)
-    for part in (rhythms, jumps, pulses, bursts):
+    for part in (rhythms, jumps, pulses, bursts, picks):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -90,6 +90,13 @@ def earthquakes():
             memory=False,
             note="{} against {} within 0.1 s".format(*hits),
         )
+    yield compare(
+        f"Seismic `fit` of those {len(cuts)} traces, with each wave",
+        "our `find_onsets`",
+        lambda: [OnsetDetector(preset="seismic").fit(X[:, :1]) for _, X, _, _ in cuts],
+        lambda: picks(ours),
+        memory=False,
+    )
 
 
 def comparisons():
