@@ -13,7 +13,7 @@ from .._utils.typing import Floats, Integers
 from . import _bursts, _comb
 from ._problem import Problem
 from ._revision import CHANCE
-from ._screening import chance_of_recurrence, tamed_errors
+from ._screening import chance_of_recurrence, quantiles, tamed_errors
 from ._series import Series
 from ._turn import exact_step, learn_at, whole_turn
 
@@ -46,7 +46,8 @@ def find_step(problem: Problem, is_lit: bool) -> Found | None:
         models = [model]
         if (exact := exact_step(problem.channel(c), step, models[0])) is not None:
             return Found(exact, 0.0, np.array([c]), models[0].deviance)
-        others = [k for k in pilots[first + 1 :] if _chance(problem.channel(k), step) < CHANCE]
+        later = {k: problem.channel(k) for k in pilots[first + 1 :]}
+        others = [k for k, one in later.items() if _chance(one, _errors(one), step) < CHANCE]
         models += [learn_at(problem.channel(k), step) for k in others]
         weights = [model.drift_information for model in models]
         step += np.average([model.drift for model in models], weights=weights)
@@ -83,12 +84,14 @@ def has_fewer_bursts(channel: Problem, step: float) -> bool:
 
 def has_better_step(channel: Problem, step: float) -> bool:
     """Say whether a channel's pulses recur more clearly at another step than at this one."""
-    rough = _comb_step(channel, _pieces(channel))[0]
-    if abs(rough - abs(step)) * channel.longest < 1:  # radians apart at the end
+    errors = _errors(channel)
+    rough = _comb_step(channel, errors)[0]
+    if not rough or abs(rough - abs(step)) * channel.longest < 1:  # radians apart at the end
         return False
     # Any step could be lucky, but only a few have the given one among their first harmonics.
     is_fundamental = _comb.is_harmonic(step, rough, channel.longest)
-    return _chance(channel, rough) < _chance(channel, step) * (1 if is_fundamental else CHANCE)
+    needed = _chance(channel, errors, step) * (1 if is_fundamental else CHANCE)
+    return _chance(channel, errors, rough) < needed
 
 
 def _pieces(problem: Problem) -> Integers:
@@ -109,9 +112,9 @@ def _line_strengths(batch: Problem, pieces: Integers) -> Floats:
     return np.array([np.maximum(power - _LINE, _FAINT_WEIGHT * power).sum() for power in powers])
 
 
-def _comb_step(channel: Problem, pieces: Integers) -> tuple[float, int]:
+def _comb_step(channel: Problem, errors: Floats) -> tuple[float, int]:
     """Return the step of the best comb, or 0, and the number of its teeth."""
-    errors = tamed_errors(channel.values, channel.bounds)[:, 0]
+    pieces = _pieces(channel)
     longest = int(np.diff(pieces).max())
     frequency, n_teeth = _comb.best_comb(_comb.whitened_power(errors, pieces), longest)
     if not frequency:
@@ -136,17 +139,21 @@ def _rough_step(channel: Problem, is_lit: bool, n_channels: int) -> float | None
     step, chance = _burst_step(channel)
     if chance < (_bursts.SUGGESTIVE if is_lit else _FALSE_ALARM / n_channels):
         return step
-    step, n_teeth = _comb_step(channel, _pieces(channel))
+    errors = _errors(channel)
+    step, n_teeth = _comb_step(channel, errors)
+    if not step:
+        return None
     needed = CHANCE if is_lit else _FALSE_ALARM / (channel.longest * n_teeth * n_channels)
-    return step if step and _recurs(channel, step, needed) and not _is_wave(channel, step) else None
+    chance = _chance(channel, errors, step)
+    recurs = chance < needed or _is_in_every_turn(channel.turning(step).series())
+    return step if recurs and not _is_wave(channel, step, chance) else None
 
 
-def _recurs(channel: Problem, step: float, needed: float) -> bool:
-    return _chance(channel, step) < needed or _is_in_every_turn(channel.turning(step).series())
+def _errors(channel: Problem) -> Floats:
+    return tamed_errors(channel.values, channel.bounds)[:, 0]
 
 
-def _chance(channel: Problem, step: float) -> float:
-    errors = tamed_errors(channel.values, channel.bounds)[:, 0]
+def _chance(channel: Problem, errors: Floats, step: float) -> float:
     return chance_of_recurrence(errors, channel.turning(step).base_phase, channel.bounds)
 
 
@@ -159,7 +166,7 @@ def _is_in_every_turn(series: Series) -> bool:
             np.floor(turns * n_bins + offset).astype(np.intp), return_inverse=True
         )
         means = np.bincount(cell, values) / np.bincount(cell)
-        low, middle = np.quantile(means, [ndtr(-1), 0.5])
+        low, middle = quantiles(means, ndtr(-1), 0.5)
         is_bright = means > middle + _BRIGHT * (middle - low)
         n_turns, n_bright = (np.bincount(places % n_bins, part) for part in (None, is_bright))
         if np.any((n_bright == n_turns) & (n_turns >= _FEWEST_TURNS)):
@@ -167,8 +174,8 @@ def _is_in_every_turn(series: Series) -> bool:
     return False
 
 
-def _is_wave(channel: Problem, step: float) -> bool:
-    """Say whether all that recurs is one plain wave, which is signal."""
+def _is_wave(channel: Problem, step: float, chance: float) -> bool:
+    """Say whether all that recurs, with this chance, is one plain wave, which is signal."""
     series = channel.turning(step).series()
     detrended = np.where(np.isnan(series.values), np.nan, series.fenced)
     rest = np.concatenate(
@@ -177,5 +184,7 @@ def _is_wave(channel: Problem, step: float) -> bool:
     if np.nanvar(rest) < _PURE * np.nanvar(detrended):
         return True
     # Pulses keep at least half their evidence without one harmonic.
-    needed = max(CHANCE, _chance(channel, step) ** 0.5)
-    return not _recurs(replace(channel, values=rest[:, None]), step, needed)
+    others = replace(channel, values=rest[:, None])
+    if _chance(others, _errors(others), step) < max(CHANCE, chance**0.5):
+        return False
+    return not _is_in_every_turn(others.turning(step).series())

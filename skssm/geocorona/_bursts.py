@@ -53,16 +53,23 @@ def _is_inside(values: Floats) -> Mask:
     return np.convolve(~np.isnan(values), np.ones(5), "same") == 5
 
 
+def _middle(values: Floats) -> Floats:
+    """Return a median along the last axis, without np.median's fixed cost."""
+    half = values.shape[-1] // 2
+    return np.partition(values, half)[..., half]
+
+
 def _centres(values: Floats) -> Floats:
     """Return the middle row of each burst, or nothing if there are many."""
     rows, seen = np.arange(len(values)), np.flatnonzero(~np.isnan(values))
     if len(seen) < _N_LEVELS * MOST_BURSTS:
         return np.empty(0)
     blocks = seen[: len(seen) // _N_LEVELS * _N_LEVELS].reshape(_N_LEVELS, -1)
-    rest = values - np.interp(rows, blocks.mean(axis=1), np.median(values[blocks], axis=1))
-    std = _MAD_TO_STD * np.median(np.abs(rest[seen]))
+    rest = values - np.interp(rows, blocks.mean(axis=1), _middle(values[blocks]))
+    std = _MAD_TO_STD * _middle(np.abs(rest[seen]))
     rest = np.interp(rows, seen, rest[seen])
-    rest[1:-1] = np.sort([rest[:-2], rest[1:-1], rest[2:]], axis=0)[1]  # a spike is no burst
+    low, high = np.minimum(rest[:-2], rest[2:]), np.maximum(rest[:-2], rest[2:])
+    rest[1:-1] = np.minimum(np.maximum(rest[1:-1], low), high)  # a spike is no burst
     if rest.max() <= _BRIGHTEST * std:
         return np.empty(0)
     bright = max(_BRIGHT * std, _FAINTEST * rest.max())

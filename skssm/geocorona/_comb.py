@@ -21,6 +21,7 @@ _N_PEAKS = 12
 _N_TEETH = 32  # enough for a pulse some 10 degrees wide
 _TOOTH_COST = 1.3  # log(1 + power), which noise exceeds on 7% of teeth
 _EQUAL_TEETH = 4  # the first teeth weigh about alike, and later ones less, as they are less sure
+_PLAIN_NOISE = 0.45  # a usual score for the best comb in noise: no lower one survives its test
 _N_TRIALS = 16  # frequencies on each side of a rough one, eight to the width of the last tooth
 _BAND = 48  # independent frequencies, at least, that share a level of noise
 _N_BANDS = 32  # at most
@@ -28,6 +29,8 @@ _SMOOTHER = 0.75  # a ratio of roughness that noise in a bright fold does not re
 _STRONG = 0.8  # of the highest line: the first few of a narrow pulse differ only by chance
 _STEADY_CYCLES, _FEWEST_STEADY_ROWS = 4, 48  # over which a wave's height changes in a straight line
 N_BINS = 256  # of phase, in a fold
+_BATCH = 2**16  # values folded at once, which the cache holds
+_TRIAL_ORDER = np.array(sorted(range(-_N_TRIALS, _N_TRIALS + 1), key=abs))  # the nearest of equals
 
 
 def whitened_power(errors: Floats, pieces: Integers) -> Floats:
@@ -63,16 +66,20 @@ def best_comb(power: Floats, longest: int) -> tuple[float, int]:
     if not len(proposals):
         return 0.0, 1
 
-    multiples = proposals[:, None] * np.arange(1, 2 * _N_TEETH + 1)
-    folded = np.abs(multiples - np.rint(multiples))
+    multiples = np.arange(1.0, 2 * _N_TEETH + 1)[:, None] * proposals
+    multiples -= np.rint(multiples)
+    folded = np.abs(multiples, out=multiples)
+    gains = (np.log1p(power) - _TOOTH_COST).take((folded[:_N_TEETH] * n_fft + 0.5).astype(np.intp))
+    gains /= np.sqrt(teeth + _EQUAL_TEETH)[:, None]
     # If q turns take a whole number of rows, the teeth beyond q / 2 fall on earlier ones.
     closes = folded < 1 / longest
-    n_distinct = np.where(closes.any(axis=1), (closes.argmax(axis=1) + 1) // 2, _N_TEETH)
-    gains = np.log1p(power[np.rint(folded[:, :_N_TEETH] * n_fft).astype(np.intp)]) - _TOOTH_COST
-    gains *= (teeth <= n_distinct[:, None]) / np.sqrt(teeth + _EQUAL_TEETH)
-    scores = np.cumsum(gains, axis=1)
-    best, last = np.unravel_index(np.argmax(scores), scores.shape)
-    return float(proposals[best]), int(last) + 1
+    closing = np.flatnonzero(closes.any(axis=0))
+    gains[:, closing] *= teeth[:, None] <= (closes[:, closing].argmax(axis=0) + 1) // 2
+    for tooth in range(1, _N_TEETH):  # several times quicker than cumsum
+        gains[tooth] += gains[tooth - 1]
+    scores = gains.max(axis=0)
+    best = np.argmax(scores)
+    return float(proposals[best] * (scores[best] > _PLAIN_NOISE)), int(gains[:, best].argmax()) + 1
 
 
 def rows_in_cycle(frequency: float, n_rows: int) -> int:
@@ -110,14 +117,18 @@ def sharpen(
     """Return the nearby frequency whose teeth hold most power, at the rows' true times."""
     record = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
 
-    def power(trial: float) -> float:
-        bins = np.rint(trial * N_BINS * elapsed).astype(np.intp) % N_BINS + N_BINS * record
-        folds = np.bincount(bins, errors, N_BINS * (len(bounds) - 1)).reshape(-1, N_BINS)
-        return float(np.sum(np.abs(np.fft.rfft(folds)[:, 1 : n_teeth + 1]) ** 2))
-
     width = 1 / (np.diff(bounds).max() * n_teeth)  # of the highest tooth
-    offsets = np.array(sorted(np.linspace(-2, 2, 2 * _N_TRIALS + 1) * width, key=abs))
-    return frequency + offsets[np.argmax([power(frequency + offset) for offset in offsets])]
+    trials = frequency + _TRIAL_ORDER * (2 * width / _N_TRIALS)
+    first_bins, n_bins = N_BINS * record, N_BINS * (len(bounds) - 1)
+
+    def power(trials: Floats) -> Floats:
+        bins = np.rint(np.outer(trials * N_BINS, elapsed)).astype(np.intp) & (N_BINS - 1)
+        folds = np.array([np.bincount(row + first_bins, errors, n_bins) for row in bins])
+        lines = np.fft.rfft(folds.reshape(len(trials), -1, N_BINS))[..., 1 : n_teeth + 1]
+        return np.sum(np.abs(lines) ** 2, axis=(1, 2))
+
+    batches = np.array_split(trials, min(len(trials), 1 + len(trials) * len(errors) // _BATCH))
+    return float(trials[np.argmax(np.concatenate([power(batch) for batch in batches]))])
 
 
 def lowest_strong_tooth(light: Floats, phase: Floats, step: float, n_rows: int) -> float:

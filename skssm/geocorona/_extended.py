@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import erfcx, exprel
 
 from .._statespace.smoothness import smooth_with_variance
 from .._utils.typing import Components, Floats
@@ -58,26 +59,30 @@ class Level:
     """A factor on a variance, whose logarithm is a random walk from block to block."""
 
     def __init__(self, n_rows: int) -> None:
-        self.factor, self.log_variance = np.ones(n_rows), np.zeros(n_rows)
+        self.factor = np.ones(n_rows)
         self._starts = np.arange(0, n_rows, _BLOCK)
-        self._logs = np.zeros(len(self._starts))
+        self._logs, self._variances = np.zeros((2, len(self._starts)))
         self._smoothness = _USUAL_SMOOTHNESS
+
+    @property
+    def log_variance(self) -> Floats:
+        """The variance of the factor's logarithm, at each row."""
+        return self._variances.repeat(_BLOCK)[: len(self.factor)]
 
     def update(self, squares: Floats, freedom: Floats) -> None:
         """Smooth the log variance that each block suggests, as `Envelope` does."""
-        from scipy.special import exprel
-
-        sums = np.add.reduceat([squares, np.maximum(freedom, 0)], self._starts, axis=1)
-        change = np.log(_ratio(sums[0], sums[1], largest=np.inf))
-        weights = sums[1] / 2 * exprel(change)
+        found = np.add.reduceat(squares, self._starts)
+        expected = np.add.reduceat(np.maximum(freedom, 0), self._starts)
+        change = np.log(_ratio(found, expected, largest=np.inf))
+        weights = expected / 2 * exprel(change)
         anchored = weights + _ANCHOR / len(weights)
         targets = (self._logs + change) * weights / anchored
-        logs, variances = smooth_with_variance(targets, 1, self._smoothness, weights=anchored)
-        self._logs = np.clip(logs, -_WIDEST, _WIDEST)
-        roughness = np.sum(np.diff(self._logs) ** 2) + _PRIOR_FREEDOM / _USUAL_SMOOTHNESS
-        self._smoothness = (anchored @ variances - 1 + _PRIOR_FREEDOM) / roughness
-        self.factor = np.repeat(np.exp(self._logs), _BLOCK)[: len(self.factor)]
-        self.log_variance = np.repeat(variances, _BLOCK)[: len(self.factor)]
+        logs, self._variances = smooth_with_variance(targets, 1, self._smoothness, weights=anchored)
+        self._logs = np.minimum(np.maximum(logs, -_WIDEST), _WIDEST)
+        steps = self._logs[1:] - self._logs[:-1]
+        roughness = steps @ steps + _PRIOR_FREEDOM / _USUAL_SMOOTHNESS
+        self._smoothness = (anchored @ self._variances - 1 + _PRIOR_FREEDOM) / roughness
+        self.factor = np.exp(self._logs).repeat(_BLOCK)[: len(self.factor)]
 
 
 class Extended:
@@ -199,9 +204,8 @@ class Extended:
 
     def _respond(self) -> None:
         """Look the response up. Beside a jump, a row may be on either side of it."""
-        self.rows["response"] = self.response(self.phase)
-        rise = self.response(self.phase + _EDGE_REACH) - self.response(self.phase - _EDGE_REACH)
-        self.edges = np.maximum(np.abs(rise) - self._steepest, 0) * self.series.is_robust
+        before, self.rows["response"], after = self._around(-_EDGE_REACH, 0.0, _EDGE_REACH)
+        self.edges = np.maximum(np.abs(after - before) - self._steepest, 0) * self.series.is_robust
 
     def noise(self) -> Floats:
         """Return the signal's noise variance. Counts vary at least as Poisson's law says."""
@@ -216,8 +220,12 @@ class Extended:
 
     def slope(self) -> Floats:
         """Return the response's rise in a radian, at each row."""
-        rise = self.response(self.phase + _NUDGE) - self.response(self.phase - _NUDGE)
-        return rise / (2 * _NUDGE)
+        before, after = self._around(-_NUDGE, _NUDGE)
+        return (after - before) / (2 * _NUDGE)
+
+    def _around(self, *offsets: float) -> Floats:
+        """Return the response at some offsets from each row's phase, in one call."""
+        return self.response(np.add.outer(offsets, self.phase).ravel()).reshape(len(offsets), -1)
 
     def _reweigh(self, fitting: bool) -> None:
         rows, details, variances, series = self.rows, self.details, self.variances, self.series
@@ -227,7 +235,7 @@ class Extended:
         is_free = [fitting, fitting, fitting or series.has_envelope]
         ratios = np.where(is_free, _ratio(found.sum(axis=1), expected.sum(axis=1)), 1.0)
         if series.is_robust:
-            self._weigh_outliers()
+            self._weigh_outliers(noise + self._source_noise())
         if self.n_iter > _WARM_UP:
             found /= ratios[:, None]  # or the levels would make the same change again
             if series.is_robust:
@@ -247,15 +255,12 @@ class Extended:
             rate = np.maximum(background + rows["trend"], _LOWEST_RATE * series.count)
             self.rate += (rate - self.rate) * min(1, _WARM_UP / (2 * self.n_iter))
 
-    def _weigh_outliers(self) -> None:
-        """Judge each row by how the others predict it."""
-        from scipy.special import erfcx
-
+    def _weigh_outliers(self, usual: Floats) -> None:
+        """Judge each row by how the others predict it, given the `usual` variance of its noise."""
         series, saturated = self.series, self.saturated
         weight = np.where(self.details["weight"] > 0, self.details["weight"], np.inf)
         error = self.details["residual"] / weight
         error[saturated] += series.ceiling - self.rows["value"][saturated]
-        usual = self.noise() + self._source_noise()
         # Beside a vast excess, the difference is lost to rounding.
         variance = np.maximum(1 / weight - self.excess * (1 + LEAST_NOISE), usual)
         # Counts have a long tail, which Bernstein's inequality allows for.
@@ -263,10 +268,13 @@ class Extended:
         ratio = error**2 / (GATE**2 * (variance + tail))
         # From the gate on, a row fades until its error is just one standard deviation.
         self.excess = np.maximum(ratio - 1, 0) * np.minimum(ratio, GATE**2) * variance
+        if len(saturated):
+            self._lift_saturated(error[saturated], np.sqrt(variance[saturated]))
 
-        # Expectation propagation: the Gaussian value that acts as "at least the ceiling" does.
-        std = np.sqrt(variance[saturated])
-        z = np.clip(error[saturated] / std, -GATE, GATE)
+    def _lift_saturated(self, error: Floats, std: Floats) -> None:
+        """Set the Gaussian value that acts as "at least the ceiling" does, by moment matching."""
+        series, saturated = self.series, self.saturated
+        z = np.clip(error / std, -GATE, GATE)
         hazard = np.sqrt(2 / np.pi) / erfcx(z / np.sqrt(2))
         narrowing = hazard * (hazard - z)
         self.rows["value"][saturated] = series.ceiling + std * (hazard / narrowing - z)
@@ -298,4 +306,4 @@ class Extended:
 
 def _ratio(found: Floats | float, expected: Floats | float, largest: float = _LARGEST_RATIO) -> Any:
     ratio = (found + LEAST_NOISE) / (np.maximum(expected, 0) + LEAST_NOISE)
-    return np.clip(ratio, 1 / _LARGEST_RATIO, largest)
+    return np.minimum(np.maximum(ratio, 1 / _LARGEST_RATIO), largest)  # quicker than np.clip

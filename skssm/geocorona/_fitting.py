@@ -23,6 +23,7 @@ _DOUBTFUL_SHARE = 0.25  # of the contaminated channels: if more misfit, the peri
 _AGREEMENT = 3.0  # standard errors, within which the two searches have found the same period
 _FAINT = 0.3  # of a trend's errors: a harmonic that left less would show as a misfit
 _ROUGHNESS = 0.1  # in ABIC a row: equally good fits to a stormy record differ by less
+_RESPONSE_COST = 50.0  # in ABIC: about what a learned response pays for its detail
 _LONG = 2**15  # rows, in which a harmonic's misfit shows by itself
 _NEAR_ZERO = np.pi / 8  # half the reach of a refinement around an offset
 _FAINT_WEIGHT = 1e-3  # on the evidence of a clean channel, in case all of them are
@@ -226,6 +227,13 @@ def _has_subharmonic(paper: Solution, lit: Integers) -> bool:
     return bool(is_halved and _has_line(paper.problem)[strongest])
 
 
+def _contains(step: float, other: float, problem: Problem) -> bool:
+    """Say whether a response learned at a step can hardly fit worse than one at the other."""
+    multiple = max(round(abs(other) / step), 1)
+    is_multiple = abs(abs(other) - multiple * step) * problem.longest < np.pi
+    return is_multiple and _ROUGHNESS * len(problem.values) > _RESPONSE_COST
+
+
 def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: int) -> Solution:
     """Search again if the paper's model found no period, or does not fit at the one it found."""
     fits = paper.problem.fits
@@ -237,7 +245,8 @@ def _reconsider_step(paper: Solution, problem: Problem, guess: Guess, verbose: i
     if found is None or abs(found.step - abs(paper.step)) < _AGREEMENT * found.std:
         return paper
     needed = CLEAR_GAIN if is_sound else -_ROUGHNESS * len(problem.values)
-    if len(lit) and _any_shape.lead_over(found, problem, paper.step) < needed:
+    is_contested = len(lit) > 0 and (is_sound or not _contains(found.step, paper.step, problem))
+    if is_contested and _any_shape.lead_over(found, problem, paper.step) < needed:
         return paper
     step = found.step
     pilots = problem.turning(step).select(found.channels).despiked(range(len(found.channels)))

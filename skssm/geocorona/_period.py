@@ -31,14 +31,16 @@ _N_PILOTS = 8  # the strongest channels, which fix the period for all
 def find_phase_step(problem: Problem, power: Floats) -> tuple[float, Integers] | None:
     """Return a rough phase step in radians a row and the channels that show it best, or None."""
     bin_width = np.pi / (power.shape[1] - 1)
+    cost_of_search = 2 * np.log(_TRIALS_PER_ROW * problem.longest) * np.sqrt(problem.n_records)
     ranked = []
     for position in _candidates(power, problem):
         channels = np.argsort(-power[:, round(position)], kind="stable")[:_N_PILOTS]
+        if _excess(_most_evidence(problem, power, channels, position), problem) < cost_of_search:
+            continue
         for sign in [1] if problem.tables.is_even else [1, -1]:
             step = sign * position * bin_width
             ranked.append((problem.select(channels).turning(step).survey()[0], step, channels))
     ranked.sort(key=lambda candidate: -_excess(candidate[0], problem))
-    cost_of_search = 2 * np.log(_TRIALS_PER_ROW * problem.longest) * np.sqrt(problem.n_records)
     for evidence, step, channels in ranked:
         if _excess(evidence, problem) < cost_of_search:  # nor will any later one pay it
             break
@@ -128,6 +130,14 @@ def _candidates(power: Floats, problem: Problem) -> list[float]:
             ):
                 found.append(float(position))
     return found
+
+
+def _most_evidence(problem: Problem, power: Floats, channels: Integers, position: float) -> Floats:
+    """Return the evidence if all the power at a frequency's harmonics were a response's."""
+    n_fft = 2 * (power.shape[1] - 1)
+    teeth = np.rint(position * np.arange(1, problem.tables.n_harmonics + 2)).astype(np.intp) % n_fft
+    lines = power[channels[:, None], np.minimum(teeth, n_fft - teeth)]
+    return 2 * problem.n_records * lines.sum(axis=1)
 
 
 def _excess(evidence: Floats, problem: Problem) -> float:

@@ -11,7 +11,7 @@ from ._learning import interpolate
 
 Response = Callable[[Floats], Floats]
 
-# A multiple of 4, so that the edges at 90 degrees, where a response may jump, fall between cells.
+# A power of 2: the edges at 90 degrees, where a response may jump, then fall between cells.
 N_CELLS = 2048
 _JUMP = 0.05  # of the height: a larger change within half a cell is a discontinuity
 _MOST_HARMONICS = 32  # that could pass for the fundamental
@@ -112,7 +112,7 @@ def _named(response: str) -> Tables:
 def _look_up(cells: Floats, phase: Floats) -> Floats:
     position = phase * (N_CELLS / (2 * np.pi))
     floor = np.floor(position)
-    start, rise = cells.take(floor.astype(np.intp) % N_CELLS, axis=0).T
+    start, rise = cells.take(floor.astype(np.intp) & (N_CELLS - 1), axis=0).T
     return start + (position - floor) * rise
 
 

@@ -20,6 +20,8 @@ from ._starting import fit_named, learn_pulses, sketch
 CHANCE = 5e-4  # that a clean channel's errors recur well enough to be given a response
 CLEAR_GAIN = 10.0  # in ABIC: the simpler model stays unless it is this far behind
 _PACES = (0.0, 0.02, 0.08)  # of the causal filter's noise level: none, or some 50 or 12 rows
+_UNLIKE = 0.8  # a squared cosine between responses: any two of the paper's have more
+_BEYOND_DOUBT = 1000.0  # in deviance: of a background so clear, no model can miss a fifth
 _TOP = 0.9  # of a response's peak
 _MOSTLY = 0.75  # of the rows there
 _WIDEST_PULSE = 0.6  # of the turn, at half its height: a plain wave has 0.5
@@ -56,7 +58,8 @@ def _revise(pair: tuple[Problem, Problem], phase_is_free: bool, records_differ: 
     nominal = np.zeros(paper.n_records) if phase_is_free else paper.phases[0]
     learner = learn_pulses if paper.tables.may_learn else sketch  # only to judge the given one
     free, curve = learner(series.shifted(nominal), may_shift=records_differ)
-    learned = _as_learned(paper, free, curve, nominal, phase_is_free)
+    curve_std = curve.std(free.smoother, free.phase)
+    learned = _as_learned(paper, free, curve, curve_std, nominal, phase_is_free)
     if not is_lit or paper.tables.must_learn:
         return learned if paper.tables.may_learn else Revision(_clean(paper), faults=(MISSHAPEN,))
 
@@ -65,9 +68,11 @@ def _revise(pair: tuple[Problem, Problem], phase_is_free: bool, records_differ: 
     height = float(np.abs(free.rows["intensity"]).mean())
     may_shift = phase_is_free and (records_differ or paper.n_records == 1)
     response, jumps = paper.tables.response(shape), bool(paper.tables.jumps[shape])
+    if paper.tables.may_learn and _is_unlike(free, response(start.phase)):
+        return learned
     named = fit_named(start, response, height, may_shift=may_shift, jumps=jumps)
     best = _scored(paper, named, shape, despiked.phases[0] + named.shifts, 0.0)
-    std = _doubt(named, free, curve.std) if paper.tables.may_learn else None
+    std = _doubt(named, free, curve_std) if paper.tables.may_learn else None
     is_sound = paper.fits["shape"][0] >= 0 and not is_restless(paper.fits)[0]
     if is_sound and _abic(paper) < _abic(best) + CLEAR_GAIN:
         best, std = paper, None
@@ -94,6 +99,13 @@ def has_burst_in_each_turn(channel: Problem) -> bool:
     return _bursts.chance_at(channel.values[rows, 0], channel.base_phase[rows]) < _bursts.SUGGESTIVE
 
 
+def _is_unlike(free: Extended, named: Floats) -> bool:
+    """Say whether a named response is too far from a clear learned one to be worth a fit."""
+    learned, weight = free.rows["response"], free.details["weight"]
+    match = (learned @ named) ** 2 / ((learned @ learned) * (named @ named) + np.finfo(float).tiny)
+    return bool(match < _UNLIKE and weight @ free.background**2 > _BEYOND_DOUBT)
+
+
 def _doubt(named: Extended, free: Extended, std: Floats) -> Floats:
     """Return how far a named response may be from the truth, by its distance from a learned one."""
     phase = KNOT_PHASES + free.phase[0] - named.phase[0]
@@ -108,11 +120,16 @@ def _clean(paper: Problem) -> Problem:
 
 
 def _as_learned(
-    paper: Problem, model: Extended, response: LearnedResponse, nominal: Floats, is_free: bool
+    paper: Problem,
+    model: Extended,
+    response: LearnedResponse,
+    std: Floats,
+    nominal: Floats,
+    is_free: bool,
 ) -> Revision:
     """Express a learned model as a solved problem. A free phase is zero at the peak."""
     peak = response.peak() if is_free else 0
-    curve, std = np.roll([response.curve, response.std], -peak, axis=1)
+    curve, std = np.roll([response.curve, std], -peak, axis=1)
     problem = replace(paper, tables=paper.tables.including([curve]))
     phases = nominal + model.shifts - KNOT_PHASES[peak]
     solved = _scored(problem, model, len(paper.tables.names), phases, response.cost)

@@ -39,19 +39,29 @@ def measure(values: Floats, is_robust: bool) -> tuple[Floats, Floats, Floats]:
 
 def winsorise(values: Floats) -> Floats:
     """Return the columns with any spikes cut down to a few times the range of the other rows."""
-    mean = np.nanmean(values, axis=0)
-    reach = np.maximum(np.fmax.reduce(values) - mean, mean - np.fmin.reduce(values))
-    wild = np.flatnonzero(~(reach <= _WILD * np.nanstd(values, axis=0)))
+    seen = ~np.isnan(values)
+    n_seen, squares = np.maximum(seen.sum(axis=0), 1), np.where(seen, values, 0.0)
+    squares -= seen * (squares.sum(axis=0) / n_seen)
+    squares *= squares
+    wild = np.flatnonzero(~(squares.max(axis=0) * n_seen <= _WILD**2 * squares.sum(axis=0)))
     if not len(wild):
         return values
     tamed = values.copy()
     for c in wild:
-        low, high = np.nanquantile(values[:, c], [_TAIL, 1 - _TAIL])
+        low, high = quantiles(values[:, c], _TAIL, 1 - _TAIL)
         if high > low:
             tamed[:, c] = np.clip(
                 values[:, c], low - _FENCE * (high - low), high + _FENCE * (high - low)
             )
     return tamed
+
+
+def quantiles(values: Floats, *shares: float) -> Floats:
+    """Do as np.nanquantile, whose fixed cost is many times that of sorting a short record."""
+    ordered = np.sort(values[~np.isnan(values)])
+    if not len(ordered):
+        return np.full(len(shares), np.nan)
+    return np.interp(np.multiply(shares, len(ordered) - 1), np.arange(len(ordered)), ordered)
 
 
 def ceilings(values: Floats, known: Floats | float = np.nan) -> Floats:
@@ -165,7 +175,8 @@ def chance_of_recurrence(errors: Floats, phase: Floats, bounds: Integers) -> flo
         places = np.floor(turns * n_bins + _ROUNDING).astype(np.intp)
         visits = np.flatnonzero(np.r_[True, (np.diff(places) != 0) | (np.diff(record) != 0)])
         sums, bins = np.add.reduceat(errors, visits), (places % n_bins + n_bins * record)[visits]
-        total, squares, fourths = (np.bincount(bins, sums**power) for power in (1, 2, 4))
+        squared = sums**2
+        total, squares, fourths = (np.bincount(bins, part) for part in (sums, squared, squared**2))
         variance = 2 * np.sum(squares**2 - fourths)
         if variance > _ROUNDING:
             freedom = squares.sum() ** 2 / np.sum(squares**2)

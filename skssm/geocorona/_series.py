@@ -38,7 +38,15 @@ class Series:
 
     def shifted(self, shifts: Floats) -> Self:
         """Return the series with something added to each record's phase."""
-        return replace(self, phase=self.phase + np.repeat(shifts, np.diff(self.bounds)))
+        return self.moved(self.phase + np.repeat(shifts, np.diff(self.bounds)))
+
+    def moved(self, phase: Floats) -> Self:
+        """Return the series at a phase that is all but parallel to its own in each record."""
+        series = replace(self, phase=phase)
+        # What is known still holds, except that two records' rows get other neighbours in phase.
+        known = ["turn", "detrended"] + ["usual_range", "fenced"] * (len(self.bounds) == 2)
+        vars(series).update({name: vars(self)[name] for name in known if name in vars(self)})
+        return series
 
     @cached_property
     def turn(self) -> float:
@@ -66,7 +74,9 @@ class Series:
         low, high = np.zeros((2, len(self.values)))
         around = (
             np.take(
-                self.detrended[order], range(-_NEIGHBOURS, len(order) + _NEIGHBOURS), mode="wrap"
+                self.detrended[order],
+                np.arange(-_NEIGHBOURS, len(order) + _NEIGHBOURS),
+                mode="wrap",
             )
             if len(order)
             else np.zeros(2 * _NEIGHBOURS)

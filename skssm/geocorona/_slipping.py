@@ -22,7 +22,7 @@ _N_STEPS = 3  # of Gauss and Newton
 
 def slips(model: Extended, *, is_learned: bool) -> bool:
     """Say whether a settled model's phase slips."""
-    share = replace(model.series, phase=model.phase).slip(model.rows["response"])
+    share = model.series.moved(model.phase).slip(model.rows["response"])
     return share > HARMFUL or _leaves_more_than_noise(model, is_learned)
 
 
@@ -36,7 +36,7 @@ def _leaves_more_than_noise(model: Extended, is_learned: bool) -> bool:
         return False
     rival = model
     for _ in range(_N_STEPS):
-        series = replace(model.series, phase=rival.phase + wander)
+        series = model.series.moved(rival.phase + wander)
         rival = Extended(series, model.response, replace(rival.variances))
         rival.settle(fitting=True)
         wander, _ = _wander(rival, n_knots)
