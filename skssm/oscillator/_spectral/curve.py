@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._utils.typing import Floats, Integers
 from .ordinates import BLUR, Bands, Grid, band_means, banded
+from .scanning import resonances
 from .scoring import Scoring
 
 BAND_RATIO = 1.05  # bands widen by this factor with frequency,
@@ -67,11 +68,7 @@ def lobes(angles: Floats, peaks: Peaks, length: float) -> Floats:
     The taper's autocorrelation is a sum of exponentials, so it turns a resonance into a sum of
     wider ones.
     """
-    rates, shares = BLUR[..., None, None]
-    decay = rates / length + peaks.decay[:, None]
-    sines = np.sin((peaks.angle[:, None] + np.array([-1, 1])[:, None, None] * angles) / 2)
-    distances = np.sinh(decay / 2) ** 2 + (sines * sines)[:, None]  # (side, blur, K, n_angles)
-    return (shares * peaks.variance[:, None] / 4 * np.sinh(decay) / distances).sum(axis=(0, 1))
+    return resonances(angles, peaks.angle, peaks.decay, peaks.variance, BLUR, length)
 
 
 class Design(NamedTuple):

@@ -1,5 +1,6 @@
 """The Fourier coefficients of a record at full resolution, and their means in bands."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,13 +42,7 @@ class Grid(NamedTuple):
 
     def geometric_starts(self, ratio: float, least: int = 1) -> Integers:
         """Return where bands start that widen by `ratio`, each of `least` angles or more."""
-        first = self.angles[0] / self.step
-        n_even = max(0, int(np.ceil(1 / (ratio - 1) - first / least)))
-        turn = first + n_even * least
-        n_widening = np.log((first + len(self.angles)) / turn) / np.log(ratio)
-        widening = turn * ratio ** np.arange(max(n_widening, 0)) - first
-        starts = np.append(least * np.arange(n_even), np.rint(widening)).astype(np.intp)
-        return np.unique(np.append(0, starts[starts <= len(self.angles) - least]))
+        return _geometric_starts(self.angles[0] / self.step, len(self.angles), ratio, least)
 
 
 class Bands(NamedTuple):
@@ -113,6 +108,18 @@ def banded(grid: Grid, power: Floats, starts: Integers) -> Bands:
     angles = grid.angles[starts] + grid.step * (sizes - 1) / 2
     weights: Floats = grid.weight * sizes.astype(float)
     return Bands(angles, weights, np.add.reduceat(power, starts) / sizes)
+
+
+@lru_cache(maxsize=16)  # a fit asks for the same few again and again
+def _geometric_starts(first: float, n_angles: int, ratio: float, least: int) -> Integers:
+    n_even = max(0, int(np.ceil(1 / (ratio - 1) - first / least)))
+    turn = first + n_even * least
+    n_widening = np.log((first + n_angles) / turn) / np.log(ratio)
+    widening = turn * ratio ** np.arange(max(n_widening, 0)) - first
+    starts = np.append(least * np.arange(n_even), np.rint(widening)).astype(np.intp)
+    starts = np.unique(np.append(0, starts[starts <= n_angles - least]))
+    starts.flags.writeable = False
+    return starts
 
 
 def leakage(away: Floats) -> Floats:

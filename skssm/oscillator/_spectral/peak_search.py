@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.typing import Floats, Integers, Mask
+from ..._utils.typing import Floats, Mask
 from .curve import Curve, CurveFitter, Design, Peaks, lobes
+from .scanning import Windows
 
 ROUGH = 0.2  # the tolerance, in log-likelihood, for comparing curves
 MOST_ROUNDS = 8
@@ -139,26 +140,19 @@ class PeakSearch:
 
         Returns the centres, half-widths and heights of the tallest.
         """
-        grid, blocks, tops, size = self.fitter.grid, whitened, whitened, 1
-        start, (lowest, highest) = float(grid.angles[0]), limits.tolist()
-        origin = start - grid.step / 2  # window i has its centre (i + 1) half-widths above this
-        centres, heights = [np.array([(lowest + highest) / 2])], [np.ones(1)]  # if no other fits
-        reaches = [grid.step]
-        while len(blocks) > 1 and (reach := size * grid.step) < self.widest * np.pi:
-            blocks = (blocks[1:] + blocks[:-1]) / 2
-            tops = np.maximum(tops[1:], tops[:-1])
-            first = max(math.ceil((max(lowest, reach / self.widest) - origin) / reach) - 1, 0)
-            stop = max(math.ceil((highest - origin) / reach) - 1, 0)
+        grid, (lowest, highest) = self.fitter.grid, limits.tolist()
+        windows = Windows(whitened, MOST_WINDOWS)
+        origin = float(grid.angles[0]) - grid.step / 2  # window i is (i + 1) half-widths above this
+        while windows.widen() and (reach := windows.size * grid.step) < self.widest * np.pi:
+            first = math.ceil((max(lowest, reach / self.widest) - origin) / reach) - 1
+            stop = math.ceil((highest - origin) / reach) - 1
             # A bump's gain is under half its squared excess, so lower windows need no sorting.
-            least = 1 + math.sqrt(LEAST_PROMISE * self.price / (size * grid.weight))
-            best = first + _tallest(blocks[first:stop], least)
-            if size >= WIDE:
-                best = best[tops[best] < CONCENTRATED * 2 * size * blocks[best]]
-            centres.append(origin + reach * (best + 1))
-            heights.append(blocks[best])
-            reaches += [reach] * len(best)
-            blocks, tops, size = blocks[::2], tops[::2], 2 * size
-        return np.concatenate(centres), np.array(reaches), np.concatenate(heights)
+            least = 1 + math.sqrt(LEAST_PROMISE * self.price / (windows.size * grid.weight))
+            peakiest = CONCENTRATED * 2 * windows.size if windows.size >= WIDE else math.inf
+            windows.keep_tallest(first, stop, least, peakiest)
+        middle = ((lowest + highest) / 2 - origin) / grid.step - 1  # if no other window fits
+        sizes, positions, heights = np.array([(1, middle, 1), *windows.found]).T
+        return origin + sizes * grid.step * (positions + 1), sizes * grid.step, heights
 
     def sized(self, curve: Curve, peaks: Peaks) -> Peaks:
         """Return peaks of the same places and widths, as high as the periodogram's excess there."""
@@ -190,14 +184,3 @@ def _separate_windows(centre: Floats, reach: Floats, promises: Floats, least: fl
         chosen.append(i := int(np.argmax(promises)))
         promises[np.abs(centre - centre[i]) < 2 * (reach + reach[i])] = -np.inf
     return chosen
-
-
-def _tallest(heights: Floats, least: float) -> Integers:
-    """Return the positions of the tallest local maxima above `least`, or else of the highest."""
-    tall = (heights >= least).nonzero()[0]
-    if len(tall) < 2:
-        return heights.argmax(axis=0, keepdims=True) if len(heights) else tall
-    own = heights[tall]
-    before, after = heights.take(tall - 1, mode="clip"), heights.take(tall + 1, mode="clip")
-    is_top = (own >= before) & (own >= after)
-    return tall[is_top][(-own[is_top]).argsort()[:MOST_WINDOWS]]
