@@ -46,6 +46,7 @@ _PHASE_SIZE = 2.0  # over the background's; a mere change of spectrum is no phas
 
 # White noise that the fits assume, so that they cannot magnify what no eye would see.
 _EMPTY_BAND = 1e-6  # share of the trace's power below which a band holds only filter leakage
+_ROUNDING = 1e-26  # the variance that double precision leaves in a series of unit size
 _FAINT = 0.5  # share of the background's power that a precursor must have to move the pick
 _RINGING = 0.0015  # share of the arrival's, for each row in a step: low-pass filters ring ahead
 _PLAIN = 0.1  # share of the arrival's power that is always enough
@@ -83,6 +84,8 @@ def _strongest_arrival(channels: Floats, is_hidden: bool = False) -> Pick | None
         return None
     if has_gaps := missing.any():
         channels = np.array([_bridge_short_gaps(y) for y in channels if not np.isnan(y).all()])
+    if not (variances(np.diff(channels)) > _ROUNDING).any():  # as on a straight line
+        return None
     step = _step(channels, n_seen)
     if not has_gaps:
         return _Trace(channels, step).first_arrival(is_hidden)

@@ -14,12 +14,10 @@ from ._diagnostics import has_steady_noise
 from ._lines import CLEAR_EVIDENCE, LARGEST_MULTIPLE, SOME_EVIDENCE, Lines
 from ._model import NO_RANGES, AdaptiveModel, ChannelFit, ChannelModel, Family, Layout, Settings
 from ._period import FEW_SPINS, N_GUIDES, find_spin, fold
-from ._response import cluster_levels, default_n_bins, mean_levels, median_levels
-from ._robust import running_median, without_extremes
+from ._response import default_n_bins
 from ._rotation import Guide, Rotation, Series
-from ._search import refine_minimum
+from ._shift import best_shift
 from ._tracking import pattern_power, refine_slip, rough_slip
-from ._trend import floor_of_spins
 
 _SEARCHED_ROWS = 2**17  # which fix a period far better than any spin holds it
 _FEWEST_ROWS = 100  # in which to look for a longer period, or for a slip
@@ -36,7 +34,6 @@ _TRIED_PER_SPIN = 20  # distinct periods at least as long, for each spin in the 
 _N_PIECES = (4, 8, 16)  # in an eighth of 400 spins, a change of 0.5% slips by a quarter turn
 _SAME_STEP = 0.01  # as a share: tracking makes up for such a difference
 _CLEARLY_MORE = 1.1  # ratio of the patterns' powers, beyond what tracking gathers from noise
-_NOISE_REACH = 3  # standard deviations
 
 Estimate = Callable[[Layout], list[Guide]]
 
@@ -111,7 +108,7 @@ def align(
     def shifted(rotation: Rotation, n_rows: int = _SEARCHED_ROWS) -> Rotation:
         head = series.head(n_rows)
         layout = settings.lay_out([rotation.phases(head.elapsed)])
-        return rotation._replace(start=rotation.start + _best_shift(head.values, layout, models))
+        return rotation._replace(start=rotation.start + best_shift(head.values, layout, models))
 
     # A slightly wrong step blurs a long record, so it is refined on ever longer stretches.
     n_rows = round(max(_FIRST_ROWS, _FIRST_SPINS * settings.rows_per_spin))
@@ -309,37 +306,3 @@ def _refine(
         if np.abs(change).sum() < _FINE_ENOUGH or change @ gradient < _SLIGHT_GAIN:
             break
     return rotation, guides
-
-
-def _best_shift(values: Floats, layout: Layout, models: Sequence[ChannelModel]) -> float:
-    """Slide the record's own level in each bin along the response, by least squares."""
-    n_bins = len(models[0].response)
-    misfit = np.zeros(n_bins)
-    for column, model in zip(np.ascontiguousarray(values.T), models, strict=True):
-        response = model.response
-        levels, counts = _own_levels(column, layout, model)
-        if not counts.any():
-            continue
-        # Beyond this lie only bursts and dropouts.
-        reach = np.ptp(response) + _NOISE_REACH * model.noise_std
-        levels = np.clip(levels, -reach, reach)
-        levels -= levels @ counts / counts.sum()
-        left = np.fft.rfft([counts * levels, counts, counts]).conj()
-        cross, total, squares = np.fft.irfft(
-            left * np.fft.rfft([response, response, response**2]), n_bins
-        )
-        misfit += (squares - total**2 / counts.sum() - 2 * cross) / model.noise_std**2
-    around = np.argmin(misfit) + np.arange(-1, 2)
-    return refine_minimum(around / n_bins, misfit[around % n_bins])
-
-
-def _own_levels(values: Floats, layout: Layout, model: ChannelModel) -> tuple[Floats, Floats]:
-    """Return a record's level in each bin, and the rows that it rests on."""
-    if isinstance(model, AdaptiveModel):
-        residual = without_extremes(values - running_median(values, layout))
-        known = 1.0 - np.isnan(residual)
-        if not model.gain:  # the median of low counts is blind
-            residual = median_levels(residual, layout.phase, len(model.response))
-        return mean_levels(residual, known, layout.phase, len(model.response))
-    residual = values - floor_of_spins(values, layout)
-    return cluster_levels(residual, layout.phase, 0 * model.response, model.noise_std)

@@ -68,6 +68,10 @@ def test_an_arrival_under_a_hum_warns_and_is_found_once_that_is_filtered():
     assert abs(pick(lfilter(*iirnotch(0.3, 3), trace)[100:]) - 800) <= 3
 
 
+def test_the_rounding_errors_of_a_straight_line_are_no_earthquake():
+    assert find_onsets(np.arange(1000) / 100, preset="seismic").empty
+
+
 def test_a_change_of_spectrum_is_no_earthquake():
     narrow, wide = coloured((4, 6), 5), coloured((1, 30), 5, seed=1)
     assert onsets(np.vstack([narrow / narrow.std(), wide / wide.std()])) == []

@@ -111,3 +111,14 @@ def test_the_period_of_mms_is_found(shared, channels):
     with pytest.warns(ModelMismatchWarning, match="Set response_drift=True"):
         separator = SpinNoiseSeparator(sampling_rate=1 / 4.5).fit(table.filter(regex=channels))
     assert separator.spin_period_ == pytest.approx(19.361, rel=0.005)
+
+
+@pytest.mark.parametrize("period", [16, 20, 32])
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_clean_record_is_aligned_more_finely_than_a_bin(period, is_given):
+    rows, noise = np.arange(1000), 1e-4 * np.random.default_rng(0).normal(size=1000)
+    background, bursts = 2 + np.sin(2 * np.pi * rows / period), np.isin(rows, [100, 101, 777])
+    X = (background * np.exp(noise) + 5 * bursts)[:, None]
+    parts = SpinNoiseSeparator(spin_period=period if is_given else None).fit(X).decompose(X[7:])
+    assert np.count_nonzero(parts.is_signal[:, 0] != bursts[7:]) <= 2
+    np.testing.assert_allclose(parts.background[:, 0], background[7:], rtol=2e-4)
