@@ -26,8 +26,8 @@ _FIRST_ROWS, _FIRST_SPINS, _GROWTH = 2048, 16, 5  # the stretches on which a ste
 _TEMPLATE_ROUNDS = 10  # a template need not have settled
 _PRICE = 1.2  # in log-likelihood, of each degree of freedom
 _MOST_STEPS = 6  # of Gauss and Newton, which mostly take two
-_FINE_ENOUGH = 2e-4  # turns
-_SLIGHT_GAIN = 0.25  # squared standard errors: a step this short ends the search too
+_FINE_ENOUGH = 2e-4  # turns, unless there is almost no noise
+_SLIGHT_GAIN, _SLIGHT_GAIN_IF_FINE = 0.25, 25.0  # squared standard errors of the last step
 _START_UNCERTAINTY = 0.4  # turns: a Gaussian whose peak is the density of an unknown phase
 _STEP_UNCERTAINTY = 1e-3  # how far a record's period may be from the fitted one, as a share
 _TRIED_PER_SPIN = 20  # distinct periods at least as long, for each spin in the record
@@ -303,6 +303,7 @@ def _refine(
         gained = max(change[1] / n_rows, -rotation.step / 2) if find_step else 0.0
         start = rotation.start + change[0] - gained * elapsed[0]
         rotation = Rotation(start, rotation.step + gained, float(log_cost))
-        if np.abs(change).sum() < _FINE_ENOUGH or change @ gradient < _SLIGHT_GAIN:
+        is_fine = np.abs(change).sum() < _FINE_ENOUGH
+        if change @ gradient < (_SLIGHT_GAIN_IF_FINE if is_fine else _SLIGHT_GAIN):
             break
     return rotation, guides
