@@ -15,7 +15,7 @@ from .._utils.fourier import rfft
 from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats, Integers
 from ._bank import Complexes
-from ._fitting import Problem, Result
+from ._fitting import LEAST_ROWS, Problem, Result
 from ._paper.search import unit_scales
 from ._rows import Rows
 from ._spectral.ordinates import LONGEST_PIECE
@@ -27,7 +27,7 @@ TOWERING, TAME = 1e5, 1e3
 # ordinates away. Gaps scatter a line's power, so then less will do.
 SUSPECT, SUSPECT_THROUGH_GAPS = (1e4, 20), (30, 4)
 BLOCK = 8  # ordinates; the surroundings are the next block but one, clear of a Hann taper's leakage
-LEAST_ROWS = 8 * BLOCK
+LEAST_BLOCKS = 4  # so that each has surroundings
 MOST_STEPS, SETTLED = 12, 1e-7  # of Gauss and Newton, until the phase moves by so few radians
 LEAST_NOISE = 1e-11  # of a channel's variance, as in the exact likelihood: below it lies rounding
 SEED = 271_828  # of that much noise, which must not be the user's own
@@ -95,7 +95,8 @@ def _measured(y: Floats, bounds: Integers, angles: Floats) -> tuple[Tones, Float
 
 def _periodogram(y: Floats) -> Floats:
     """Return the power of each channel under a Hann taper, in whole blocks."""
-    tapered = interpolate_gaps(y) * np.hanning(len(y))[:, None]
+    bridged = interpolate_gaps(y)
+    tapered = (bridged - bridged.mean(axis=0)) * np.hanning(len(y))[:, None]
     coefficients = rfft(tapered, _n_fft(len(y)), axis=0)[:-1]
     return (coefficients.real**2 + coefficients.imag**2) * (8 / 3 / len(y)) + LEAST_NOISE
 
@@ -103,7 +104,7 @@ def _periodogram(y: Floats) -> Floats:
 def _n_fft(n_rows: int) -> int:
     from scipy.fft import next_fast_len
 
-    return 2 * BLOCK * next_fast_len(-(-n_rows // (2 * BLOCK)), real=True)
+    return 2 * BLOCK * next_fast_len(max(-(-n_rows // (2 * BLOCK)), LEAST_BLOCKS), real=True)
 
 
 def _surroundings(power: Floats) -> Floats:

@@ -49,6 +49,13 @@ def test_towering_tones_leave_a_faint_rhythm_in_view(missing):
     assert_allclose(found.variance.iloc[[0, 2]], [0.5, 0.045], rtol=1e-3)
 
 
+@pytest.mark.parametrize("n_cycles", [2.3, 3.2, 4.6])
+@pytest.mark.parametrize("n_rows", [40, 70, 128])
+def test_a_few_cycles_of_a_clean_tone_are_a_rhythm(n_rows, n_cycles):
+    frequency = n_cycles * RATE / n_rows
+    assert_allclose(rhythms(fit(tone(n_rows, frequency))).frequency, [frequency], rtol=1e-5)
+
+
 def test_a_towering_tone_keeps_its_lag_between_channels():
     noise = np.random.default_rng(0).normal(size=(2000, 2))
     model = fit(np.column_stack([tone(2000), 3 * tone(2000, phase=0.3)]) + 1e-4 * noise)
