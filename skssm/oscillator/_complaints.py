@@ -45,6 +45,11 @@ def complaint_about(
             "on one side of it may be missed, and its rims can pass for rhythms. Fit the record "
             "before that filter, or each side with its own frequency_range."
         )
+    if result.is_too_steep:
+        return (
+            "The spectrum falls faster than 1/f^4, which the background cannot follow, so bands "
+            "are too wide and slow rhythms may be false. Fit the differences of X."
+        )
     if result.filtered_to is not None:
         lowest, highest = result.filtered_to
         if highest < NARROW_BAND * lowest:

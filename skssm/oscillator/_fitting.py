@@ -49,6 +49,7 @@ class Result(NamedTuple):
     misfit: tuple[float, float] | None = None  # an angle, and the data over the model there
     filtered_to: Floats | None = None  # the passband, if a filter has cut its low end
     stopband: Floats | None = None  # the rims of a band that a filter has removed
+    is_too_steep: bool = False  # for the background to follow
     drift: Drift | None = None  # a rhythm that the fit has split up or lost
     has_more_tones: bool = False  # that tower over the rest, than there may be oscillators
 
@@ -131,6 +132,7 @@ class Problem:
         scales, bank, rhythms = unit_scales(self.y), survey.search(), survey.rhythms
         system, order = survey.system(), np.argsort(bank.angle, kind="stable")
         assert system.background is not None
+        is_too_steep = survey.is_too_steep(system.background)
         background = system.background._replace(mixing=scales[:, None] * system.background.mixing)
         system = self._anchored(System(system.bank.take(order).rescaled(scales), background))
         value = system.log_likelihood(Rows(self.y, self.bounds))
@@ -149,6 +151,7 @@ class Problem:
             rhythms.cut_short and not self.exactly,
             filtered_to=np.array(survey.passband[:2]) if is_high_passed else None,
             stopband=survey.stopband(),
+            is_too_steep=is_too_steep,
         )
 
     def _white(self, survey: Survey | None) -> Result:

@@ -1,4 +1,4 @@
-"""OscillatorDecomposer on pure tones, on rhythms that drift, and beside a removed band."""
+"""OscillatorDecomposer on pure tones, drifting rhythms, removed bands and the steepest slopes."""
 
 import warnings
 
@@ -132,7 +132,26 @@ def test_a_wide_stopband_warns_and_each_side_can_be_fitted(edges, slope):
     assert_allclose(rhythms(above).frequency, [80], atol=0.3)
 
 
+@pytest.mark.parametrize("slope", [5, 6])
+def test_too_steep_a_background_warns_and_its_differences_do(slope):
+    rng = np.random.default_rng(0)
+    x = coloured_noise(rng, 15_000, slope) + rhythm(rng, 15_000, 18).real
+    with pytest.warns(ModelMismatchWarning, match="Fit the differences"):
+        fit(x, warned="always")
+    assert_allclose(rhythms(fit(np.diff(x)))[["frequency", "prominence"]], [[10, 17]], rtol=0.2)
+
+
 def test_a_broad_notch_that_was_run_one_way_warns():
     noise = np.random.default_rng(0).normal(size=15_000)
     with pytest.warns(ModelMismatchWarning, match="removed the band"):
         fit(signal.lfilter(*signal.iirnotch(50, 2, RATE), noise), warned="always")
+
+
+def test_the_rim_of_a_real_mains_notch_mostly_warns(shared):
+    epochs, warned = np.load(shared / "data/series/delhi_eeg_200hz.npz")["X"][::3], []
+    for x in epochs:
+        with warnings.catch_warnings(record=True, action="always") as heard:
+            found = rhythms(OscillatorDecomposer(sampling_rate=200).fit(x.reshape(-1, 1)))
+        if found.frequency.between(55, 80).any():
+            warned.append(any("removed the band from 4" in str(each.message) for each in heard))
+    assert sum(warned) >= 0.7 * len(warned)

@@ -9,6 +9,7 @@ slopes, do to background and resonances alike. It is concave on logarithmic axes
 for, so that it stays at 1 unless it is needed.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -104,6 +105,12 @@ class CurveFitter:
             bends += [(lowest, -steep), (lowest * np.sqrt(2), -steep)]
         self.knots, self.orders = np.array(bends).T
 
+    def with_power(self, power: Floats) -> "CurveFitter":
+        """Return a fitter of the same curves to another periodogram."""
+        other = copy(self)
+        other.power, other._bands = power, {}
+        return other
+
     def first_guess(self) -> Curve:
         """Return a curve without peaks that runs near the periodogram's typical level."""
         levels = np.exp(band_means(np.log(self.power), self.starts))
@@ -185,6 +192,12 @@ class CurveFitter:
         gain = self.gain(curve, angles)
         background = curve.heights[0] + gain * (curve.heights[1:] @ self._shelves(angles))
         return background, gain * lobes(angles, curve.peaks, self.grid.length)
+
+    def on_grid(self, curve: Curve) -> Floats:
+        """Return the whole curve at every ordinate."""
+        angles = self.bands(curve.peaks).angles
+        background, each = self.parts(curve, angles)
+        return np.interp(self.grid.angles, angles, background + each.sum(axis=0))
 
     def value(self, curve: Curve, bands: Bands) -> float:
         """Return a curve's negative log-likelihood on other bands than its own."""

@@ -126,7 +126,7 @@ class PeakSearch:
 
     def places(self, curve: Curve, limits: Floats) -> tuple[Floats, Peaks]:
         """Return separate places where the curve is too low, best first, and what each promises."""
-        grid, model = self.fitter.grid, self._on_grid(curve)
+        grid, model = self.fitter.grid, self.fitter.on_grid(curve)
         centre, reach, height = self._windows(self.fitter.power / model, limits)
         excess = np.maximum(height - 1, LEAST_EXCESS)
         promises = 2 * reach / grid.step * grid.weight * (excess - np.log1p(excess))
@@ -158,7 +158,7 @@ class PeakSearch:
         """Return peaks of the same places and widths, as high as the periodogram's excess there."""
         if not peaks.order:
             return Peaks.none()
-        grid, model = self.fitter.grid, self._on_grid(curve)
+        grid, model = self.fitter.grid, self.fitter.on_grid(curve)
         weights = lobes(grid.angles, peaks, grid.length) ** 2
         heights = weights @ (self.fitter.power / model) / weights.sum(axis=1)
         tops = np.maximum(heights - 1, LEAST_EXCESS) * np.interp(peaks.angle, grid.angles, model)
@@ -169,11 +169,6 @@ class PeakSearch:
         unit = lobes(angle, peaks, self.fitter.grid.length).diagonal()
         at = angle.clip(*self.fitter.grid.angles[[0, -1]])
         return peaks._replace(variance=tops / (unit * self.fitter.gain(curve, at)))
-
-    def _on_grid(self, curve: Curve) -> Floats:
-        angles = self.fitter.bands(curve.peaks).angles
-        background, each = self.fitter.parts(curve, angles)
-        return np.interp(self.fitter.grid.angles, angles, background + each.sum(axis=0))
 
 
 def _separate_windows(centre: Floats, reach: Floats, promises: Floats, least: float) -> list[int]:

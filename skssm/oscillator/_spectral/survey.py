@@ -1,5 +1,6 @@
 """Fit a record's spectrum: its passband, its oscillators and its aperiodic background."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,14 @@ from .ordinates import Bands, banded, fourier_coefficients, power_of
 from .passband import Passband, find_passband, interpolation_factor, lone_line
 from .peak_search import PeakSearch
 from .rhythms import LEEWAY, Request, could_be_white, find_rhythms, hollow_ends
+from .rims import notch_behind_peak
 from .spatial import SpatialSearch, unmix_background
 
 BAND_RATIO = 1.12  # of the bands on which the background's sections are fitted
 N_EDGE_BANDS = 2  # whose level the background keeps beyond the range
+N_NEAR_BANDS = 7  # about an octave, over which a background is compared with its target
+STEEPEST_SECTION, MOST_OVERSHOOT = 4, 3  # an exponent of frequency, and a ratio of powers
+STEEP_STRETCH = np.array([8, 2, 1])  # a slope is taken from an eighth of a frequency to past half
 # The relative error of the background's spectrum. Each halving costs a few more states, and many
 # channels multiply them.
 ERROR_OF_FEW, ERROR_OF_MANY = 0.05, 0.15
@@ -126,12 +131,7 @@ class Survey:
         """Return a narrower passband, if a peak may be the corner of a filter that was missed."""
         if not self.finds_range or self.is_one_line:
             return None
-        if self.power.shape[1] == 1:
-            self.search()
-            fitter, curve = self.fitter, self.curve
-        else:
-            fitter, curve = self._curve_of(self.power[self.span].mean(axis=1))
-        lowest = hollow_ends(fitter, curve, self.request.price)
+        lowest = hollow_ends(*self._mean_curve, self.request.price)
         if not 0 < lowest < self.request.limits[:, 1].min(initial=np.pi) * (1 - LEEWAY):
             return None
         _, highest, rise_ends = self.passband
@@ -140,7 +140,8 @@ class Survey:
     def stopband(self) -> Floats | None:
         """Return the rims of a removed band, unless the user's range keeps to one side of it."""
         span = slice(None) if self.finds_range else self.span
-        return find_stopband(self.whole.cut(span), self.power[span].mean(axis=1))
+        found = find_stopband(self.whole.cut(span), self.power[span].mean(axis=1))
+        return notch_behind_peak(*self._mean_curve, self.request.price) if found is None else found
 
     def system(self) -> System:
         """Return the oscillators on a background that holds all else."""
@@ -159,10 +160,34 @@ class Survey:
             power, mixing = power_of(self.rest @ unmixing.T), np.linalg.inv(unmixing)
             spare = _poles(Peaks.none())
         error = ERROR_OF_FEW if len(mixing) <= FEW_CHANNELS else ERROR_OF_MANY
-        background = Background.fit(
-            mixing, list(map(self._target, power.T)), n_coupled, spare, error
-        )
+        self.targets = list(map(self._target, power.T))
+        background = Background.fit(mixing, self.targets, n_coupled, spare, error)
         return System(bank._replace(noise=mixing**2 @ background.white), background)
+
+    def is_too_steep(self, background: Background) -> bool:
+        """Tell whether the data fall away under the last `system`'s background before a rhythm."""
+        if not self.rhythms.is_rhythm.any():
+            return False
+        peaks, angles = self.rhythms.peaks, self.targets[0].angles
+        top = peaks.angle[np.argmax(peaks.variance * self.rhythms.is_rhythm)]
+        near = np.argsort(np.abs(np.log(angles / top)))[:N_NEAR_BANDS]
+        model = background.source_spectra(angles[near]) + background.white
+        if np.median(model.T / [target.power[near] for target in self.targets]) < MOST_OVERSHOOT:
+            return False
+        # It also overshoots at a cutoff or between peaks, but those falls are short.
+        starts = self.whole.geometric_starts(BAND_RATIO)
+        angles, _, power = banded(self.whole, self.power.mean(axis=1), starts)
+        first, *ends = np.searchsorted(angles, top / STEEP_STRETCH)
+        far = slice(*ends)
+        sloping = power[first] * (angles[first] / angles[far]) ** STEEPEST_SECTION
+        return bool(2 * np.count_nonzero(power[far] < sloping) > len(sloping))
+
+    @cached_property
+    def _mean_curve(self) -> tuple[CurveFitter, Curve]:
+        if self.power.shape[1] > 1:
+            return self._curve_of(self.power[self.span].mean(axis=1))
+        self.search()
+        return self.fitter, self.curve
 
     def _fitter(self, power: Floats, white: bool) -> CurveFitter:
         rise_ends = None if white else self.passband.rise_ends
