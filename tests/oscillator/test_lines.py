@@ -1,5 +1,6 @@
 """OscillatorDecomposer on pure tones, drifting rhythms, removed bands and the steepest slopes."""
 
+import re
 import warnings
 
 import numpy as np
@@ -153,5 +154,6 @@ def test_the_rim_of_a_real_mains_notch_mostly_warns(shared):
         with warnings.catch_warnings(record=True, action="always") as heard:
             found = rhythms(OscillatorDecomposer(sampling_rate=200).fit(x.reshape(-1, 1)))
         if found.frequency.between(55, 80).any():
-            warned.append(any("removed the band from 4" in str(each.message) for each in heard))
+            bands = re.findall(r"band from (\S+) to (\S+)\. ", "".join(map(str, heard)))
+            warned.append(any(float(lower) < 50 < float(upper) for lower, upper in bands))
     assert sum(warned) >= 0.7 * len(warned)
