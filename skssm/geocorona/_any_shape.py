@@ -19,6 +19,7 @@ from ._turn import exact_step, learn_at, whole_turn
 
 _N_PILOTS = 3  # the channels with the strongest lines, which fix the period for all
 _LINE = 8.0  # whitened power that noise reaches at 1 frequency in 3,000
+_KNOWN_LINE = 6.0  # and at 1 in 400
 _FAINT_WEIGHT = 1e-6  # on lower powers, which only break ties
 _FALSE_ALARM = 0.005  # of the whole search
 _PURE = 0.02  # of the variance: half a cosine has 16% beside its first harmonic
@@ -80,6 +81,15 @@ def has_fewer_bursts(channel: Problem, step: float) -> bool:
     """Say whether a channel has a few evenly spaced bursts, of which a step is only a harmonic."""
     slower, chance = _burst_step(channel)
     return chance < _bursts.SUGGESTIVE and round(abs(step) / slower) > 1
+
+
+def has_wave_in_the_dark(fitted: Problem, step: float) -> bool:
+    """Say whether a wave goes on between a channel's pulses, which shows that it is signal."""
+    series = fitted.series().shifted(fitted.phases[0])
+    is_lit = fitted.tables.response(int(fitted.fits["shape"][0]))(series.phase) != 0
+    errors = _errors(replace(fitted, values=np.where(is_lit[:, None], np.nan, fitted.values)))
+    line = errors @ np.exp(1j * step * np.arange(len(errors)))
+    return bool(abs(line) ** 2 > _KNOWN_LINE * errors @ errors)
 
 
 def has_better_step(channel: Problem, step: float) -> bool:

@@ -87,8 +87,9 @@ cdef struct Tracker:
 
 cdef int history_size(const Model* model) noexcept nogil
 cdef double filter_rows(
-    Row* rows, Py_ssize_t n, const Model* model, double* history, double* z_score
+    Row* rows, Py_ssize_t n, const Model* model, double* history
 ) except? -1 nogil
+cdef double steady_z_score(const Row* rows, Py_ssize_t n) except? -1 nogil
 cdef int smooth_rows(
     Row* rows, Py_ssize_t n, const Model* model, const double* history, double pivot,
     Scores* scores, double* variances, Detail* details,

@@ -30,7 +30,7 @@ from ._pair cimport (
 )
 
 cdef double LARGE = 1e100  # a product this far from 1 could overflow within a few rows
-cdef double LEAST_VARIANCE = 1e-14  # what rounding leaves of the start's variance
+cdef double PER_TURN = 1 / (2 * M_PI)  # a product leaves the divider free for the filter
 cdef double SWITCH = 0.02  # the chance, at each row, that the mode is drawn afresh
 cdef double MODE_RANGE = 100.0  # the modes' variances reach at least this factor from the mean
 cdef double CALM_STEP = 1e-3  # of the noise's variance: a smaller step makes no difference
@@ -53,9 +53,7 @@ cdef double first_value(const Row* rows, Py_ssize_t n) noexcept nogil:
     return 0.0
 
 
-cdef double forward(
-    Row* rows, Py_ssize_t n, Model model, State* history, double* z_score
-) except? -1 nogil:
+cdef double forward(Row* rows, Py_ssize_t n, Model model, State* history) except? -1 nogil:
     cdef State x
     cdef Row* row
     cdef Py_ssize_t i
@@ -70,28 +68,40 @@ cdef double forward(
             row.variance = resolvable(&x, model.noise * row.noise)
             precision = update(&x, row.response, error, row.variance)
             deviance += error * error * precision
-            product *= precision / (2 * M_PI)
+            product *= precision * PER_TURN
             if not 1 / LARGE < product < LARGE:  # one logarithm for many rows
                 deviance, product = deviance - log(product), 1.0
         if history != NULL:
             history[i] = x
             row.precision, row.scaled_error = precision, error * precision
         predict(&x, &model, model.intensity_step * row.envelope, model.trend_step * row.unrest)
-    if z_score != NULL:
-        z_score[0] = x.a[0] / sqrt(max(x.P[0][0], LEAST_VARIANCE))
     return deviance - log(product)
 
 
 cdef double filter_rows(
-    Row* rows, Py_ssize_t n, const Model* model, double* history, double* z_score
+    Row* rows, Py_ssize_t n, const Model* model, double* history
 ) except? -1 nogil:
-    """Return minus twice the log-likelihood.
-
-    `history`, for the smoother, and `z_score`, of the last intensity, may each be NULL.
-    """
+    """Return minus twice the log-likelihood. `history`, for the smoother, may be NULL."""
     if has_slopes(model):
-        return forward(rows, n, model[0], <Slopes*>history, z_score)
-    return forward(rows, n, model[0], <Levels*>history, z_score)
+        return forward(rows, n, model[0], <Slopes*>history)
+    return forward(rows, n, model[0], <Levels*>history)
+
+
+cdef double steady_z_score(const Row* rows, Py_ssize_t n) except? -1 nogil:
+    """Return a constant intensity over its standard error, given a first-order trend's filter.
+
+    That filter's gains whiten any response as they did the values, so many phases share them.
+    """
+    cdef double gain, error, level = 0.0, match = 0.0, information = 1.0 / START_VARIANCE
+    cdef Py_ssize_t i
+    for i in range(n):
+        check_at_row(i)
+        if rows[i].precision:
+            error, gain = rows[i].response - level, 1 - rows[i].variance * rows[i].precision
+            match += error * rows[i].scaled_error
+            information += error * error * rows[i].precision
+            level += gain * error
+    return match / sqrt(information)
 
 
 # The smoother's r and N, as Durbin and Koopman call them, live in the fields a and P of `back`.
@@ -324,19 +334,20 @@ cdef inline double observe(State* modes, double* chances, int n_modes, const Row
                            const double* noises) noexcept nogil:
     """Update every mode and its chance, and return the observation's deviance."""
     cdef double[N_MODES] squares
-    cdef double error, precision, least = INFINITY, total = 0.0
+    cdef double error, precision, per_total, least = INFINITY, total = 0.0
     cdef int k
     for k in range(n_modes):
         error = row.value - (row.response * modes[k].a[0] + modes[k].a[1])
         precision = update(&modes[k], row.response, error, noises[k])
         squares[k] = error * error * precision
         least = min(least, squares[k])
-        chances[k] *= sqrt(precision / (2 * M_PI))
+        chances[k] *= sqrt(precision * PER_TURN)
     for k in range(n_modes):
         chances[k] *= exp(max(least - squares[k], -MOST_LAG) / 2)
         total += chances[k]
+    per_total = 1 / total
     for k in range(n_modes):
-        chances[k] /= total
+        chances[k] *= per_total
     return least - 2 * log(total)
 
 

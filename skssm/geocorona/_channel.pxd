@@ -72,7 +72,9 @@ cdef class Channel(Objective):
     cdef void restart(self) noexcept nogil
     cdef void cover(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
     cdef Py_ssize_t respond(self, Py_ssize_t record) except -1 nogil
-    cdef double filter(self, double* z_score=*) except? -1 nogil
+    cdef double filter(self) except? -1 nogil
+    cdef int whiten(self) except -1 nogil
+    cdef double z_score(self, double phase) except? -1 nogil
     cdef double smooth(self, double* variances=*) except? -1 nogil
     cdef double update_envelope(self) except? -1 nogil
     cdef void update_rate(self, double share=*) noexcept nogil

@@ -5,7 +5,9 @@ import numpy as np
 from libc.math cimport M_PI, exp, fabs, log
 from libc.string cimport memcmp, memcpy, memset
 
-from ._background cimport Model, Row, Scores, filter_rows, history_size, smooth_rows
+from ._background cimport (
+    Model, Row, Scores, filter_rows, history_size, smooth_rows, steady_z_score
+)
 from .._statespace.interrupt cimport check_at_row, check_interrupt
 from .._statespace.optimize_kernel cimport Objective
 from .._statespace.smoothness_kernel cimport Series, smooth_series
@@ -193,14 +195,28 @@ cdef class Channel(Objective):
             rows[i].slope = table[cell + 1] * density
         return n
 
-    cdef double filter(self, double* z_score=NULL) except? -1 nogil:
-        """Return the deviance of the records covered, and the last one's intensity as a z-score."""
+    cdef double filter(self) except? -1 nogil:
+        """Return the deviance of the records covered."""
         cdef double deviance = 0.0
         cdef Py_ssize_t r, n
         for r in range(self.first, self.stop):
             n = self.respond(r)
-            deviance += filter_rows(self.rows + self.bounds[r], n, &self.model, NULL, z_score)
+            deviance += filter_rows(self.rows + self.bounds[r], n, &self.model, NULL)
         return deviance
+
+    cdef int whiten(self) except -1 nogil:
+        """Filter the first record covered with the trend alone, for `z_score`."""
+        cdef int shape = self.shape
+        cdef Row* rows = self.rows + self.bounds[self.first]
+        self.shape = NO_RESPONSE
+        filter_rows(rows, self.respond(self.first), &self.model, &self.history[0])
+        self.shape = shape
+        return 0
+
+    cdef double z_score(self, double phase) except? -1 nogil:
+        """Move that record to a phase, and say how clearly a steady source is positive there."""
+        self.phases[self.first] = phase
+        return steady_z_score(self.rows + self.bounds[self.first], self.respond(self.first))
 
     cdef double smooth(self, double* variances=NULL) except? -1 nogil:
         """Smooth the records covered, set `scores`, and return the deviance."""
@@ -210,7 +226,7 @@ cdef class Channel(Objective):
         memset(&self.scores, 0, sizeof(Scores))
         for r in range(self.first, self.stop):
             n, rows = self.respond(r), self.rows + self.bounds[r]
-            self.deviance += filter_rows(rows, n, &self.model, &self.history[0], NULL)
+            self.deviance += filter_rows(rows, n, &self.model, &self.history[0])
             smooth_rows(
                 rows, n, &self.model, &self.history[0], self.pivot * (n - 1), &self.scores,
                 variances, NULL,

@@ -224,7 +224,9 @@ def _has_subharmonic(paper: Solution, lit: Integers) -> bool:
     strongest = lit[np.argmax(paper.problem.fits["line"][lit])]
     line_step = paper.problem.fits["line_step"][strongest]
     is_halved = _comb.is_harmonic(line_step, paper.step / 2, paper.problem.longest)
-    return bool(is_halved and _has_line(paper.problem)[strongest])
+    if not (is_halved and _has_line(paper.problem)[strongest]):
+        return False
+    return not _any_shape.has_wave_in_the_dark(paper.problem.channel(strongest), line_step)
 
 
 def _contains(step: float, other: float, problem: Problem) -> bool:

@@ -12,7 +12,7 @@ from ._series import Series
 
 _N_BINS = 32  # of phase
 _ROWS_IN_BIN = 8  # at least, in the fold that takes out what is locked to the first source
-_APART = 0.5  # turns in a record: a closer period is the first source's, slipping
+_APART = 0.5  # turns in a record: closer to a harmonic of the first source, pulses go with it
 _SLIGHT = 0.05  # of the variance of all else: fainter pulses do no harm, and their shape is unsure
 _SKEWED = 1.0  # the skewness of a fold: a wave with one overtone reaches 0.82
 _SMOOTH_HARMONICS = 3  # that make a rhythm
@@ -33,8 +33,10 @@ def second_step(solved: Problem, backgrounds: dict[int, Floats], step: float) ->
         cleaned.append(_unlocked(replace(series, values=series.values - light)))
     rest = solved.select(np.array(list(backgrounds))).setting(scale=1.0, saturates=False)
     rest = replace(rest, values=np.column_stack(cleaned), is_poisson=False)
+    first = max(np.arccos(np.cos(step)), 1 / rest.longest)  # as the rows see it
     for k, other in _any_shape.rough_steps(rest):
-        is_apart = abs(other - np.arccos(np.cos(step))) * rest.longest > 2 * np.pi * _APART
+        harmonic = first * max(round(other / first), 1)
+        is_apart = abs(other - harmonic) * rest.longest > 2 * np.pi * _APART
         if is_apart and _are_pulses(rest.channel(k).turning(other).series()):
             return other
     return 0.0

@@ -343,7 +343,7 @@ def smooth_record(double[:, ::1] rows not None, double[:, ::1] details not None,
     require(variances.shape[0] == n and variances.shape[1] == 2)
     memset(&unused, 0, sizeof(Scores))
     with nogil:
-        deviance = filter_rows(<Row*>&rows[0, 0], n, &model, &history[0, 0], NULL)
+        deviance = filter_rows(<Row*>&rows[0, 0], n, &model, &history[0, 0])
         smooth_rows(
             <Row*>&rows[0, 0], n, &model, &history[0, 0], 0.0, &unused, &variances[0, 0],
             <Detail*>&details[0, 0],

@@ -119,11 +119,12 @@ def highest_line(errors: Floats) -> tuple[Floats, Floats]:
     """
     from scipy.fft import next_fast_len
 
-    errors = np.where(np.isnan(errors), 0.0, errors)
+    errors = errors.astype(np.float32)  # enough for a screen, and its transform is quicker
+    errors[np.isnan(errors)] = 0.0
     n_fft = next_fast_len(2 * errors.shape[1], real=True)
     spectrum = rfft(errors, n_fft)
     power = spectrum.real**2 + spectrum.imag**2
-    mean = np.einsum("ci,ci->c", errors, errors) + np.finfo(float).tiny
+    mean = np.einsum("ci,ci->c", errors, errors) + np.finfo(np.float32).tiny
     return power.max(axis=1) / mean, 2 * np.pi / n_fft * power.argmax(axis=1)
 
 

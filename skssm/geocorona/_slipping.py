@@ -1,7 +1,7 @@
 """Tell whether the pulses slip against the phase, by enough to matter.
 
-A gross slip shows in the folds of separate stretches. A slight one shows in the model's own
-errors, and matters if the source is so bright that it leaves more than the noise.
+A gross slip shows in the folds of separate stretches, and a slight one in the model's own errors.
+Even that matters if the source is so bright that it leaves more than the noise.
 """
 
 from dataclasses import replace
@@ -23,7 +23,16 @@ _N_STEPS = 3  # of Gauss and Newton
 def slips(model: Extended, *, is_learned: bool) -> bool:
     """Say whether a settled model's phase slips."""
     share = model.series.moved(model.phase).slip(model.rows["response"])
-    return share > HARMFUL or _leaves_more_than_noise(model, is_learned)
+    if share > HARMFUL or _matters(share * model.background, model):
+        return True
+    return _leaves_more_than_noise(model, is_learned)
+
+
+def _matters(error: Floats, model: Extended) -> bool:
+    """Say whether an error in the background exceeds the noise of a model's forecasts."""
+    seen = ~np.isnan(model.series.values)
+    noise = np.mean((model.noise() + model.rows["trend_step"])[seen])
+    return bool(np.var(error[seen]) > max(noise, _NEGLIGIBLE**2 * np.var(model.background)))
 
 
 def _leaves_more_than_noise(model: Extended, is_learned: bool) -> bool:
@@ -40,11 +49,8 @@ def _leaves_more_than_noise(model: Extended, is_learned: bool) -> bool:
         rival = Extended(series, model.response, replace(rival.variances))
         rival.settle(fitting=True)
         wander, _ = _wander(rival, n_knots)
-    seen = ~np.isnan(model.series.values)
     ours, better = (fit.components(is_learned=is_learned)["background"] for fit in (model, rival))
-    left = np.var((ours - better)[seen])
-    noise = np.mean((rival.noise() + rival.rows["trend_step"])[seen])
-    return bool(left > max(noise, _NEGLIGIBLE**2 * np.var(better)))
+    return _matters(ours - better, rival)
 
 
 def _wander(model: Extended, n_knots: int) -> tuple[Floats, float]:

@@ -53,26 +53,19 @@ cdef void take_trend_alone(Channel ch, double noise, double step) noexcept nogil
     ch.model.intensity_step = 0.0
 
 
-cdef double z_score(Channel ch, double phase) except? -1 nogil:
-    cdef double z = 0.0
-    ch.phases[ch.first] = phase
-    ch.filter(&z)
-    return z
-
-
 cdef double scan(Channel ch, int n_points) except? -1 nogil:
     """Move the covered record to the phase where the intensity is most clearly positive."""
     cdef double[MOST_POINTS] z
     cdef double before, after, bend, spacing = 2 * M_PI / n_points
     cdef int k, best = 0
-    z[0] = z_score(ch, 0.0)
+    z[0] = ch.z_score(0.0)
     for k in range(1, n_points):
-        z[k] = z_score(ch, k * spacing)
+        z[k] = ch.z_score(k * spacing)
         if z[k] > z[best] + SLIGHT * SLIGHT:
             best = k
     before, after = z[(best + n_points - 1) % n_points], z[(best + 1) % n_points]
     bend = max(2 * z[best] - before - after, SLIGHT)
-    return z_score(ch, (best + (after - before) / (2 * bend)) * spacing)
+    return ch.z_score((best + (after - before) / (2 * bend)) * spacing)
 
 
 cdef double weigh_evidence(Channel ch, int n_points) except? -1 nogil:
@@ -88,7 +81,8 @@ cdef double weigh_evidence(Channel ch, int n_points) except? -1 nogil:
     ch.model.intensity_order = ch.model.trend_order = 1
     for r in range(ch.n_records):
         ch.cover(r, r + 1)
-        z = scan(ch, n_points) if n_points else z_score(ch, ch.phases[r])
+        ch.whiten()
+        z = scan(ch, n_points) if n_points else ch.z_score(ch.phases[r])
         evidence += max(z, 0.0) ** 2
     ch.cover(0, ch.n_records)
     ch.model.intensity_order, ch.model.trend_order = orders
