@@ -47,7 +47,7 @@ def test_second_source_is_reported_in_pooled_counts():
         np.sin(ANGLE),
         np.sin(ANGLE) + 0.4 * np.sin(2 * ANGLE),
         np.exp(np.cos(ANGLE)),
-        np.sin(np.pi * ROWS / (1.005 * PERIOD)) / 2,
+        np.sin(np.pi * ROWS / (1.01 * PERIOD) + 2),
         np.sin(ANGLE + np.random.default_rng(0).normal(0, 0.1, len(ROWS)).cumsum()),
         sum(3 * np.exp(-(((ROWS - row) / 3) ** 2)) for row in (90, 250, 610, 700)),
     ],
