@@ -1,16 +1,21 @@
 """What the data say about a fit: which oscillators are rhythms, and whether white noise will do."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats, Integers, Mask
-from ._bank import Bank
+from ._bank import Bank, Complexes
 from ._rows import Rows
-from ._spectral.curve import Peaks, lobes
+from ._spectral.curve import BAND_RATIO, Peaks, lobes, starts_around
 from ._spectral.drift import Drift, find_drifts
-from ._spectral.ordinates import LONGEST_PIECE, OVERSAMPLING, fourier_coefficients, power_of
+from ._spectral.ordinates import (
+    LONGEST_PIECE,
+    OVERSAMPLING,
+    Grid,
+    band_means,
+    band_sizes,
+    fourier_coefficients,
+    power_of,
+)
 from ._spectral.peak_search import are_peaks
 from ._system import System
 
@@ -24,6 +29,8 @@ LEAKING = 2  # ordinates that leakage raises by this factor are not independent,
 N_ANGLES = 256  # on which the shape of a spectrum is judged, besides those around each peak
 LEAST_CYCLES = 2  # in the record; a line with fewer stands for a trend
 PEAK_OFFSETS = np.sinh(np.linspace(-4, 4, 33))  # in half-widths
+
+Spectrum = tuple[Grid, Complexes, Integers]  # the result of `fourier_coefficients`, and its bounds
 
 
 def white_rhythms(bank: Bank, n_rows: float, price: float) -> Mask:
@@ -41,27 +48,32 @@ def white_rhythms(bank: Bank, n_rows: float, price: float) -> Mask:
     return is_peak & (gains > price) & (bank.angle > LEAST_CYCLES * 2 * np.pi / n_rows)
 
 
+def head_spectrum(system: System, y: Floats, bounds: Integers) -> Spectrum | None:
+    """Return the spectrum of as much of the data as a check needs, if there is enough."""
+    y, bounds = _head(y, bounds)
+    if np.diff(bounds).max() < 2 * LEAST_ORDINATES or np.isnan(y).all():
+        return None
+    filled = system.filled(y, bounds) if np.isnan(y).any() else y
+    return *fourier_coefficients(filled, bounds, 1), bounds
+
+
 def spectral_misfit(
-    system: System, y: Floats, bounds: Integers, angle_range: Floats
+    bank: Bank, spectrum: Spectrum, angle_range: Floats
 ) -> tuple[float, float] | None:
     """Return where the spectrum most contradicts a white-noise model, and by what factor."""
     from scipy.special import gammainccinv, gammaincinv
 
-    y, bounds = _head(y, bounds)
-    seen, bank = 1 - np.isnan(y).mean(), system.bank
-    if np.diff(bounds).max() < 2 * LEAST_ORDINATES or not seen:
-        return None
-    grid, coefficients = fourier_coefficients(
-        system.filled(y, bounds) if seen < 1 else y, bounds, 1
-    )
-    span = grid.between(*angle_range)
+    grid, coefficients, _ = spectrum
+    span, peaks, shares = grid.between(*angle_range), _peaks(bank), np.abs(bank.loadings.T) ** 2
     grid, power = grid.cut(span), power_of(coefficients[span])
-    shares = np.abs(bank.loadings.T) ** 2
-    expected = lobes(grid.angles, _peaks(bank), grid.length).T @ shares + bank.noise
-    clean = expected < LEAKING * (np.add(*bank.responses(grid.angles)) @ shares + bank.noise)
     starts = grid.geometric_starts(CELL_RATIO, OVERSAMPLING * LEAST_ORDINATES)
-    counts = np.add.reduceat(clean, starts, dtype=float) * grid.weight
-    ratios = np.add.reduceat(clean * power / expected, starts) * grid.weight / counts
+    fine = starts_around(grid, np.union1d(starts, grid.geometric_starts(BAND_RATIO)), peaks)
+    angles, cells = band_means(grid.angles, fine), np.searchsorted(fine, starts)
+    expected = lobes(angles, peaks, grid.length).T @ shares + bank.noise
+    clean = expected < LEAKING * (np.add(*bank.responses(angles)) @ shares + bank.noise)
+    weights = clean * (grid.weight * band_sizes(fine, len(power)))[:, None]
+    counts = np.add.reduceat(weights, cells)
+    ratios = np.add.reduceat(weights * band_means(power, fine) / expected, cells) / counts
     chance = FALSE_ALARM_RATE / (2 * counts.size)
     lowest = np.minimum(gammaincinv(counts, chance) / counts, 1) / TOLERATED_RATIO
     highest = np.maximum(gammainccinv(counts, chance) / counts, 1) * TOLERATED_RATIO
@@ -71,29 +83,15 @@ def spectral_misfit(
     return (grid.angles[middles[cell]], ratios[cell, channel]) if beyond.max() > 1 else None
 
 
-def misread_drift(
-    system: System,
-    is_rhythm: Mask,
-    angle_range: Floats,
-    drifts: Iterable[Drift],
-    resolution: float,
-) -> Drift | None:
-    """Return a drifting rhythm that the fit does not show as one oscillator in its middle."""
-    angles = system.bank.angle[is_rhythm]
-    for drift in drifts:
+def misread_drift(angles: Floats, angle_range: Floats, spectrum: Spectrum) -> Drift | None:
+    """Return a drifting rhythm that the fitted `angles` do not show as one, in its middle."""
+    resolution = 2 * np.pi / spectrum[0].length
+    for drift in find_drifts(*spectrum):
         within = angles[(drift.lowest <= angles) & (angles <= drift.highest)]
         is_shown = len(within) == 1 and abs(within[0] - drift.middle) < drift.spread + resolution
         if not is_shown and drift.lowest < angle_range[1] and drift.highest > angle_range[0]:
             return drift
     return None
-
-
-def drifts_in_head(y: Floats, bounds: Integers) -> Iterable[Drift]:
-    """Return the drifting rhythms in as much of the data as a check needs."""
-    y, bounds = _head(y, bounds)
-    if np.diff(bounds).max() < 2 * LEAST_ORDINATES or np.isnan(y).all(axis=0).any():
-        return ()
-    return find_drifts(*fourier_coefficients(interpolate_gaps(y), bounds, 1), bounds)
 
 
 def has_odd_residuals(system: System, y: Floats, bounds: Integers) -> bool:

@@ -4,8 +4,8 @@ The spectrum is surveyed first, which is quick. Only if oscillators in white noi
 it does the paper's search run, and its result is kept unless the data then contradict it.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +16,12 @@ from . import _diagnosis, _information
 from ._bank import Bank
 from ._channels import reference_channels
 from ._criteria import count_parameters, criterion_path, price_of_rhythm
+from ._diagnosis import Spectrum
 from ._paper.likelihoods import Fit
 from ._paper.search import Search, unit_scales
 from ._rows import Rows
 from ._spectral.curve import Peaks
-from ._spectral.drift import Drift, find_drifts
+from ._spectral.drift import Drift
 from ._spectral.passband import Passband
 from ._spectral.rhythms import Request
 from ._spectral.survey import Survey
@@ -71,16 +72,15 @@ class Problem:
     search: Search
 
     def solve(self) -> Result:
-        length = np.diff(self.bounds).max()
-        if self._may_be_aperiodic:
-            survey = self._surveyed()
-            result = self._white_if_it_fits(survey) or self._aperiodic(survey)
-            drifts: Iterable[Drift] = find_drifts(survey.whole, survey.coefficients, self.bounds)
-        else:
-            result = self._white(None)
-            drifts = _diagnosis.drifts_in_head(self.y / unit_scales(self.y), self.bounds)
-        shown = result.system, result.is_rhythm, result.angle_range
-        return result._replace(drift=_diagnosis.misread_drift(*shown, drifts, 2 * np.pi / length))
+        if not self._may_be_aperiodic:
+            return self._white(None)
+        survey = self._surveyed()
+        result = self._white_if_it_fits(survey) or self._aperiodic(survey)
+        return _with_drift(result, (survey.whole, survey.coefficients, self.bounds))
+
+    @cached_property
+    def scales(self) -> Floats:
+        return unit_scales(self.y)
 
     @property
     def _may_be_aperiodic(self) -> bool:
@@ -118,7 +118,7 @@ class Problem:
             max(self.search.tolerance, SURVEY_TOLERANCE),
             self.search.max_iter,
         )
-        y = self.y / unit_scales(self.y)
+        y = self.y / self.scales
         seen = 1 - np.isnan(y).mean()
         settings = self.bounds, seen, request, self.angle_range, white
         survey = Survey(interpolate_gaps(y), *settings, passband)
@@ -129,7 +129,7 @@ class Problem:
     def _aperiodic(self, survey: Survey) -> Result:
         if passband := survey.above_hollow():
             survey = self._surveyed(passband=passband)
-        scales, bank, rhythms = unit_scales(self.y), survey.search(), survey.rhythms
+        scales, bank, rhythms = self.scales, survey.search(), survey.rhythms
         system, order = survey.system(), np.argsort(bank.angle, kind="stable")
         assert system.background is not None
         is_too_steep = survey.is_too_steep(system.background)
@@ -174,7 +174,8 @@ class Problem:
         fixed = np.isclose(
             system.bank.angle[:, None], limits[limits[:, 0] == limits[:, 1], 0], rtol=1e-12
         ).any(axis=1)
-        return Result(
+        spectrum, misfit = self._checked(system)
+        result = Result(
             system,
             angle_range,
             _diagnosis.white_rhythms(system.bank, self.n_rows, price),
@@ -185,8 +186,9 @@ class Problem:
             fit.n_iter,
             fit.converged,
             cut_short and not self.exactly,
-            self._misfit(system),
+            misfit,
         )
+        return result if spectrum is None else _with_drift(result, spectrum)
 
     def _guided(self, survey: Survey) -> tuple[Fit, Floats, bool]:
         """Climb from the survey's oscillators. Also return their gains, and if more were found.
@@ -195,7 +197,7 @@ class Problem:
         where the spectrum is too low. Those that the exact likelihood can spare are dropped.
         """
         bank, rhythms = survey.search(), survey.rhythms
-        most, scales = self.search.most_oscillators, unit_scales(self.y)
+        most, scales = self.search.most_oscillators, self.scales
         data = self.y, self.bounds, self.shared
         start, gains = bank._replace(noise=survey.quiet_levels()).rescaled(scales), rhythms.gains
         can_grow = len(scales) > 1 and self.angle_range is None
@@ -236,12 +238,15 @@ class Problem:
         return bank.take([*given, *free])
 
     def _is_contradicted(self, system: System) -> bool:
-        return self._misfit(system) is not None or self._has_odd_residuals(system)
+        return self._checked(system)[1] is not None or self._has_odd_residuals(system)
 
-    def _misfit(self, system: System) -> tuple[float, float] | None:
-        scales = unit_scales(self.y)
+    def _checked(self, system: System) -> tuple[Spectrum | None, tuple[float, float] | None]:
+        """Return the spectrum of the record's head, and where it contradicts white noise."""
+        scales = self.scales
         unit = System(system.bank.rescaled(1 / scales), None)
-        return _diagnosis.spectral_misfit(unit, self.y / scales, self.bounds, self._white_range)
+        if (spectrum := _diagnosis.head_spectrum(unit, self.y / scales, self.bounds)) is None:
+            return None, None
+        return spectrum, _diagnosis.spectral_misfit(unit.bank, spectrum, self._white_range)
 
     def _has_shared_noise(self, system: System) -> bool:
         """Tell whether channels share noise, for which an oscillator may be standing in."""
@@ -270,3 +275,8 @@ class Problem:
         """Return the AIC as the oscillators that gain least are left out, by Whittle's estimate."""
         losses = 2 * np.sort(gains)[:-1] - 2 * (2 * self.y.shape[1] + 1)
         return aic + np.append(0, np.cumsum(losses))[::-1]
+
+
+def _with_drift(result: Result, spectrum: Spectrum) -> Result:
+    angles = result.system.bank.angle[result.is_rhythm]
+    return result._replace(drift=_diagnosis.misread_drift(angles, result.angle_range, spectrum))

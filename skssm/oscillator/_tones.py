@@ -16,7 +16,6 @@ from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats, Integers
 from ._bank import Complexes
 from ._fitting import LEAST_ROWS, Problem, Result
-from ._paper.search import unit_scales
 from ._rows import Rows
 from ._spectral.ordinates import LONGEST_PIECE
 from ._system import System
@@ -27,6 +26,7 @@ TOWERING, TAME = 1e5, 1e3
 # ordinates away. Gaps scatter a line's power, so then less will do.
 SUSPECT, SUSPECT_THROUGH_GAPS = (1e4, 20), (30, 4)
 BLOCK = 8  # ordinates; the surroundings are the next block but one, clear of a Hann taper's leakage
+GLANCE = 2**14  # rows, in which a tone that towers in the longest piece is still a suspect
 LEAST_BLOCKS = 4  # so that each has surroundings
 MOST_STEPS, SETTLED = 12, 1e-7  # of Gauss and Newton, until the phase moves by so few radians
 LEAST_NOISE = 1e-11  # of a channel's variance, as in the exact likelihood: below it lies rounding
@@ -51,12 +51,11 @@ class Tones(NamedTuple):
 
 def solve_with_tones(problem: Problem, center: bool) -> tuple[Result, Floats]:
     """Return the fit, and what the tones had added to each channel's mean."""
-    scales, bounds = unit_scales(problem.y), problem.bounds
-    y, offsets = problem.y / scales, np.zeros(len(scales))
-    most = problem.search.most_oscillators
-    if len(angles := _towering_angles(y[_head(bounds)[1]], most)) > most:
+    scales, bounds = problem.scales, problem.bounds
+    most, offsets = problem.search.most_oscillators, np.zeros(len(scales))
+    if len(angles := _towering_angles(problem.y[_head(bounds)[1]] / scales, most)) > most:
         return problem.solve()._replace(has_more_tones=not problem.exactly), offsets
-    if len(angles) and (found := _measured(y, bounds, angles)):
+    if len(angles) and (found := _measured(y := problem.y / scales, bounds, angles)):
         tones, gains = found
         tamed = y - tones.waves(bounds, 1 - gains)
         tamed += np.sqrt(LEAST_NOISE) * np.random.default_rng(SEED).standard_normal(y.shape)
@@ -78,7 +77,9 @@ def _head(bounds: Integers) -> tuple[int, slice]:
 def _towering_angles(y: Floats, most: int) -> Floats:
     """Return the towering tones of one series. The search ends once it has more than `most`."""
     angles, rest, bounds = np.empty(0), y, np.array([0, len(y)])
-    if len(y) < LEAST_ROWS or np.isnan(y).all(axis=0).any():
+    if len(y) < LEAST_ROWS or np.isnan(y[:GLANCE]).all(axis=0).any():
+        return angles
+    if len(y) > GLANCE and not _suspects(y[:GLANCE], angles).size:
         return angles
     while len(angles) <= most and (more := _suspects(rest, angles)).size:
         tones = _fitted(y, bounds, np.append(angles, more[: most + 1]))

@@ -144,7 +144,7 @@ class Likelihood:
 
     def _fit(self, objective: BankObjective, start: Bank, x: Floats) -> Fit:
         order, first_loading = start.order, 3 * start.order + self._n_noises
-        value = objective(x)[0]
+        value = objective.value_at(x)
         if not np.isfinite(value):
             return Fit(start, np.inf)
         damping = (np.tanh(x[:order]) + 1) / 2

@@ -7,6 +7,7 @@ NOISE_FLOOR: float
 
 class BankObjective(Objective):
     scale: float
+    def value_at(self, x: Floats) -> float: ...
 
 class KalmanObjective(BankObjective):
     def __init__(

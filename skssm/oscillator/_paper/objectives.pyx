@@ -7,6 +7,7 @@ the loadings by channel, oscillator and coordinate.
 """
 
 from libc.math cimport INFINITY, M_PI, cos, exp, log, sin, tanh
+from libc.string cimport memcmp
 
 from ..._statespace.kalman cimport Kalman
 from ..._statespace.optimize_kernel cimport Objective
@@ -40,7 +41,8 @@ cdef class BankObjective(Objective):
     cdef Py_ssize_t K, J, n_noises
     cdef const double[::1] anchors, noise_shape
     cdef double[:, ::1] bank
-    cdef double[::1] noise, by_noise, loadings, by_loadings
+    cdef double[::1] noise, by_noise, loadings, by_loadings, last_x
+    cdef double last_value
 
     def __init__(self, const double[::1] anchors, const double[::1] noise_shape, bint shared):
         self.anchors, self.noise_shape, self.scale = anchors, noise_shape, 1
@@ -53,6 +55,13 @@ cdef class BankObjective(Objective):
         self.loadings = np.zeros(2 * self.J * self.K)
         self.by_loadings = np.zeros(2 * self.J * self.K)
         super().__init__(3 * self.K + self.n_noises + (self.J > 1) * 2 * self.J * self.K)
+        self.last_x = np.full(self.size, np.nan)
+
+    def value_at(self, const double[::1] x):
+        """Return the value, and set `scale`. A climb has mostly just evaluated its result."""
+        if len(x) == self.size and not memcmp(&x[0], &self.last_x[0], self.size * sizeof(double)):
+            return self.last_value
+        return self(x)[0]
 
     cdef double compute(self) except? -1 nogil:
         """Return the value, and add to the derivatives in `bank`, `by_noise` and `by_loadings`."""
@@ -81,6 +90,9 @@ cdef class BankObjective(Objective):
 
         cdef double value = self.compute()
 
+        self.last_value = value
+        for k in range(self.size):
+            self.last_x[k] = x[k]
         for j in range(self.n_noises):
             gradient[3 * K + j] = 0
         for j in range(self.J):

@@ -72,6 +72,21 @@ def lobes(angles: Floats, peaks: Peaks, length: float) -> Floats:
     return resonances(angles, peaks.angle, peaks.decay, peaks.variance, BLUR, length)
 
 
+def starts_around(grid: Grid, common: Integers, peaks: Peaks) -> Integers:
+    """Add to the starts of bands that widen by BAND_RATIO, until they resolve some peaks."""
+    is_start = np.zeros(len(grid.angles), dtype=bool)
+    is_start[common] = True
+    # Even within a peak, and widening from there until the common bands are as fine.
+    cores, growth = np.maximum(peaks.decay / grid.step, 1)[:, None], np.log(PEAK_BAND_RATIO)
+    far = peaks.angle[:, None] / grid.step * np.log(BAND_RATIO) / growth
+    most = np.arcsinh(len(is_start)) // growth
+    offsets = cores * np.sinh(growth * np.arange(-most, most + 1))
+    middles = (peaks.angle[:, None] - grid.angles[0]) / grid.step
+    starts = np.rint(middles + offsets)[np.abs(offsets) < far].astype(np.intp)
+    is_start[starts[(starts >= 0) & (starts < len(is_start))]] = True
+    return np.flatnonzero(is_start)
+
+
 class Design(NamedTuple):
     """Bands, with each shelf and each bend on them."""
 
@@ -128,24 +143,12 @@ class CurveFitter:
         """Return bands that are fine enough for these peaks."""
         key = peaks.angle.tobytes() + peaks.decay.tobytes()
         if key not in self._bands:
-            self._bands[key] = self._bands_for(peaks)
+            starts = starts_around(self.grid, self.starts, peaks)
+            self._bands[key] = banded(self.grid, self.power, starts)
         return self._bands[key]
 
     def design(self, peaks: Peaks) -> Design:
         return self._design(self.bands(peaks))
-
-    def _bands_for(self, peaks: Peaks) -> Bands:
-        grid, is_start = self.grid, np.zeros(len(self.power), dtype=bool)
-        is_start[self.starts] = True
-        # Even within a peak, and widening from there until the common bands are as fine.
-        cores, growth = np.maximum(peaks.decay / grid.step, 1)[:, None], np.log(PEAK_BAND_RATIO)
-        far = peaks.angle[:, None] / grid.step * np.log(BAND_RATIO) / growth
-        most = np.arcsinh(len(is_start)) // growth
-        offsets = cores * np.sinh(growth * np.arange(-most, most + 1))
-        middles = (peaks.angle[:, None] - grid.angles[0]) / grid.step
-        starts = np.rint(middles + offsets)[np.abs(offsets) < far].astype(np.intp)
-        is_start[starts[(starts >= 0) & (starts < len(is_start))]] = True
-        return banded(grid, self.power, np.flatnonzero(is_start))
 
     def fit(
         self, start: Curve, tolerance: float, max_iter: int = MOST_STEPS
