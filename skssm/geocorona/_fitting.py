@@ -30,6 +30,7 @@ _FAINT_WEIGHT = 1e-3  # on the evidence of a clean channel, in case all of them 
 _FORWARD_BIAS = 1e-6  # breaks a tie with the mirror image
 _CLEAR = 4.0  # times the evidence that shows a background: its phase is then good to 10 degrees
 _FALSE_LINE = 0.05  # the chance of a line in white errors: a look at it costs a few fits' time
+_SEARCHED_ROWS, _SEARCHED_TURNS = 2**13, 64  # at least, for a second source; more only cost time
 _N_SMOOTHED = 3  # channels that keep the paper's model, with the highest lines in their errors
 
 
@@ -297,7 +298,9 @@ def _pulses_left(solution: Solution, problem: Problem, guess: Guess) -> dict[str
     """Return the step of any pulses that the fit leaves in the data, by its complaint."""
     solved = solution.problem
     if (solved.fits["shape"] >= 0).any():
-        step = _leftovers.second_step(solved, _doubtful_backgrounds(solution), solution.step)
+        turn = 2 * np.pi / max(np.arccos(np.cos(solution.step)), 1 / len(solved.values))
+        head = solved.head(max(_SEARCHED_ROWS, int(_SEARCHED_TURNS * turn)))
+        step = _leftovers.second_step(head, _doubtful_backgrounds(solution, head), solution.step)
         return {SECOND: step} if step else {}
     if guess.step is not None and (found := _any_shape.find_step(problem, is_lit=False)):
         return {ELSEWHERE: found.step}
@@ -305,14 +308,15 @@ def _pulses_left(solution: Solution, problem: Problem, guess: Guess) -> dict[str
     return {FEW: step} if step else {}
 
 
-def _doubtful_backgrounds(solution: Solution) -> dict[int, Floats]:
-    """Return the background, on the unit scale, of the channels that may hold more pulses."""
+def _doubtful_backgrounds(solution: Solution, head: Problem) -> dict[int, Floats]:
+    """Return the head's background, on the unit scale, in channels that may hold more pulses."""
     solved = solution.problem
     lines, is_lit = solved.fits["line"] * _has_line(solved), solved.fits["shape"] >= 0
     clean = np.flatnonzero(~is_lit & ((lines > 0) | (solved.fits["misfit"] > 0)))
-    backgrounds = dict.fromkeys(clean.tolist(), np.zeros(len(solved.values))) | solution.backgrounds
+    backgrounds = dict.fromkeys(clean.tolist(), np.zeros(len(head.values)))
+    backgrounds |= {c: light[: len(head.values)] for c, light in solution.backgrounds.items()}
     lines[list(backgrounds)] = 0
     for c in np.argsort(-lines, kind="stable")[:_N_SMOOTHED].tolist():
         if lines[c]:
-            backgrounds[c] = _applying.background(solved.channel(c))
+            backgrounds[c] = _applying.background(head.channel(c))
     return backgrounds

@@ -76,6 +76,14 @@ class Problem:
         values, phases, fits = self.values[:, channels], self.phases[channels], self.fits[channels]
         return replace(self, values=values, phases=phases, fits=fits)
 
+    def head(self, n_rows: int) -> Self:
+        """Return the problem of the first rows, or of all if a channel lacks most of those."""
+        if n_rows >= len(self.values) or np.isnan(self.values[:n_rows]).mean(axis=0).max() > 1 / 2:
+            return self
+        bounds = np.append(self.bounds[self.bounds < n_rows], n_rows)
+        rows = {name: getattr(self, name)[:n_rows] for name in ("values", "elapsed", "base_phase")}
+        return replace(self, bounds=bounds, phases=self.phases[:, : len(bounds) - 1], **rows)
+
     def turning(self, phase_step: float) -> Self:
         """Return the problem with a phase that advances by `phase_step` radians a row."""
         return replace(self, base_phase=phase_step * self.elapsed % (2 * np.pi))

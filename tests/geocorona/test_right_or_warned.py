@@ -35,6 +35,13 @@ def test_second_source_is_reported_in_a_channel_of_its_own():
         assert list(remover().fit(X).contaminated_) == [True, False]
 
 
+def test_second_source_is_reported_in_long_records():
+    rows, rng = np.arange(5000), np.random.default_rng(0)
+    both = 10 * SHAPES["cos"](360 * rows / PERIOD) + 5 * SHAPES["narrow"](360 * rows / 47.7)
+    with pytest.warns(ModelMismatchWarning, match=r"about 47\.\d+ "):
+        SeriesTransformer(remover()).fit(both + rng.normal(size=(3, 5000)))
+
+
 def test_second_source_is_reported_in_pooled_counts():
     counts = np.random.default_rng(0).poisson(5 + 5 * pulses("cos") + 60 * SHAPES["narrow"](OTHER))
     with pytest.warns(ModelMismatchWarning, match="second source"):
