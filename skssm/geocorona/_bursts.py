@@ -6,6 +6,7 @@ bursts. Their timing can: one in every turn, each at the same phase.
 
 import numpy as np
 
+from .._utils.summaries import MAD_TO_STD
 from .._utils.typing import Floats, Mask
 
 SUGGESTIVE = 0.05  # the chance that bursts fall in step: enough to ask the user, or to believe one
@@ -13,7 +14,6 @@ MOST_BURSTS = 8  # more are left to the comb of harmonics
 _N_LEVELS = 6  # medians that make the baseline, each over more rows than a pulse fills
 _BRIGHTEST, _BRIGHT = 4.0, 3.0  # standard deviations that one burst must reach, and the others
 _FAINTEST = 1 / 3  # of the brightest burst
-_MAD_TO_STD = 1.48
 
 
 def free_step(values: Floats, elapsed: Floats) -> tuple[float, float]:
@@ -66,7 +66,7 @@ def _centres(values: Floats) -> Floats:
         return np.empty(0)
     blocks = seen[: len(seen) // _N_LEVELS * _N_LEVELS].reshape(_N_LEVELS, -1)
     rest = values - np.interp(rows, blocks.mean(axis=1), _middle(values[blocks]))
-    std = _MAD_TO_STD * _middle(np.abs(rest[seen]))
+    std = MAD_TO_STD * _middle(np.abs(rest[seen]))
     rest = np.interp(rows, seen, rest[seen])
     low, high = np.minimum(rest[:-2], rest[2:]), np.maximum(rest[:-2], rest[2:])
     rest[1:-1] = np.minimum(np.maximum(rest[1:-1], low), high)  # a spike is no burst

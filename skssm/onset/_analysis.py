@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from .._utils.summaries import mean
 from .._utils.typing import Components, Floats
 from ._channel import Channel
 from ._drops import total
@@ -14,7 +15,6 @@ from ._locate import context
 from ._model import Partition, fit_background
 from ._pick import Pick
 from ._search import LEAST_EVENT, LEAST_QUIET, WindowSearch
-from ._summaries import mean
 from ._traces import running_mean
 
 _MOST_BACKGROUND = 20000  # observations that a background without events is fitted to

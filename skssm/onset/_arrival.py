@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from .._utils.gaps import interpolate_gaps
+from .._utils.summaries import mean, typical, variances
 from .._utils.typing import Floats, Integers
 from ._pick import Pick
 from ._screening import runs
-from ._summaries import mean, typical, variances
 from ._traces import (
     AR_LEAST_STEPS,
     AR_ORDER,

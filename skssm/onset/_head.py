@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.gaps import interpolate_gaps
+from .._utils.summaries import typical
 from .._utils.typing import Floats
 from ._bursts import Burst, rise_of
 from ._screening import runs
 from ._search import LEAST_QUIET, NEAR, strongest_line
-from ._summaries import typical
 from ._traces import running_mean
 
 _LEAST_SPAN = 20  # rows that a period counts as, at the least, so that a head can be fitted

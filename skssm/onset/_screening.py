@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.summaries import MAD_TO_STD, typical
 from .._utils.typing import Floats, Integers, Mask
-from ._summaries import typical
 from ._traces import mark_spikes
 
-_MAD_TO_STD = 1.4826  # for a normal law
 _SIDE = 15  # rows on each side whose median step is the local roughness
 _SIDES = np.outer([-1, 1], np.arange(1, _SIDE + 1))
 _SPIKE_ROWS = 3  # the longest outlier
@@ -76,7 +75,7 @@ def find_spikes(y: Floats) -> Mask:
     values = y[rows]
     steps = np.abs(values[1:] - values[:-1])
     quantum = min(_smallest(steps), COARSEST_QUANTUM * (values.max() - values.min()))
-    least = _LEAST_SPIKE * max(_MAD_TO_STD * typical(steps), quantum)
+    least = _LEAST_SPIKE * max(MAD_TO_STD * typical(steps), quantum)
     spikes[rows] = mark_spikes(values, _SPIKE_ROWS, _SIDE, least, _SPIKE_SIZE)
     return spikes
 
@@ -102,7 +101,7 @@ def find_changes(
             return []
         slope -= (usual := np.median(known))
         threshold = max(
-            _RAPID_SLOPE * _MAD_TO_STD * np.median(np.abs(known - usual)),
+            _RAPID_SLOPE * MAD_TO_STD * np.median(np.abs(known - usual)),
             _LEAST_QUANTA * quantum / width,
         )
         if width < _FINE_WIDTH:

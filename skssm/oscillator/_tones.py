@@ -16,6 +16,7 @@ from .._utils.gaps import interpolate_gaps
 from .._utils.typing import Floats, Integers
 from ._bank import Complexes
 from ._fitting import LEAST_ROWS, Problem, Result
+from ._paper.objectives import NOISE_FLOOR
 from ._rows import Rows
 from ._spectral.ordinates import LONGEST_PIECE
 from ._system import System
@@ -29,8 +30,7 @@ BLOCK = 8  # ordinates; the surroundings are the next block but one, clear of a 
 GLANCE = 2**14  # rows, in which a tone that towers in the longest piece is still a suspect
 LEAST_BLOCKS = 4  # so that each has surroundings
 MOST_STEPS, SETTLED = 12, 1e-7  # of Gauss and Newton, until the phase moves by so few radians
-LEAST_NOISE = 1e-11  # of a channel's variance, as in the exact likelihood: below it lies rounding
-SEED = 271_828  # of that much noise, which must not be the user's own
+SEED = 271_828  # of the noise that covers rounding errors, which must not be the user's own
 LEAST_DECAY = 1e-13  # per row, which a damping in double precision can still hold
 
 
@@ -58,7 +58,7 @@ def solve_with_tones(problem: Problem, center: bool) -> tuple[Result, Floats]:
     if len(angles) and (found := _measured(y := problem.y / scales, bounds, angles)):
         tones, gains = found
         tamed = y - tones.waves(bounds, 1 - gains)
-        tamed += np.sqrt(LEAST_NOISE) * np.random.default_rng(SEED).standard_normal(y.shape)
+        tamed += np.sqrt(NOISE_FLOOR) * np.random.default_rng(SEED).standard_normal(y.shape)
         shifts = np.nanmean(tamed, axis=0) if center else offsets
         result = replace(problem, y=(tamed - shifts) * scales).solve()
         tones = tones._replace(patterns=tones.patterns * scales)
@@ -99,7 +99,7 @@ def _periodogram(y: Floats) -> Floats:
     bridged = interpolate_gaps(y)
     tapered = (bridged - bridged.mean(axis=0)) * np.hanning(len(y))[:, None]
     coefficients = rfft(tapered, _n_fft(len(y)), axis=0)[:-1]
-    return (coefficients.real**2 + coefficients.imag**2) * (8 / 3 / len(y)) + LEAST_NOISE
+    return (coefficients.real**2 + coefficients.imag**2) * (8 / 3 / len(y)) + NOISE_FLOOR
 
 
 def _n_fft(n_rows: int) -> int:

@@ -8,11 +8,12 @@ import numpy as np
 
 from .._base import exported
 from .._utils.parameters import check_number
+from .._utils.summaries import MAD_TO_STD
 from .._utils.typing import Floats
 from ._compiled import LARGEST_VALUE, CompiledModel, Limits, limit, round_digits
 from ._engines import Engine, SampledEngine
 from ._kernels import kernels
-from ._series import MAD_TO_STD, Series, observed_values, plain_spread
+from ._series import Series, observed_values, plain_spread
 
 _TAILS_IN_SCALES = 10.0  # heavy-tailed steps wander like Gaussian ones this much larger
 _WIDEST_LOG_VARIANCE = 3.0  # a standard deviation: volatilities within a factor of 20 either way

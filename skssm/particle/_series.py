@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.summaries import MAD_TO_STD
 from .._utils.typing import Floats, Mask
 
-MAD_TO_STD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
 N_TYPICAL = 3  # numbers that describe a channel: see `describe_channels`
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._utils.summaries import MAD_TO_STD
 from .._utils.typing import Floats
 from . import _bursts, _filter_kernel
 from ._background import MOST_FOLLOWING_ROUNDS, has_settled, resolution
@@ -19,7 +20,6 @@ from ._surface import Surface
 
 #: In spreads. A row further from the background counts for less, so dropouts do no harm.
 FULL_WEIGHT = 2.5
-_STD_PER_MAD = 1.4826  # of a Gaussian
 _MEDIAN_COST = np.pi / 2  # a median's variance over a mean's
 _SPREAD_BINS = 48  # at most: a variance needs more rows than a mean does
 _HUMP = 3.0  # in spreads: leaving out such rows lowers a Gaussian spread by under 1%
@@ -283,7 +283,7 @@ class _Estimate:
 
     def _first_spread(self) -> Surface:
         model, layout = self.model, self.layout
-        sizes = _STD_PER_MAD * np.abs(np.where(self.usable, self.deviation, np.nan))
+        sizes = MAD_TO_STD * np.abs(np.where(self.usable, self.deviation, np.nan))
         overall = max(float(np.nanmedian(sizes)), model.least_spread)
         if self.learns:
             model.usual_spread = overall
@@ -315,7 +315,7 @@ def _first_response(values: Floats, layout: Layout, n_bins: int) -> Floats:
     """Return a phase-folded median, smoothed."""
     residual = without_extremes(values - running_median(values, layout))
     known = np.abs(residual[~np.isnan(residual)])
-    std = max(_STD_PER_MAD * float(np.median(known)), float(known.mean()), resolution(values))
+    std = max(MAD_TO_STD * float(np.median(known)), float(known.mean()), resolution(values))
     surface = Surface(layout, np.zeros(n_bins), np.zeros(len(values)))
     medians = median_levels(residual, layout.phase, n_bins)
     surface.update_response(medians, ~np.isnan(residual) / (_MEDIAN_COST * std**2))

@@ -147,10 +147,8 @@ def _sectors(levels: Floats, precision: Floats, price: float) -> Floats:
     # The circle is cut where an edge is surest.
     jumps = (values - np.roll(values, 1)) ** 2 / (1 / weights + 1 / np.roll(weights, 1))
     seen = np.roll(seen, -np.argmax(jumps))
-    centred, is_first = (
-        levels[seen] - np.average(values, weights=weights),
-        np.empty(len(seen), np.uint8),
-    )
+    centred = levels[seen] - np.average(values, weights=weights)
+    is_first = np.empty(len(seen), np.uint8)
     _bins_kernel.sector_starts(centred, precision[seen], price, is_first)
     sectors, order = np.cumsum(is_first, dtype=np.intp) - 1, np.argsort(seen)
     # An empty bin goes with the nearest one that has data.

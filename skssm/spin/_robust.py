@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._utils.summaries import typical
 from .._utils.typing import Floats
 from ._model import Layout
 
@@ -42,11 +43,8 @@ def telemetry_step(values: Floats, response_range: float) -> float:
 
 def without_extremes(values: Floats) -> Floats:
     """Clip the values that are far beyond nearly all the others, as fill values are."""
-    if not len(sizes := np.abs(values[~np.isnan(values)])):
-        return values
-    rank = int(_ORDINARY_SHARE * (len(sizes) - 1))
-    reach = _EXTREME * np.partition(sizes, rank)[rank]
-    return np.clip(values, -reach, reach) if reach else values
+    reach = _EXTREME * typical(np.abs(values), _ORDINARY_SHARE)
+    return np.clip(values, -reach, reach) if reach > 0 else values
 
 
 def running_median(values: Floats, layout: Layout) -> Floats:

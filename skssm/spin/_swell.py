@@ -6,6 +6,7 @@ So each spin's residuals are correlated with the pattern, unweighted and whateve
 
 import numpy as np
 
+from .._utils.summaries import MAD_TO_STD
 from .._utils.typing import Floats
 from ._model import ChannelFit, Layout
 
@@ -14,7 +15,6 @@ _FEWEST_BLOCKS = 16  # which show how that correlation scatters
 _MOST_PER_BLOCK = 3.5  # standard errors, so that a burst on the pattern's peak cannot decide alone
 _SIGNIFICANT = 5.5  # standard errors, for the best of some thousand runs of blocks
 _MATERIAL_GAIN = 0.5  # of the pattern: a smaller change leaves little beside it
-_STD_PER_MAD = 1.4826  # of a Gaussian
 
 
 def find_swell(fit: ChannelFit, layout: Layout) -> tuple[int, int] | None:
@@ -33,7 +33,7 @@ def find_swell(fit: ChannelFit, layout: Layout) -> tuple[int, int] | None:
     scores = np.arctanh(products / np.sqrt(powers * (residual**2).sum(axis=1)))  # Fisher's
     if (usable := (2 * counts > size) & ~np.isnan(scores)).sum() < _FEWEST_BLOCKS:
         return None
-    spread = max(_STD_PER_MAD * np.median(np.abs(scores[usable])), size**-0.5)
+    spread = max(MAD_TO_STD * np.median(np.abs(scores[usable])), size**-0.5)
     scores = np.where(usable, scores / spread, 0).clip(-_MOST_PER_BLOCK, _MOST_PER_BLOCK)
     run = _clearest_run(scores, np.where(usable, products / powers, 0))
     return None if run is None else (run[0] * size, run[1] * size - 1)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._utils.typing import Floats, Integers
 from .ordinates import OVERSAMPLING, Grid, band_means
@@ -62,7 +63,7 @@ def _trough(grid: Grid, power: Floats) -> Floats | None:
     if len(starts) < 2 * LEAST_CELLS:
         return None
     (levels, variances), width = cell_levels(grid, power, starts), PLATEAUS[0]
-    plateaus = np.min([levels[k : len(levels) - width + 1 + k] for k in range(width)], axis=0)
+    plateaus = sliding_window_view(levels, width).min(axis=1)
     before = np.append(np.full(width, -np.inf), plateaus[:-1])  # what ends just before each cell
     after = np.append(plateaus[1:], np.full(width, -np.inf))
     rims = np.minimum(np.maximum.accumulate(before), np.maximum.accumulate(after[::-1])[::-1])

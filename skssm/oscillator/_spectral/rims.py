@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._utils.typing import Floats
 from .curve import Curve, CurveFitter
+from .notches import NOTCH_RATIO
 from .ordinates import band_means, band_sizes
 from .peak_search import ROUGH
 from .rhythms import stand_out
 
 BROAD = 0.02  # half-width over frequency; no rim is narrower
 REACH = 1.6  # the ratio of frequencies within which a rim lies from its notch
-CELL_RATIO = 1.02  # a notch's core is sought in pairs of such cells
 HINT = 0.4  # of an oscillator's price, that the core must gain by itself
 HALF_WIDTHS = 0.05, 0.1, 0.2  # to try, over the notch's frequency
 FLOOR = 0.02  # the share of the power that leakage leaves in the core
@@ -26,7 +26,7 @@ def notch_behind_peak(fitter: CurveFitter, curve: Curve, price: float) -> Floats
     suspects = np.flatnonzero(stand_out(fitter, curve) & (peaks.decay > BROAD * peaks.angle))
     if not len(suspects):
         return None
-    model, starts = fitter.on_grid(curve), grid.geometric_starts(CELL_RATIO)
+    model, starts = fitter.on_grid(curve), grid.geometric_starts(NOTCH_RATIO)
     cells = [band_means(x, starts) for x in (grid.angles, fitter.power / model)]
     centres, levels = ((x[1:] + x[:-1]) / 2 for x in cells)
     counts = 2 * grid.weight * band_sizes(starts, len(model))[1:]

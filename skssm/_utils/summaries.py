@@ -1,10 +1,12 @@
-"""Summaries that skip NaN. On a short trace NumPy's own cost more than the whole search."""
+"""Summaries that skip NaN. On a short record, NumPy's own have a large fixed cost."""
 
 import math
 
 import numpy as np
 
-from .._utils.typing import Floats
+from .typing import Floats
+
+MAD_TO_STD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
 
 
 def mean(values: Floats) -> float:
