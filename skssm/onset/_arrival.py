@@ -54,14 +54,20 @@ _DELAY_COST = 20.0  # deviance, for a channel whose wave starts after the shared
 
 
 def find_arrivals(channels: Floats, max_events: int) -> list[Pick]:
-    """Return the strongest arrivals. `channels` has a series of unit size in each row."""
+    """Return the strongest arrivals, or a hidden one alone if that is all there is.
+
+    `channels` has a series of unit size in each row.
+    """
     picks: list[Pick] = []
     waiting: list[tuple[Pick, int, int]] = []
     spans = [(0, channels.shape[1])]
     while len(picks) < max_events:
         for first, stop in spans:
-            if pick := _strongest_arrival(channels[:, first:stop]):
+            pick = _strongest_arrival(channels[:, first:stop])
+            if pick and not pick.is_hidden:
                 waiting.append((pick.shifted(first), first, stop))
+            elif pick and not picks:
+                return [pick]
         if not waiting:
             break
         waiting.sort(key=lambda entry: entry[0].aic_gain)
@@ -71,12 +77,7 @@ def find_arrivals(channels: Floats, max_events: int) -> list[Pick]:
     return picks
 
 
-def hidden_arrival(channels: Floats) -> Pick | None:
-    """Return an arrival that only the prediction errors show, as under a loud hum."""
-    return _strongest_arrival(channels, is_hidden=True)
-
-
-def _strongest_arrival(channels: Floats, is_hidden: bool = False) -> Pick | None:
+def _strongest_arrival(channels: Floats) -> Pick | None:
     """Close up the gaps, search, and return to the original rows."""
     missing = np.isnan(channels)
     n_seen = int(np.count_nonzero(~missing.all(axis=0)))
@@ -88,14 +89,16 @@ def _strongest_arrival(channels: Floats, is_hidden: bool = False) -> Pick | None
         return None
     step = _step(channels, n_seen)
     if not has_gaps:
-        return _Trace(channels, step).first_arrival(is_hidden)
+        return _Trace(channels, step).first_arrival()
     rows = _without_gaps(channels, step)
-    if (pick := _Trace(channels.take(rows, axis=1), step).first_arrival(is_hidden)) is None:
+    if (pick := _Trace(channels.take(rows, axis=1), step).first_arrival()) is None:
         return None
     at = rows[pick.first : pick.first + len(pick.profile)]
     profile = np.interp(np.arange(at[0], at[-1] + 1), at, pick.profile)
     stop = int(rows[pick.stop - 1]) + 1
-    return Pick(int(rows[pick.onset]), int(at[0]), profile, pick.aic_gain, stop)
+    return Pick(
+        int(rows[pick.onset]), int(at[0]), profile, pick.aic_gain, stop, is_hidden=pick.is_hidden
+    )
 
 
 def _bridge_short_gaps(y: Floats) -> Floats:
@@ -148,7 +151,7 @@ class _Trace:
         """Each channel as a trace of its own."""
         return [_Trace(y[None], self.step) for y in self.channels]
 
-    def first_arrival(self, is_hidden: bool) -> Pick | None:
+    def first_arrival(self) -> Pick | None:
         """Find the loudest phase, go to the first one that leads up to it, and place that."""
         size = running_mean(self.size, self.smoothing)
         stop = min(max(self.peak(size) + self.smoothing, LEAST_TRACE * self.step), self.n_rows)
@@ -161,13 +164,14 @@ class _Trace:
             typical(level[onset:stop], 1),
             size[onset:stop].max(initial=0) / typical(size[:onset]),
         )
-        if is_hidden:  # a median, which no glitch raises
-            rises = (typical(level[onset : onset + _HEAD * self.step]),) * 2
-        if not 2 / np.reciprocal(rises).sum() > _EVENT_RISE:  # a harmonic mean needs both
+        is_plain = 2 / np.reciprocal(rises).sum() > _EVENT_RISE  # a harmonic mean needs both
+        # Under a loud hum only the level rises. No glitch raises its median.
+        if not (is_plain or typical(level[onset : onset + _HEAD * self.step]) > _EVENT_RISE):
             return None
         faded = running_mean(level[stop:], _HEAD * self.step) < _CODA_LEVEL
         end = stop + int(np.argmax(np.append(faded, True)))
-        return Pick(onset, first, profile, gain - 2 * AR_PARAMETERS * len(self.channels), end)
+        gain -= 2 * AR_PARAMETERS * len(self.channels)
+        return Pick(onset, first, profile, gain, end, is_hidden=not is_plain)
 
     def peak(self, size: Floats) -> int:
         """Return the row that is both large and surprising; a glitch is only the second."""

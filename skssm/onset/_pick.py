@@ -26,6 +26,7 @@ class Pick:
     period: float | None = None
     model: Partition | None = None
     window: slice | None = None
+    is_hidden: bool = False  # whether only the prediction errors show it
 
     @property
     def interval(self) -> tuple[int, int]:

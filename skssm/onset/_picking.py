@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Floats
-from ._arrival import LEAST_TRACE, find_arrivals, hidden_arrival
+from ._arrival import LEAST_TRACE, find_arrivals
 from ._bursts import Burst, disjoint, local_bursts, outgrows
 from ._channel import Channel
 from ._drops import Drop, overlapping
@@ -54,13 +54,16 @@ def _search(channels: list[Channel], settings: Settings) -> Search:
     doubts: list[str] = []
     n_seen = max(np.count_nonzero(~np.isnan(channel.y)) for channel in channels)
     if n_seen < (least := LEAST_TRACE if settings.seismic else LEAST_WINDOW):
-        remedy = "Pass a longer record, with quiet rows before the event."
-        doubts.append(f"X is too short to show an onset, which takes {least} values. {remedy}")
-        return Search(channels, [], doubts if n_seen > 1 else [])  # an empty channel has its own
+        if n_seen > 1:  # an empty channel has its own warning
+            doubts.append(
+                f"X is too short to show an onset, which takes {least} values. Pass a longer "
+                "record, with quiet rows before the event."
+            )
+        return Search(channels, [], doubts)
     if settings.seismic:
-        traces = np.array([channel.y for channel in channels])
-        picks = find_arrivals(traces, settings.max_events)
-        if not picks and (hidden := hidden_arrival(traces)):
+        picks = find_arrivals(np.array([channel.y for channel in channels]), settings.max_events)
+        if picks and picks[0].is_hidden:
+            hidden = picks.pop()
             doubts.append(
                 f"An arrival near step {hidden.onset} seems hidden under louder, steady noise "
                 "such as a hum, and is not reported. Take that noise out with a causal filter."

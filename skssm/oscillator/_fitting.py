@@ -73,7 +73,7 @@ class Problem:
 
     def solve(self) -> Result:
         if not self._may_be_aperiodic:
-            return self._white(None)
+            return _with_drift(*self._white(None))
         survey = self._surveyed()
         result = self._white_if_it_fits(survey) or self._aperiodic(survey)
         return _with_drift(result, (survey.whole, survey.coefficients, self.bounds))
@@ -93,7 +93,7 @@ class Problem:
     def _white_if_it_fits(self, survey: Survey) -> Result | None:
         if self.background == "aperiodic" or not survey.could_be_white():
             return None
-        result = self._white(survey if self.y.shape[1] > 1 else None)
+        result, _ = self._white(survey if self.y.shape[1] > 1 else None)
         return None if result.misfit or self._has_shared_noise(result.system) else result
 
     @property
@@ -154,7 +154,8 @@ class Problem:
             is_too_steep=is_too_steep,
         )
 
-    def _white(self, survey: Survey | None) -> Result:
+    def _white(self, survey: Survey | None) -> tuple[Result, Spectrum | None]:
+        """Return the fit in white noise, and the spectrum that it was checked against."""
         n_channels, limits = self.y.shape[1], self.limits
         if self._is_guided:
             fit, gains, cut_short = self._guided(survey or self._surveyed(white=True))
@@ -188,7 +189,7 @@ class Problem:
             cut_short and not self.exactly,
             misfit,
         )
-        return result if spectrum is None else _with_drift(result, spectrum)
+        return result, spectrum
 
     def _guided(self, survey: Survey) -> tuple[Fit, Floats, bool]:
         """Climb from the survey's oscillators. Also return their gains, and if more were found.
@@ -277,6 +278,8 @@ class Problem:
         return aic + np.append(0, np.cumsum(losses))[::-1]
 
 
-def _with_drift(result: Result, spectrum: Spectrum) -> Result:
+def _with_drift(result: Result, spectrum: Spectrum | None) -> Result:
+    if spectrum is None:
+        return result
     angles = result.system.bank.angle[result.is_rhythm]
     return result._replace(drift=_diagnosis.misread_drift(angles, result.angle_range, spectrum))
