@@ -24,7 +24,7 @@ class State(NamedTuple):
 
     def packed(self) -> Floats:
         """Return the mean and then the covariance in one array, as `filter_on` takes them."""
-        return np.append(self.mean, self.covariance)
+        return np.concatenate((self.mean, self.covariance.ravel()))
 
 
 class Likelihood(NamedTuple):

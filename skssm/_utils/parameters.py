@@ -9,6 +9,8 @@ import numpy as np
 
 from .typing import Seed
 
+_WHOLE, _REAL = (int, Integral), (int, float, Real)  # an abstract class alone is slow to test
+
 
 def check_number(
     name: str,
@@ -25,7 +27,7 @@ def check_number(
     if _is_word(value, also):
         return
     if (
-        isinstance(value, Integral if integer else Real)
+        isinstance(value, _WHOLE if integer else _REAL)
         and not isinstance(value, bool)
         and math.isfinite(number := float(value))
         and (above is None or number > above)

@@ -1,12 +1,13 @@
 """A bank of oscillators: its parameters, state-space form, spectrum and sample paths."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._statespace.model import LinearGaussianModel, State
-from .._utils.typing import Floats, Integers
+from .._utils.typing import Floats, Integers, Mask
 
 Complexes = NDArray[np.complex128]
 
@@ -134,12 +135,19 @@ def rotation_model(
     damping: Floats, angle: Floats, process: Floats, design: Floats, noise: Floats
 ) -> LinearGaussianModel:
     """Return the state-space form."""
-    n_states, first = 2 * len(damping), np.arange(0, 2 * len(damping), 2)
-    transition = np.zeros((n_states, n_states))
-    transition[first, first] = transition[first + 1, first + 1] = damping * np.cos(angle)
-    transition[first + 1, first] = damping * np.sin(angle)
-    transition[first, first + 1] = -transition[first + 1, first]
-    start = State(np.zeros(n_states), np.diag(np.repeat(process / (1 - damping**2), 2)))
+    n_states, variances = 2 * len(damping), process.repeat(2)
+    transition, covariance = np.zeros((2, n_states, n_states))
+    # Slices are several times as fast as lists of positions, and each short transform comes here.
+    entries, stride = transition.ravel(), 2 * (n_states + 1)  # from one 2x2 block to the next
+    entries[::stride] = entries[n_states + 1 :: stride] = damping * np.cos(angle)
+    entries[n_states::stride] = sines = damping * np.sin(angle)
+    entries[1::stride] = -sines
+    covariance.ravel()[:: n_states + 1] = (process / (1 - damping**2)).repeat(2)
+    start = State(np.zeros(n_states), covariance)
+    return LinearGaussianModel(transition, design, variances, noise, start, _in_pairs(n_states))
+
+
+@cache
+def _in_pairs(n_states: int) -> Mask:
     pairs = np.arange(n_states) // 2
-    pattern = pairs == pairs[:, None]
-    return LinearGaussianModel(transition, design, np.repeat(process, 2), noise, start, pattern)
+    return pairs == pairs[:, None]
