@@ -1,5 +1,6 @@
 """The linear Gaussian state-space model."""
 
+import threading
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -127,14 +128,14 @@ class LinearGaussianModel:
     ) -> dict[str, Floats]:
         """Filter from a packed `estimate`, and move that past the rows.
 
-        A model that is kept between calls prepares its recursion once, so a row costs
-        microseconds. It then serves one thread, and cannot be pickled.
+        A model that is kept between calls prepares its recursion once in each thread, so a row
+        costs microseconds. It then cannot be pickled.
         """
-        if bounds is None and self._prepared is not None:
+        if bounds is None and (prepared := self._prepared.recursion) is not None:
             outputs = {"means": np.empty((len(y), len(readout)))}
             if variances:
                 outputs["variances"] = np.empty_like(outputs["means"])
-            self._prepared.run_on(np.ascontiguousarray(y), estimate, readout, *outputs.values())
+            prepared.run_on(np.ascontiguousarray(y), estimate, readout, *outputs.values())
             return outputs
         n_states = len(self.transition)
         start = State(estimate[:n_states], estimate[n_states:].reshape(n_states, n_states))
@@ -144,11 +145,8 @@ class LinearGaussianModel:
         return outputs
 
     @cached_property
-    def _prepared(self) -> Kalman | None:
-        """The recursion for any rows, unless the model changes from row to row."""
-        if (self.design.ndim, self.process_variance.ndim, self.noise_variance.ndim) != (2, 1, 1):
-            return None
-        return self.recursion(np.empty((_PREPARED_ROWS, len(self.design))))
+    def _prepared(self) -> "_Prepared":
+        return _Prepared(replace(self))  # a copy, or the two would keep each other alive
 
     def recursion(
         self, y: Floats, bounds: ArrayLike | None = None, gradient: str | None = None
@@ -174,3 +172,12 @@ class LinearGaussianModel:
         weights = np.eye(len(self.transition)) if readout is None else readout
         names = ("means", "variances") if variances else ("means",)
         return weights, {name: np.empty((len(y), len(weights))) for name in names}
+
+
+class _Prepared(threading.local):
+    """Each thread's recursion for any rows, or None if the model changes from row to row."""
+
+    def __init__(self, model: LinearGaussianModel) -> None:
+        ranks = model.design.ndim, model.process_variance.ndim, model.noise_variance.ndim
+        rows = np.empty((_PREPARED_ROWS, len(model.design)))
+        self.recursion = model.recursion(rows) if ranks == (2, 1, 1) else None

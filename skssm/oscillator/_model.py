@@ -25,6 +25,7 @@ from ._features import full_features
 from ._given import read_array
 from ._information import observed_information, white_errors
 from ._rows import Rows, apart, joined, rows_of
+from ._sharing import shared_system
 from ._system import System
 
 if TYPE_CHECKING:
@@ -319,7 +320,8 @@ class OscillatorModel(Forecaster):
 
     @cached_property
     def _system(self) -> System:
-        return System(self._bank(), Background(**self._aperiodic) if self._aperiodic else None)
+        background = Background(**self._aperiodic) if self._aperiodic else None
+        return shared_system(self._bank(), background)
 
     def _bank(self) -> Bank:
         """Return the oscillators, as the independent channels see them."""

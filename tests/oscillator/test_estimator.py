@@ -1,5 +1,7 @@
 """OscillatorDecomposer against the truth of simulations."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -140,3 +142,18 @@ def test_a_pure_tone_has_no_interval_for_its_damping():
 def test_bad_given_parameters_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         OscillatorDecomposer.from_parameters(*arguments)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_kept_system_serves_threads_and_follows_edited_attributes(causal):
+    def known(damping):
+        return OscillatorDecomposer.from_parameters([0.1, 0.3], damping, 1, 1, causal=causal)
+
+    model, records = known(0.9), np.random.default_rng(0).normal(size=(40, 2000, 1))
+    expected = [model.transform(X) for X in records]
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(model.transform, records)), expected)
+    model.damping_[:] = 0.5
+    assert np.abs(model.transform(records[0]) - expected[0]).max() > 0.1
+    np.testing.assert_array_equal(model.transform(records[0]), known(0.5).transform(records[0]))
+    np.testing.assert_array_equal(known(0.9).transform(records[0]), expected[0])
